@@ -53,7 +53,7 @@ pub fn encode_batch<'a>(
     let count = requests.len();
     let Some(first) = requests.next() else { return };
     if first.shape != Shape::Part {
-        return out.put_range(&first.frame, first.payload.range());
+        return out.put_span(&first.frame, first.payload);
     }
     let name = first.command.name.as_bytes();
     let parts = std::iter::once(first).chain(requests);
@@ -79,7 +79,7 @@ pub fn encode_batch<'a>(
             for part in parts {
                 for span in [part.key, part.payload].iter().take(1 + usize::from(has_values)) {
                     out.put_header(b'$', span.len());
-                    out.put_range(&part.frame, span.range());
+                    out.put_span(&part.frame, *span);
                     out.put(b"\r\n");
                 }
             }

@@ -151,7 +151,7 @@ impl Command {
 
     /// The name without its subcommand.
     pub fn family(&self) -> &'static str {
-        self.name.split('|').next().unwrap_or(self.name)
+        &self.name[..self.name.bytes().position(|byte| byte == b'|').unwrap_or(self.name.len())]
     }
 
     pub(crate) fn is(&self, other: &Command) -> bool {

@@ -6,6 +6,8 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 
+use crate::request::Span;
+
 /// Like [`Bytes`], but half the size, and counted without atomic instructions. A request is sliced,
 /// cloned and dropped six times on its way, which is a tenth of its whole cost with `Bytes`.
 #[derive(Clone, Default)]
@@ -39,6 +41,22 @@ impl Frame {
             start: self.start + range.start as u32,
             end: self.start + range.end as u32,
         }
+    }
+
+    /// The same as indexing, with one check of bounds instead of two.
+    #[inline(always)]
+    pub(crate) fn get_span(&self, span: Span) -> &[u8] {
+        debug_assert!(span.end <= self.end - self.start);
+        let range = (self.start + span.start) as usize..(self.start + span.end) as usize;
+        self.buffer.as_ref().map_or(&[], |buffer| &buffer[range])
+    }
+
+    /// Cuts the first `count` bytes off.
+    #[inline(always)]
+    pub(crate) fn split_to(&mut self, count: usize) -> Frame {
+        let start = self.start;
+        self.advance(count);
+        Frame { buffer: self.buffer.clone(), start, end: self.start }
     }
 
     /// The frame for `part`, which must be borrowed from this one.

@@ -139,7 +139,7 @@ impl RequestDecoder {
     }
 
     /// Takes the next request off `input`, or returns `None` if more bytes are needed.
-    #[inline]
+    #[inline(always)]
     pub fn decode(
         &mut self,
         input: &mut Input,

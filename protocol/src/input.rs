@@ -43,9 +43,7 @@ impl Input {
     #[inline(always)]
     pub(crate) fn take(&mut self, count: usize) -> Frame {
         self.share();
-        let frame = self.shared.slice(0..count);
-        self.shared.advance(count);
-        frame
+        self.shared.split_to(count)
     }
 
     #[inline]

@@ -72,7 +72,7 @@ impl Key {
         let request = match self.protocol {
             _ if self.is_relayed => return self.relayed(),
             Memcached => make::delete(&self.name),
-            Redis => self.redis("DEL", &[]),
+            Redis => resp::make::delete("DEL", &self.name, self.dialect),
         };
         Request { origin: Origin::Invalidation, ..request }
     }
@@ -82,7 +82,7 @@ impl Key {
     pub fn relayed(&self) -> Request {
         let request = match self.protocol {
             Memcached => make::relayed_delete(&self.name),
-            Redis => self.redis(RELAYED_DEL, &[]),
+            Redis => resp::make::delete(RELAYED_DEL, &self.name, self.dialect),
         };
         Request { origin: Origin::Invalidation, ..request }
     }

@@ -7,6 +7,7 @@ use std::ops::Range;
 use bytes::{Buf, Bytes};
 
 use crate::frame::Frame;
+use crate::request::Span;
 
 /// From this size, a frame is worth its own `iovec`, and fills much of the buffer that it pins.
 const BY_REFERENCE: usize = 16 * 1024;
@@ -45,15 +46,15 @@ impl Output {
 
     #[inline]
     pub fn put_frame(&mut self, frame: &Frame) {
-        self.put_range(frame, 0..frame.len());
+        self.put_span(frame, (0..frame.len()).into());
     }
 
     #[inline(always)]
-    pub(crate) fn put_range(&mut self, frame: &Frame, range: Range<usize>) {
-        if range.len() < BY_REFERENCE && self.open.len() < CHUNK {
-            self.put(&frame[range]);
+    pub(crate) fn put_span(&mut self, frame: &Frame, span: Span) {
+        if span.len() < BY_REFERENCE && self.open.len() < CHUNK {
+            self.put(frame.get_span(span));
         } else {
-            self.put_after_sealing(frame, range);
+            self.put_after_sealing(frame, span.range());
         }
     }
 

@@ -168,7 +168,7 @@ impl Request {
     /// The first key, as the server stores it: a base64 key is decoded.
     #[inline]
     pub fn key(&self) -> &[u8] {
-        &self.frame[self.key.range()]
+        self.frame.get_span(self.key)
     }
 
     /// Whether it is one key of a command that can share a batch with others.
@@ -191,7 +191,7 @@ impl Request {
 
     #[inline]
     pub(crate) fn payload(&self) -> &[u8] {
-        &self.frame[self.payload.range()]
+        self.frame.get_span(self.payload)
     }
 
     /// Roughly how many bytes it takes to send.

@@ -3,7 +3,7 @@
 use crate::command::Merge;
 use crate::memcached;
 use crate::output::Output;
-use crate::reply::{Outcome, Reply, Status};
+use crate::reply::{Failure, Outcome, Reply, Status};
 use crate::request::{Quiet, Request, Shape};
 
 /// A merged reply is held back until it is whole, unless it grows past this.
@@ -45,22 +45,44 @@ impl ReplyWriter {
         self.streaming
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn write(
         &mut self,
         request: &Request,
         place: Place,
-        outcome: Outcome,
+        outcome: &Outcome,
         out: &mut Output,
     ) -> Result<(), BrokenReply> {
-        let reply = outcome.unwrap_or_else(|failure| {
-            request
-                .miss_instead_of(&failure)
-                .unwrap_or(Reply { frame: failure.frame, status: Status::Refused })
-        });
+        match outcome {
+            Ok(reply) => self.write_reply(request, place, reply, out),
+            Err(failure) => self.write_failure(request, place, failure, out),
+        }
+    }
+
+    #[cold]
+    fn write_failure(
+        &mut self,
+        request: &Request,
+        place: Place,
+        failure: &Failure,
+        out: &mut Output,
+    ) -> Result<(), BrokenReply> {
+        let error = || Reply { frame: failure.frame.clone(), status: Status::Refused };
+        let reply = request.miss_instead_of(failure).unwrap_or_else(error);
+        self.write_reply(request, place, &reply, out)
+    }
+
+    #[inline(always)]
+    fn write_reply(
+        &mut self,
+        request: &Request,
+        place: Place,
+        reply: &Reply,
+        out: &mut Output,
+    ) -> Result<(), BrokenReply> {
         match place.merge {
             Some(merge) => return self.merge(request, place, merge, reply, out),
-            None if is_hidden(request, &reply) => {}
+            None if is_hidden(request, reply) => {}
             None => {
                 out.put_frame(&reply.frame);
                 // A one-key `get` is a part too, so that it can share a batch with others.
@@ -77,15 +99,15 @@ impl ReplyWriter {
         request: &Request,
         place: Place,
         merge: Merge,
-        reply: Reply,
+        reply: &Reply,
         out: &mut Output,
     ) -> Result<(), BrokenReply> {
         if reply.status == Status::Refused && self.streaming {
             return Err(BrokenReply);
         } else if reply.status == Status::Refused {
-            self.error.get_or_insert(reply);
+            self.error.get_or_insert_with(|| reply.clone());
         } else if self.error.is_none() {
-            self.stage(place, merge, &reply);
+            self.stage(place, merge, reply);
         }
         if place.is_last() {
             let mut finished = std::mem::take(self);
@@ -127,7 +149,7 @@ impl ReplyWriter {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn is_hidden(request: &Request, reply: &Reply) -> bool {
     match request.quiet {
         Quiet::No => false,

@@ -20,6 +20,13 @@ pub fn command(args: &[impl AsRef<[u8]>], dialect: Dialect) -> Request {
     describe(command, &frame, &args, &command.keys.positions(&args), dialect)
 }
 
+/// [`command`] for a `DEL` of one key, which follows every write to a route with several copies.
+pub(crate) fn delete(spelling: &str, key: &[u8], dialect: Dialect) -> Request {
+    let frame = Frame::from(encode(&[spelling.as_bytes(), key]));
+    let key = frame.len() - 2 - key.len()..frame.len() - 2;
+    Request { dialect, ..Request::whole(table::DEL, frame, key.into()) }
+}
+
 /// `args` are those of `frame`, with keys at `positions`.
 pub(super) fn describe(
     command: &'static Command,

@@ -63,17 +63,27 @@ pub(crate) fn parse_length(text: &[u8]) -> Option<usize> {
 /// The body of the bulk string at `at`, if it is whole, well formed and under ten million bytes.
 #[inline(always)]
 fn short_bulk(input: &[u8], at: usize) -> Option<std::ops::Range<usize>> {
-    let [b'$', first @ b'1'..=b'9', rest @ ..] = input.get(at..)? else { return None };
-    let (mut length, mut rest) = (usize::from(first - b'0'), rest);
-    while let [digit @ b'0'..=b'9', after @ ..] = rest
-        && length < 1_000_000
-    {
-        (length, rest) = (length * 10 + usize::from(digit - b'0'), after);
-    }
-    let [b'\r', b'\n', body @ ..] = rest else { return None };
-    let [b'\r', b'\n', ..] = body.get(length..)? else { return None };
+    let digit = |byte: u8| usize::from(byte - b'0');
+    let (length, body) = match *input.get(at..)? {
+        [b'$', a @ b'1'..=b'9', b'\r', b'\n', ref body @ ..] => (digit(a), body),
+        [b'$', a @ b'1'..=b'9', b @ b'0'..=b'9', b'\r', b'\n', ref body @ ..] => {
+            (digit(a) * 10 + digit(b), body)
+        }
+        [b'$', a @ b'1'..=b'9', b @ b'0'..=b'9', c @ b'0'..=b'9', b'\r', b'\n', ref body @ ..] => {
+            (digit(a) * 100 + digit(b) * 10 + digit(c), body)
+        }
+        [b'$', b'1'..=b'9', ..] => longer_length(&input[at + 1..])?,
+        _ => return None,
+    };
     let start = input.len() - body.len();
-    Some(start..start + length)
+    (body.get(length..length + 2)? == b"\r\n").then_some(start..start + length)
+}
+
+/// The length of up to seven digits that `text` starts with, and what follows its line.
+#[inline(never)]
+fn longer_length(text: &[u8]) -> Option<(usize, &[u8])> {
+    let (digits, rest) = text.split_at(text.iter().take(8).position(|&byte| byte == b'\r')?);
+    Some((parse_length(digits)?, rest.strip_prefix(b"\r\n")?))
 }
 
 #[inline]

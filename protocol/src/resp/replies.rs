@@ -34,13 +34,17 @@ impl FrameReader {
     /// The length of the frame at the start of `input`, once it is whole.
     #[inline]
     fn measure(&mut self, input: &[u8], limits: &ReplyLimits) -> Result<Option<usize>, Desync> {
-        match short_bulk(input, 0) {
-            Some(body) if body.end + 2 <= limits.size => {
-                self.searched = 0;
-                Ok(Some(body.end + 2))
-            }
-            _ => self.measure_any(input, limits),
+        match self.measure_bulk(input, limits) {
+            None => self.measure_any(input, limits),
+            length => Ok(length),
         }
+    }
+
+    #[inline(always)]
+    fn measure_bulk(&mut self, input: &[u8], limits: &ReplyLimits) -> Option<usize> {
+        let length = short_bulk(input, 0)?.end + 2;
+        self.searched = 0;
+        (length <= limits.size).then_some(length)
     }
 
     #[inline(never)]
@@ -119,8 +123,26 @@ pub(crate) struct Decoder {
 
 impl Decoder {
     /// `remaining` counts the unanswered requests of the batch, this one included.
-    #[inline]
+    #[inline(always)]
     pub fn decode(
+        &mut self,
+        input: &mut Input,
+        request: &Request,
+        remaining: usize,
+        limits: &ReplyLimits,
+    ) -> Result<Option<Outcome>, Desync> {
+        // The commonest reply by far: a value.
+        if request.shape != Shape::Part
+            && request.command.arity != 1
+            && let Some(length) = self.frames.measure_bulk(input, limits)
+        {
+            return Ok(Some(Ok(Reply { frame: input.take(length), status: Status::Done })));
+        }
+        self.decode_any(input, request, remaining, limits)
+    }
+
+    #[inline(never)]
+    fn decode_any(
         &mut self,
         input: &mut Input,
         request: &Request,

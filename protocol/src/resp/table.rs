@@ -289,6 +289,18 @@ pub(crate) static ALL: &[Command] = &[
     refused("memory|stats", 2),
 ];
 
+/// Rows that the commonest paths use without a search.
+pub(crate) static GET: &Command = row("get");
+pub(crate) static DEL: &Command = row("del");
+
+const fn row(name: &str) -> &'static Command {
+    let mut index = 0;
+    while !ALL[index].name.eq_ignore_ascii_case(name) {
+        index += 1;
+    }
+    &ALL[index]
+}
+
 /// A command whose first argument is its only key, unless `keys` says otherwise.
 const fn keyed(name: &'static str, arity: i8, effect: Effect) -> Command {
     Command {

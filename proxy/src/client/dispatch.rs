@@ -129,7 +129,8 @@ impl Dispatcher {
         self.route_parts(output.len(), binding)
     }
 
-    #[inline]
+    /// Not inlined, so that its loop has the registers to itself.
+    #[inline(never)]
     fn decode_all(
         &mut self,
         input: &mut Input,
@@ -202,7 +203,7 @@ impl Dispatcher {
                 &for_client
             }
         };
-        if router.dispatch(binding.root, request, reply_to) == Journey::Indirect {
+        if router.dispatch_kept(binding.root, request, reply_to) == Journey::Indirect {
             self.replies.mark_indirect(number);
         }
         Ok(())

@@ -1,7 +1,7 @@
 //! What each worker counts, in memory of its own. The admin port adds the workers up.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use cacheway_protocol::Class;
 use cacheway_routing::tree::Tally;
@@ -40,10 +40,31 @@ pub struct Sample {
 }
 
 impl Sample {
-    #[inline]
     pub fn new(latency: Duration) -> Sample {
         let micros = latency.as_micros() as u64;
         Sample { micros, bucket: BUCKETS.iter().take_while(|&&bound| micros >= bound).count() }
+    }
+}
+
+/// For requests that all end at one moment. They mostly start in batches too, and share a sample.
+pub struct Stopwatch {
+    now: Instant,
+    started: Instant,
+    sample: Sample,
+}
+
+impl Stopwatch {
+    #[inline]
+    pub fn stopped_at(now: Instant) -> Stopwatch {
+        Stopwatch { now, started: now, sample: Sample::default() }
+    }
+
+    #[inline]
+    pub fn since(&mut self, started: Instant) -> Sample {
+        if started != self.started {
+            (self.started, self.sample) = (started, Sample::new(self.now - started));
+        }
+        self.sample
     }
 }
 

@@ -12,7 +12,8 @@ use cacheway_routing::tree::Verdict;
 
 pub use collector::render;
 pub use counters::{
-    BUCKETS, Histogram, ListenerCounters, PerWorker, Sample, ServerCounters, per_worker, sum,
+    BUCKETS, Histogram, ListenerCounters, PerWorker, Sample, ServerCounters, Stopwatch, per_worker,
+    sum,
 };
 
 use crate::control::{ListenerState, Shared};

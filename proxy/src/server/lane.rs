@@ -1,6 +1,6 @@
 //! One worker's connections to one node: a shared one for each dialect, and private ones to lend.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, Ref, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -46,27 +46,26 @@ impl Lane {
     /// Queues a request on the shared connection of its dialect.
     #[inline(always)]
     pub fn push(&self, request: Request, waiter: Waiter) {
-        self.with_shared(request.dialect(), |connection| connection.push(request, Some(waiter)));
+        self.shared(request.dialect()).push(request, Some(waiter));
     }
 
     #[inline(always)]
-    pub fn with_shared(&self, dialect: Dialect, act: impl FnOnce(&Connection)) {
-        let mut shared = self.shared.borrow_mut();
-        match shared.iter().find(|connection| connection.serves(dialect)) {
-            Some(connection) => act(connection),
-            None => act(self.open_shared(&mut shared, dialect)),
-        }
+    pub fn shared(&self, dialect: Dialect) -> Ref<'_, Connection> {
+        let found = Ref::filter_map(self.shared.borrow(), |shared| {
+            shared.iter().find(|connection| connection.serves(dialect))
+        })
+        .ok();
+        found.unwrap_or_else(|| self.open_shared(dialect))
     }
 
     #[cold]
-    fn open_shared<'a>(&self, shared: &'a mut Vec<Connection>, dialect: Dialect) -> &'a Connection {
+    fn open_shared(&self, dialect: Dialect) -> Ref<'_, Connection> {
+        let (node, pace) = (self.node.clone(), Some(self.pace.clone()));
+        let mut shared = self.shared.borrow_mut();
         shared.retain(Connection::is_open);
-        shared.push_mut(Connection::open(
-            self.node.clone(),
-            dialect,
-            self.thread,
-            Some(self.pace.clone()),
-        ))
+        shared.push(Connection::open(node, dialect, self.thread, pace));
+        drop(shared);
+        Ref::map(self.shared.borrow(), |shared| &shared[shared.len() - 1])
     }
 
     /// A connection for one client alone, unless `limit` are out already. It must be given back.

@@ -157,7 +157,7 @@ impl Link {
         };
         match lease {
             Ok(Some(connection)) => push(&connection, request, waiter),
-            Ok(None) => lane.with_shared(dialect, |connection| push(connection, request, waiter)),
+            Ok(None) => push(&lane.shared(dialect), request, waiter),
             Err(NoLease::AllInUse) => {
                 self.park(request, waiter, "has all its limits.private_connections in use")
             }

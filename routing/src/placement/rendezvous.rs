@@ -29,12 +29,12 @@ impl Rendezvous {
         let weights: Box<[u32]> =
             members.iter().map(|member| (member.weight * 1000.0).round() as u32).collect();
         Ok(Self {
-            seeds: names.iter().map(|name| xxh3_64(name.as_bytes())).collect(),
+            seeds: names.iter().map(|name| begin_mix(xxh3_64(name.as_bytes()))).collect(),
             weights: weights.windows(2).any(|pair| pair[0] != pair[1]).then_some(weights),
         })
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn owner(&self, key: &[u8]) -> usize {
         if self.weights.is_some() {
             return self.weighted_owner(key);
@@ -67,8 +67,8 @@ impl Rendezvous {
 
     #[inline]
     fn scores(&self, key: &[u8]) -> impl Iterator<Item = u64> {
-        let hash = xxh3_64(key);
-        self.seeds.iter().map(move |seed| mix(hash ^ seed))
+        let hash = begin_mix(xxh3_64(key));
+        self.seeds.iter().map(move |seed| finish_mix(hash ^ seed))
     }
 
     fn bids(&self, key: &[u8]) -> impl Iterator<Item = Bid> {
@@ -96,10 +96,17 @@ impl Bid {
     }
 }
 
-/// SplitMix64's finalizer. It is one-to-one, so different seeds never tie.
+/// The first step of SplitMix64's finalizer. It distributes over XOR, so the key's hash and each
+/// seed take it once, and not once for each pair.
 #[inline]
-fn mix(bits: u64) -> u64 {
-    let bits = (bits ^ bits >> 30).wrapping_mul(0xBF58_476D_1CE4_E5B9);
+fn begin_mix(bits: u64) -> u64 {
+    bits ^ bits >> 30
+}
+
+/// The rest of that finalizer. It is one-to-one, so different seeds never tie.
+#[inline]
+fn finish_mix(bits: u64) -> u64 {
+    let bits = bits.wrapping_mul(0xBF58_476D_1CE4_E5B9);
     let bits = (bits ^ bits >> 27).wrapping_mul(0x94D0_49BB_1331_11EB);
     bits ^ bits >> 31
 }

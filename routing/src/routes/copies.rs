@@ -11,7 +11,7 @@ use futures_util::future::{join_all, try_join_all};
 use smallvec::SmallVec;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use crate::tree::{Builder, Router, Target};
+use crate::tree::{Builder, Call, Router, Target};
 use crate::yaml::Path;
 
 /// How often a blocking command is tried again where it can't wait on the server.
@@ -75,14 +75,16 @@ impl Copies {
         let places = |index: usize| router.tree().places(self.targets[index], request);
         let router =
             if self.overlap { &router.sparing(written.flat_map(places).collect()) } else { router };
-        let calls = stale.flat_map(|index| {
-            keys.iter().map(move |key| router.call(self.targets[index], key.invalidation()))
-        });
+        let mut calls = SmallVec::<[Call; 2]>::new();
+        for target in stale.map(|index| self.targets[index]) {
+            calls.extend(keys.iter().map(|key| router.call(target, key.invalidation())));
+        }
         // Every one is waited for, so that none is still on its way when the key's lock is let go.
-        join_all(calls)
-            .await
-            .into_iter()
-            .try_for_each(|outcome| outcome.map(drop).map_err(|failure| failure.applied_if(true)))
+        let mut failure = None;
+        for call in calls {
+            failure = failure.or(call.await.err());
+        }
+        failure.map_or(Ok(()), |failure| Err(failure.applied_if(true)))
     }
 
     /// Finishes a write that went to every copy and has these outcomes. It succeeds if `needed`

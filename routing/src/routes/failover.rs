@@ -48,6 +48,19 @@ impl When {
     }
 }
 
+/// A set of [`When`].
+pub(super) struct Reasons(u8);
+
+impl Reasons {
+    pub fn new(list: &[When]) -> Reasons {
+        Reasons(list.iter().fold(0, |bits, &when| bits | 1 << when as u8))
+    }
+
+    fn has(&self, when: When) -> bool {
+        self.0 & 1 << when as u8 != 0
+    }
+}
+
 impl Spec for Config {
     const FANS_OUT: bool = true;
 
@@ -55,7 +68,7 @@ impl Spec for Config {
         let targets = builder.children(&self.to, &path.key("to"));
         Box::new(Failover {
             copies: Copies::new(&targets, builder, path),
-            when: self.when.clone(),
+            when: Reasons::new(&self.when),
             allow_stateful: self.allow_stateful,
             structures_are_stateful: false,
             moved: builder.event("failover"),
@@ -65,7 +78,7 @@ impl Spec for Config {
 
 pub(super) struct Failover {
     pub copies: Copies,
-    pub when: Vec<When>,
+    pub when: Reasons,
     pub allow_stateful: bool,
     /// Whether reads of Redis structures, too, must not be answered by an empty stand-in.
     pub structures_are_stateful: bool,
@@ -74,14 +87,14 @@ pub(super) struct Failover {
 
 impl Failover {
     fn on_miss(&self) -> bool {
-        self.when.contains(&When::Miss)
+        self.when.has(When::Miss)
     }
 
     fn lists(&self, cause: Cause) -> bool {
         match cause {
-            Cause::Down => self.when.contains(&When::Down),
-            Cause::Timeout => self.when.contains(&When::Timeout),
-            Cause::Error | Cause::Unavailable => self.when.contains(&When::Error),
+            Cause::Down => self.when.has(When::Down),
+            Cause::Timeout => self.when.has(When::Timeout),
+            Cause::Error | Cause::Unavailable => self.when.has(When::Error),
             Cause::Stale => true,
         }
     }
@@ -188,6 +201,10 @@ impl Route for Failover {
             return Step::Serve;
         }
         Step::Try { target: self.copies.targets[0], on_miss: self.on_miss() }
+    }
+
+    fn reads_first_from(&self) -> Option<Target> {
+        self.copies.targets.first().copied().filter(|_| !self.on_miss())
     }
 
     fn serve<'a>(

@@ -9,7 +9,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::copies::Copies;
-use super::failover::{Failover, When};
+use super::failover::{Failover, Reasons, When};
 use super::{RouteSpec, Spec, ttl};
 use crate::tree::{Builder, Route};
 use crate::yaml::{Path, Span};
@@ -50,7 +50,7 @@ impl Spec for Config {
         builder.adopt("spare", spare);
         Box::new(Failover {
             copies: Copies::new(&[primary, spare], builder, path),
-            when: self.when.clone(),
+            when: Reasons::new(&self.when),
             allow_stateful: self.allow_stateful,
             structures_are_stateful: true,
             moved: builder.event("gutter"),

@@ -24,6 +24,16 @@ impl Shards {
     fn owner(&self, key: &[u8]) -> ServerId {
         self.servers[self.placement.owner(key)]
     }
+
+    /// The best server for `key` that is up, or its `owner` if none is.
+    #[inline(never)]
+    fn living_owner(&self, router: &Router, key: &[u8], owner: ServerId) -> ServerId {
+        let is_up = |&server: &ServerId| !router.host().condition(server, key).is_down;
+        if is_up(&owner) {
+            return owner;
+        }
+        self.ranked(key, usize::MAX).into_iter().find(is_up).unwrap_or(owner)
+    }
 }
 
 struct Pool(Arc<Shards>);
@@ -43,13 +53,7 @@ impl Route for Pool {
     #[inline(always)]
     fn select(&self, router: &Router, key: &[u8]) -> Option<Target> {
         let owner = self.0.owner(key);
-        let is_up = |&server: &ServerId| !router.host().condition(server, key).is_down;
-        if self.0.rehash && !is_up(&owner) {
-            return Some(
-                self.0.ranked(key, usize::MAX).into_iter().find(is_up).unwrap_or(owner).into(),
-            );
-        }
-        Some(owner.into())
+        Some(if self.0.rehash { self.0.living_owner(router, key, owner) } else { owner }.into())
     }
 
     fn branches(&self, request: &Request) -> Vec<Branch> {

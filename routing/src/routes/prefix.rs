@@ -1,5 +1,7 @@
 //! `prefix`: every request goes to the rule with the longest prefix of its key, or to `default`.
 
+use std::ops::Range;
+
 use cacheway_protocol::Request;
 use indexmap::IndexMap;
 use schemars::JsonSchema;
@@ -50,7 +52,7 @@ impl Spec for Config {
         };
         rules.push((String::new(), builder.child("default", default, &path.key("default"))));
         rules.sort_by(|(a, _), (b, _)| a.cmp(b));
-        let trie = Trie::new(&rules, 0..rules.len(), 0);
+        let trie = Trie::new(&rules, 0..rules.len(), 0, 0);
         Box::new(Prefix { trie, rules, skip_routing_prefix: self.skip_routing_prefix })
     }
 }
@@ -63,7 +65,7 @@ struct Prefix {
 }
 
 impl Prefix {
-    #[inline]
+    #[inline(always)]
     fn rule(&self, key: &[u8]) -> &(String, Target) {
         let key = if self.skip_routing_prefix { without_routing_prefix(key) } else { key };
         &self.rules[self.trie.longest_match(key)]
@@ -72,46 +74,53 @@ impl Prefix {
 
 /// A radix tree: a lookup takes one step for each fork along the key, however many rules there are.
 struct Trie {
-    /// What all prefixes below here share.
+    /// What all prefixes below here share, after the byte that led here.
     stem: Box<[u8]>,
-    /// The rule whose prefix ends with `stem`.
-    rule: Option<usize>,
-    /// The first byte of each child's stem.
+    /// The longest rule that matches a key which has come through `stem`.
+    rule: u32,
+    /// For each byte from `lowest_fork` up, its place in `children`, or one that is out of range.
     forks: Box<[u8]>,
+    lowest_fork: u8,
     children: Box<[Trie]>,
 }
 
 impl Trie {
-    /// For a `range` of the sorted rules, which agree on their first `depth` bytes.
-    fn new(rules: &[(String, Target)], mut range: std::ops::Range<usize>, depth: usize) -> Trie {
+    /// For a `range` of the sorted rules, which agree on their first `depth` bytes. `outer` is the
+    /// longest rule that is shorter than those.
+    fn new(rules: &[(String, Target)], mut range: Range<usize>, depth: usize, outer: u32) -> Trie {
         let prefix = |index: usize| rules[index].0.as_bytes();
         let (first, last) = (prefix(range.start), prefix(range.end - 1));
         let end = first.iter().zip(last).take_while(|(a, b)| a == b).count();
-        let rule = (first.len() == end).then(|| range.next()).flatten();
-        let mut children = Vec::new();
+        let own = (first.len() == end).then(|| range.next()).flatten();
+        let rule = own.map_or(outer, |index| index as u32);
+        let lowest_fork = range.clone().next().map_or(0, |index| prefix(index)[end]);
+        let (mut forks, mut children) = (Vec::new(), Vec::new());
         while !range.is_empty() {
             let fork = prefix(range.start)[end];
             let length = range.clone().take_while(|&index| prefix(index)[end] == fork).count();
-            children.push(Trie::new(rules, range.start..range.start + length, end));
+            // Prefixes are UTF-8, which has fewer than 255 different bytes.
+            forks.resize(usize::from(fork - lowest_fork), u8::MAX);
+            forks.push(children.len() as u8);
+            children.push(Trie::new(rules, range.start..range.start + length, end + 1, rule));
             range.start += length;
         }
-        let forks = children.iter().map(|child| child.stem[0]).collect();
-        Trie { stem: first[depth..end].into(), rule, forks, children: children.into() }
+        let stem = first[depth..end].into();
+        Trie { stem, rule, forks: forks.into(), lowest_fork, children: children.into() }
     }
 
+    /// The root holds the empty prefix, so it has no stem.
     #[inline]
     fn longest_match(&self, mut key: &[u8]) -> usize {
-        let (mut node, mut best) = (self, 0);
-        while node.stem.len() <= key.len() && node.stem.iter().zip(key).all(|(a, b)| a == b) {
-            best = node.rule.unwrap_or(best);
-            key = &key[node.stem.len()..];
-            let Some(fork) = key.first().and_then(|byte| node.forks.binary_search(byte).ok())
-            else {
-                break;
-            };
-            node = &node.children[fork];
+        let mut node = self;
+        while let [byte, rest @ ..] = key
+            && let Some(&fork) = node.forks.get(usize::from(byte.wrapping_sub(node.lowest_fork)))
+            && let Some(child) = node.children.get(usize::from(fork))
+            && let Some((stem, rest)) = rest.split_at_checked(child.stem.len())
+            && (stem.is_empty() || *stem == *child.stem)
+        {
+            (node, key) = (child, rest);
         }
-        best
+        node.rule as usize
     }
 }
 
@@ -135,5 +144,29 @@ impl Route for Prefix {
 
     fn prefixes(&self) -> Vec<&str> {
         self.rules.iter().map(|(prefix, _)| prefix.as_str()).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::tree::ServerId;
+
+    proptest! {
+        #[test]
+        fn the_trie_finds_what_a_search_of_all_rules_does(
+            prefixes in prop::collection::btree_set("[ac\u{0}é]{1,5}", 0..30),
+            keys in prop::collection::vec("[abc\u{0}éè]{0,7}", 50),
+        ) {
+            let prefixes = [String::new()].into_iter().chain(prefixes);
+            let rules: Vec<_> = prefixes.map(|prefix| (prefix, ServerId::default().into())).collect();
+            let trie = Trie::new(&rules, 0..rules.len(), 0, 0);
+            for key in keys {
+                let longest = rules.iter().rposition(|(prefix, _)| key.starts_with(prefix));
+                prop_assert_eq!(Some(trie.longest_match(key.as_bytes())), longest);
+            }
+        }
     }
 }

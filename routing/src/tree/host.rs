@@ -1,13 +1,12 @@
-//! All that routes know of the world: servers, time, and where an outcome goes.
+//! All that routes know of the world: servers, streams and time.
 
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use cacheway_protocol::{Outcome, Request};
+use cacheway_protocol::Request;
 use futures_util::future::LocalBoxFuture;
 
-use super::meter::Trail;
-use super::{Caller, Journey, ServerId};
+use super::{Caller, Journey, ReplyTo, ServerId};
 
 /// A worker, as its routes see it.
 pub trait Host {
@@ -47,36 +46,4 @@ pub struct Condition {
     pub is_slow: bool,
     /// How long its answers have taken of late. Zero if there were none.
     pub latency: Duration,
-}
-
-/// Something that waits for outcomes.
-pub trait Sink {
-    fn complete(&self, tag: u64, outcome: Outcome);
-}
-
-/// Where one request's outcome goes.
-pub struct ReplyTo {
-    sink: Rc<dyn Sink>,
-    tag: u64,
-    pub(super) trail: Trail,
-}
-
-impl ReplyTo {
-    #[inline]
-    pub fn new(sink: Rc<dyn Sink>, tag: u64) -> ReplyTo {
-        ReplyTo { sink, tag, trail: Trail::default() }
-    }
-
-    #[inline(always)]
-    pub fn deliver(self, outcome: Outcome) {
-        self.trail.count(&outcome);
-        self.sink.complete(self.tag, outcome);
-    }
-
-    /// Whether both are parts of one command, going straight back to its client. A sink that takes
-    /// parts puts the command's number in the high half of their tags.
-    #[inline]
-    pub fn is_same_command(&self, other: &ReplyTo) -> bool {
-        Rc::ptr_eq(&self.sink, &other.sink) && self.tag >> 32 == other.tag >> 32
-    }
 }

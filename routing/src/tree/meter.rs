@@ -1,7 +1,5 @@
 //! Counting what becomes of the requests that pass a named route or a prefix rule.
 
-use std::rc::Rc;
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -57,39 +55,5 @@ impl Tally {
 
     pub fn total(&self) -> u64 {
         Verdict::ALL.into_iter().map(|verdict| self.get(verdict)).sum()
-    }
-}
-
-pub(super) type Tallies = Rc<Vec<Arc<Tally>>>;
-
-/// The meters that a request has passed.
-#[derive(Default)]
-pub(super) struct Trail {
-    tallies: Option<Tallies>,
-    meters: [u16; 3],
-    len: u8,
-    reads: bool,
-}
-
-impl Trail {
-    #[inline]
-    pub fn is_full(&self) -> bool {
-        usize::from(self.len) == self.meters.len()
-    }
-
-    #[inline]
-    pub fn push(&mut self, tallies: &Tallies, meter: u16, reads: bool) {
-        self.tallies.get_or_insert_with(|| tallies.clone());
-        self.meters[usize::from(self.len)] = meter;
-        (self.len, self.reads) = (self.len + 1, reads);
-    }
-
-    #[inline]
-    pub fn count(&self, outcome: &Outcome) {
-        let Some(tallies) = &self.tallies else { return };
-        let verdict = Verdict::of(self.reads, outcome);
-        self.meters[..self.len.into()]
-            .iter()
-            .for_each(|&meter| tallies[usize::from(meter)].add(verdict));
     }
 }

@@ -10,9 +10,11 @@ mod host;
 mod lasting;
 mod locks;
 mod meter;
+mod reply_to;
 mod route;
 mod router;
 mod streams;
+mod watch;
 mod writes;
 
 use std::collections::BTreeSet;
@@ -24,9 +26,10 @@ use indexmap::IndexMap;
 pub(crate) use build::{Builder, build};
 pub use call::{Call, Caller};
 pub(crate) use call::{Place, within};
-pub use host::{Condition, Host, ReplyTo, Sink};
+pub use host::{Condition, Host};
 pub use lasting::{Event, Lasting};
 pub use meter::{Meter, Tally, Verdict};
+pub use reply_to::{ReplyTo, Sink};
 pub(crate) use route::{Branch, Route, Serving, Standing, Step};
 pub use router::{Journey, Router};
 pub use streams::{Destination, Freshness, Inlet, Stream, StreamId};
@@ -50,7 +53,7 @@ enum Hop {
 }
 
 /// An index into [`Tree::endpoints`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ServerId(u32);
 
 impl ServerId {

@@ -84,6 +84,11 @@ pub(crate) trait Route: Send + Sync {
         None
     }
 
+    /// For a route that sends every read to one child, and only serves it if that fails: that child.
+    fn reads_first_from(&self) -> Option<Target> {
+        None
+    }
+
     /// Where the request would go first. A route whose `step` has side effects overrides this.
     fn peek(&self, router: &Router, request: &Request) -> Step {
         self.step(router, request)

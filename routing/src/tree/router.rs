@@ -1,15 +1,17 @@
 //! Walking a request down the tree.
 
 use std::any::Any;
-use std::cell::{Cell, OnceCell};
+use std::cell::OnceCell;
+use std::num::NonZeroU32;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use cacheway_protocol::{Origin, Outcome, Reply, Request};
 
 use super::call::Scope;
-use super::meter::{Tallies, Tally};
-use super::{Condition, Hop, Host, ReplyTo, Route, ServerId, Sink, Step, Target, Tree};
+use super::meter::Tally;
+use super::watch::Then;
+use super::{Condition, Hop, Host, ReplyTo, Route, ServerId, Step, Target, Tree};
 
 /// One worker's way into one tree. It is cheap to clone, and keeps the tree alive.
 #[derive(Clone)]
@@ -21,7 +23,7 @@ pub struct Router {
 pub(super) struct PerWorker {
     pub tree: Arc<Tree>,
     host: Rc<dyn Host>,
-    tallies: Tallies,
+    pub tallies: Vec<Arc<Tally>>,
     locals: Box<[OnceCell<Box<dyn Any>>]>,
 }
 
@@ -38,10 +40,7 @@ impl Router {
     /// `tallies` has an entry for each of the tree's meters.
     pub fn new(tree: Arc<Tree>, host: Rc<dyn Host>, tallies: Vec<Arc<Tally>>) -> Router {
         let locals = (0..tree.local_slots).map(|_| OnceCell::new()).collect();
-        Router {
-            worker: Rc::new(PerWorker { tree, host, tallies: Rc::new(tallies), locals }),
-            scope: None,
-        }
+        Router { worker: Rc::new(PerWorker { tree, host, tallies, locals }), scope: None }
     }
 
     pub fn tree(&self) -> &Arc<Tree> {
@@ -59,12 +58,51 @@ impl Router {
     }
 
     #[inline]
-    fn route(&self, index: u32) -> &dyn Route {
+    pub(super) fn route(&self, index: u32) -> &dyn Route {
         &*self.worker.tree.nodes[index as usize].route
     }
 
+    /// Like [`Self::dispatch`], for a client's request that the sink keeps: see
+    /// [`super::Sink::request`]. A read of one key then passes selectors and one failover without
+    /// being copied, and without an allocation.
+    #[inline(always)]
+    pub fn dispatch_kept(
+        &self,
+        mut target: Target,
+        request: Request,
+        mut reply_to: ReplyTo,
+    ) -> Journey {
+        let mut journey = Journey::Direct;
+        if !request.effect().writes() && !request.is_multi_key() && self.scope.is_none() {
+            let (key, trail) = (request.key(), &mut reply_to.trail);
+            while !trail.is_full() {
+                if let Some(meter) = target.meter.take() {
+                    trail.push(&self.worker, meter, true);
+                }
+                let node = match target.hop {
+                    Hop::Route(node) => node,
+                    Hop::Server(server) => {
+                        return journey.max(self.host().send(server, request, reply_to, None));
+                    }
+                };
+                let route = self.route(node);
+                target = if let Some(next) = route.select(self, key) {
+                    next
+                } else if let (Journey::Direct, Some(first), Some(node)) =
+                    (journey, route.reads_first_from(), NonZeroU32::new(node))
+                {
+                    trail.fall_back_on(&self.worker, node);
+                    journey = Journey::Indirect;
+                    first
+                } else {
+                    break;
+                };
+            }
+        }
+        journey.max(self.dispatch(target, request, reply_to))
+    }
+
     /// Sends `request` down from `target`. `reply_to` is always answered, perhaps at once.
-    #[inline]
     pub fn dispatch(
         &self,
         mut target: Target,
@@ -75,9 +113,9 @@ impl Router {
         loop {
             if let Some(meter) = target.meter.filter(|_| request.origin() == Origin::Client) {
                 if reply_to.trail.is_full() {
-                    reply_to = ReplyTo::new(Rc::new(Relay(Cell::new(Some(reply_to)))), 0);
+                    reply_to = reply_to.with_new_trail();
                 }
-                reply_to.trail.push(&self.worker.tallies, meter, !request.effect().writes());
+                reply_to.trail.push(&self.worker, meter, !request.effect().writes());
             }
             let node = match target.hop {
                 Hop::Route(node) => node,
@@ -138,21 +176,7 @@ impl Router {
         self.host().send(server, request, reply_to, caller)
     }
 
-    #[inline]
-    fn watch(&self, node: u32, request: Request, reply_to: ReplyTo, then: Then) -> ReplyTo {
-        ReplyTo::new(
-            Rc::new(Watch {
-                router: self.clone(),
-                node,
-                request,
-                then,
-                reply_to: Cell::new(Some(reply_to)),
-            }),
-            0,
-        )
-    }
-
-    fn serve(
+    pub(super) fn serve(
         self,
         node: u32,
         request: Request,
@@ -206,59 +230,5 @@ impl Router {
                 Step::Answer(_) | Step::Handle | Step::Serve => Condition::default(),
             },
         }
-    }
-}
-
-enum Then {
-    Translate,
-    Recover { target: Target, on_miss: bool },
-}
-
-/// Lets a route see the outcome of a request that it has passed on.
-struct Watch {
-    router: Router,
-    node: u32,
-    request: Request,
-    then: Then,
-    reply_to: Cell<Option<ReplyTo>>,
-}
-
-impl Sink for Watch {
-    fn complete(&self, _: u64, outcome: Outcome) {
-        let Some(reply_to) = self.reply_to.take() else { return };
-        match (&self.then, outcome) {
-            (Then::Translate, outcome) => {
-                reply_to.deliver(
-                    outcome
-                        .map(|reply| self.router.route(self.node).translate(&self.request, reply)),
-                );
-            }
-            (Then::Recover { on_miss, .. }, Ok(reply))
-                if !(*on_miss && self.request.may_have_missed(&reply)) =>
-            {
-                reply_to.deliver(Ok(reply));
-            }
-            (Then::Recover { target, .. }, outcome) => {
-                self.router.clone().serve(
-                    self.node,
-                    self.request.clone(),
-                    Some((*target, outcome)),
-                    reply_to,
-                );
-            }
-        }
-    }
-}
-
-/// Passes an outcome on, to make room for more meters.
-struct Relay(Cell<Option<ReplyTo>>);
-
-impl Sink for Relay {
-    fn complete(&self, _: u64, outcome: Outcome) {
-        self.0
-            .take()
-            .into_iter()
-            .zip([outcome])
-            .for_each(|(reply_to, outcome)| reply_to.deliver(outcome));
     }
 }

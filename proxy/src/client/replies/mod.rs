@@ -10,15 +10,13 @@ use std::rc::{Rc, Weak};
 use std::task::Waker;
 use std::time::Instant;
 
-use cacheway_protocol::{
-    BrokenReply, Failure, Outcome, Output, Place, Reply, ReplyWriter, Request,
-};
+use cacheway_protocol::{BrokenReply, Outcome, Output, Place, Reply, ReplyWriter, Request};
 use cacheway_routing::tree::{ReplyTo, Sink, Verdict};
 
 use self::room::MAX_WINDOW;
 use super::frontend::{Binding, Frontend};
 use crate::clock;
-use crate::metrics::Sample;
+use crate::metrics::Stopwatch;
 
 /// A session sends no more requests while it holds this much of requests and replies.
 pub const BUFFER_TARGET: usize = 4 << 20;
@@ -47,13 +45,16 @@ struct Ring {
     command: u32,
     pending: usize,
     dropped: usize,
+    invalidating: usize,
     /// Pending requests that a later one could overtake.
     indirect_reads: usize,
     indirect_writes: usize,
+    /// One bit for the key of each of those writes, and perhaps more.
+    written_keys: u64,
     request_bytes: usize,
     reply_bytes: usize,
-    /// The size of the largest recent reply.
-    typical_reply: Option<usize>,
+    /// The size of the largest recent reply, and at least 1 once there has been any.
+    typical_reply: usize,
     /// The length of the last batch, as a guess at the next.
     last_batch: usize,
     is_lingering: bool,
@@ -70,8 +71,10 @@ struct Slot {
     place: Place,
     state: State,
     started: Instant,
-    /// For an indirect request, the hash of its key.
-    order: Option<NonZeroU32>,
+    /// Whether it is pending, and a later request could overtake it.
+    is_indirect: bool,
+    /// The hash of its key, once another request has been compared with it.
+    order: Cell<Option<NonZeroU32>>,
 }
 
 enum State {
@@ -157,7 +160,8 @@ impl Replies {
             place: Place::ONLY,
             state: State::Ready(Ok(reply)),
             started: clock::recent(),
-            order: None,
+            is_indirect: false,
+            order: Cell::new(None),
         });
     }
 
@@ -183,7 +187,8 @@ impl Replies {
             place,
             state: State::Pending,
             started,
-            order: None,
+            is_indirect: false,
+            order: Cell::new(None),
         });
         (number, ReplyTo::new(self.clone(), tag))
     }
@@ -196,12 +201,21 @@ impl Replies {
         binding: &Binding,
     ) {
         let (number, reply_to) = self.push(invalidation.clone(), Place::ONLY, clock::recent());
-        self.ring
-            .borrow_mut()
-            .slots
-            .back_mut()
-            .into_iter()
-            .for_each(|slot| slot.state = State::Invalidating(Box::new(outcome.clone())));
+        self.invalidate(number, invalidation, reply_to, outcome, binding);
+    }
+
+    fn invalidate(
+        &self,
+        number: u32,
+        invalidation: Request,
+        reply_to: ReplyTo,
+        outcome: Outcome,
+        binding: &Binding,
+    ) {
+        let mut ring = self.ring.borrow_mut();
+        ring.slot(number).state = State::Invalidating(Box::new(outcome));
+        ring.invalidating += 1;
+        drop(ring);
         self.mark_indirect(number);
         binding.router.dispatch(binding.root, invalidation, reply_to);
     }
@@ -222,32 +236,9 @@ impl Replies {
     ) -> Result<bool, Overrun> {
         let ring = &mut *self.ring.borrow_mut();
         let (first, batch) = (ring.head, ring.slots.len());
-        let mut latency: Option<(Instant, Sample)> = None;
         if ring.is_head_ready() {
             output.reserve(ring.reply_bytes.min(WRITE_FROM / 4) + batch * 8);
-        }
-        while ring.is_head_ready() && output.len() < BUFFER_TARGET {
-            let Some(Slot { request, place, state: State::Ready(outcome), started, .. }) =
-                ring.slots.pop_front()
-            else {
-                break;
-            };
-            ring.head = ring.head.wrapping_add(1);
-            ring.reply_bytes -= size_of(&outcome);
-            let Some(request) = request else {
-                outcome.iter().for_each(|reply| output.put_frame(reply.bytes()));
-                continue;
-            };
-            ring.request_bytes -= request.size();
-            count(binding, &request, &outcome);
-            if place.is_last() && !request.command().blocks {
-                let sample = latency
-                    .filter(|(same, _)| *same == started)
-                    .map_or_else(|| Sample::new(clock::now() - started), |(_, sample)| sample);
-                binding.counters.latency.observe(sample);
-                latency = Some((started, sample));
-            }
-            writer.write(&request, place, outcome, output)?;
+            ring.write_ready(writer, output, binding)?;
         }
         ring.is_lingering = false;
         if ring.slots.is_empty() && batch > 0 {
@@ -267,52 +258,45 @@ impl Replies {
         Ok(ring.head != first)
     }
 
-    /// The client must assume that a `noreply` write worked, so the old value has to go.
+    /// The outcome of a slot that invalidates, or of one that has failed. `None` if there is more to do.
     #[cold]
-    fn invalidate_silent(&self, number: u32, request: &Request, failure: Failure) {
-        let (Some(itself), Some(key)) = (self.itself.upgrade(), request.subjects().pop()) else {
-            return;
-        };
+    fn settle(&self, number: u32, outcome: Outcome) -> Option<Outcome> {
         let mut ring = self.ring.borrow_mut();
-        let index = number.wrapping_sub(ring.head) as usize;
-        ring.slots[index].state = State::Invalidating(Box::new(Err(failure)));
+        let slot = ring.slot(number);
+        let key = match (&slot.state, &slot.request) {
+            (State::Invalidating(final_outcome), _) => {
+                let outcome = (**final_outcome).clone();
+                ring.invalidating -= 1;
+                return Some(outcome);
+            }
+            // The client must assume that a `noreply` write worked, so the old value has to go.
+            (_, Some(request)) if request.is_silent() && outcome.is_err() => {
+                request.subjects().pop()
+            }
+            _ => None,
+        };
+        let (Some(key), Some(itself)) = (key, self.itself.upgrade()) else { return Some(outcome) };
         drop(ring);
-        self.mark_indirect(number);
-        let binding = self.frontend.binding();
-        binding.router.dispatch(
-            binding.root,
-            key.invalidation(),
-            ReplyTo::new(itself, number.into()),
-        );
+        let reply_to = ReplyTo::new(itself, number.into());
+        self.invalidate(number, key.invalidation(), reply_to, outcome, &self.frontend.binding());
+        None
     }
 }
 
 impl Sink for Replies {
     fn complete(&self, tag: u64, mut outcome: Outcome) {
-        let mut guard = self.ring.borrow_mut();
-        let ring = &mut *guard;
+        let mut ring = self.ring.borrow_mut();
+        if outcome.is_err() || ring.invalidating > 0 {
+            drop(ring);
+            let Some(settled) = self.settle(tag as u32, outcome) else { return };
+            (outcome, ring) = (settled, self.ring.borrow_mut());
+        }
+        let (ring, size) = (&mut *ring, size_of(&outcome));
         let index = (tag as u32).wrapping_sub(ring.head) as usize;
-        let slot = &mut ring.slots[index];
-        match (&slot.state, &outcome, &slot.request) {
-            (State::Invalidating(final_outcome), ..) => outcome = (**final_outcome).clone(),
-            (_, Err(failure), Some(request))
-                if request.is_silent() && !request.keys().is_empty() =>
-            {
-                let (request, failure) = (request.clone(), failure.clone());
-                drop(guard);
-                return self.invalidate_silent(tag as u32, &request, failure);
-            }
-            _ => {}
-        }
-        if slot.order.take().is_some() {
-            *if slot.writes() { &mut ring.indirect_writes } else { &mut ring.indirect_reads } -= 1;
-        }
-        let size = size_of(&outcome);
         ring.pending -= 1;
-        ring.typical_reply =
-            Some(ring.typical_reply.map_or(size, |typical| size.max(typical - typical / 8)));
-        ring.slots[index].state = if ring.reply_bytes + size > DROP_READS_FROM
-            && size > 1024
+        ring.typical_reply = (ring.typical_reply - ring.typical_reply / 8).max(size | 1);
+        let state = if size > 1024
+            && ring.reply_bytes + size > DROP_READS_FROM
             && self.sheds(ring, index)
         {
             ring.dropped += 1;
@@ -321,6 +305,11 @@ impl Sink for Replies {
             ring.reply_bytes += size;
             State::Ready(outcome)
         };
+        let slot = &mut ring.slots[index];
+        slot.state = state;
+        if std::mem::take(&mut slot.is_indirect) {
+            *if slot.writes() { &mut ring.indirect_writes } else { &mut ring.indirect_reads } -= 1;
+        }
 
         if ring.pending == 0
             || ring.is_eager
@@ -333,9 +322,51 @@ impl Sink for Replies {
             self.frontend.linger.add(self.itself.clone(), ring.head);
         }
     }
+
+    fn request(&self, tag: u64) -> Option<Request> {
+        self.ring.borrow_mut().slot(tag as u32).request.clone()
+    }
 }
 
 impl Ring {
+    /// Not inlined, so that its loop has the registers to itself.
+    #[inline(never)]
+    fn write_ready(
+        &mut self,
+        writer: &mut ReplyWriter,
+        output: &mut Output,
+        binding: &Binding,
+    ) -> Result<(), BrokenReply> {
+        let (mut written, mut request_bytes, mut reply_bytes) = (0, 0, 0);
+        let mut stopwatch = Stopwatch::stopped_at(clock::now());
+        for Slot { request, place, state, started, .. } in &self.slots {
+            let (State::Ready(outcome), true) = (state, output.len() < BUFFER_TARGET) else {
+                break;
+            };
+            (written, reply_bytes) = (written + 1, reply_bytes + size_of(outcome));
+            let Some(request) = request else {
+                outcome.iter().for_each(|reply| output.put_frame(reply.bytes()));
+                continue;
+            };
+            request_bytes += request.size();
+            count(binding, request, outcome);
+            if place.is_last() && !request.command().blocks {
+                binding.counters.latency.observe(stopwatch.since(*started));
+            }
+            writer.write(request, *place, outcome, output)?;
+        }
+        self.slots.drain(..written);
+        self.head = self.head.wrapping_add(written as u32);
+        self.request_bytes -= request_bytes;
+        self.reply_bytes -= reply_bytes;
+        Ok(())
+    }
+
+    #[inline]
+    fn slot(&mut self, number: u32) -> &mut Slot {
+        &mut self.slots[number.wrapping_sub(self.head) as usize]
+    }
+
     #[inline]
     fn is_head_ready(&self) -> bool {
         self.slots.front().is_some_and(|slot| matches!(slot.state, State::Ready(_)))

@@ -5,12 +5,13 @@ use std::num::NonZeroU32;
 use cacheway_protocol::Request;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Replies, Ring, State};
+use super::{Replies, Ring, Slot, State};
 
 /// Stands for the keys of a request that has several.
 const ANY_KEY: NonZeroU32 = NonZeroU32::MAX;
 
-pub(super) fn order_of(request: &Request) -> NonZeroU32 {
+#[inline(always)]
+fn order_of(request: &Request) -> NonZeroU32 {
     if request.is_multi_key() {
         ANY_KEY
     } else {
@@ -20,8 +21,9 @@ pub(super) fn order_of(request: &Request) -> NonZeroU32 {
     }
 }
 
-pub(super) fn may_share_a_key(a: NonZeroU32, b: NonZeroU32) -> bool {
-    a == b || a == ANY_KEY || b == ANY_KEY
+/// An order's share of [`Ring::written_keys`].
+fn bits_of(order: NonZeroU32) -> u64 {
+    if order == ANY_KEY { u64::MAX } else { 1 << (order.get() % u64::BITS) }
 }
 
 impl Replies {
@@ -34,15 +36,20 @@ impl Replies {
     }
 
     /// Makes later requests on the slot's key wait for it.
-    #[inline]
+    #[inline(always)]
     pub fn mark_indirect(&self, number: u32) {
         let ring = &mut *self.ring.borrow_mut();
-        let slot = &mut ring.slots[number.wrapping_sub(ring.head) as usize];
-        if let (State::Pending | State::Invalidating(_), Some(request), None) =
-            (&slot.state, &slot.request, slot.order)
-        {
-            slot.order = Some(order_of(request));
-            *if slot.writes() { &mut ring.indirect_writes } else { &mut ring.indirect_reads } += 1;
+        let slot = ring.slot(number);
+        if slot.is_indirect || !matches!(slot.state, State::Pending | State::Invalidating(_)) {
+            return;
+        }
+        slot.is_indirect = true;
+        if slot.writes() {
+            let bits = bits_of(slot.order());
+            ring.written_keys = bits | if ring.indirect_writes > 0 { ring.written_keys } else { 0 };
+            ring.indirect_writes += 1;
+        } else {
+            ring.indirect_reads += 1;
         }
     }
 }
@@ -51,9 +58,28 @@ impl Ring {
     #[inline(never)]
     fn has_rival(&self, request: &Request) -> bool {
         let (order, writes) = (order_of(request), request.effect().writes());
-        self.slots.iter().any(|slot| {
-            slot.order.is_some_and(|other| may_share_a_key(order, other))
-                && (writes || slot.writes())
-        })
+        let is_rival = |slot: &Slot| {
+            slot.is_indirect && (writes || slot.writes()) && slot.may_share_a_key(order)
+        };
+        (writes || self.written_keys & bits_of(order) != 0) && self.slots.iter().any(is_rival)
+    }
+}
+
+impl Slot {
+    #[inline]
+    pub(super) fn order(&self) -> NonZeroU32 {
+        #[inline(never)]
+        fn hash(slot: &Slot) -> NonZeroU32 {
+            slot.request.as_ref().map_or(ANY_KEY, order_of)
+        }
+        let order = self.order.get().unwrap_or_else(|| hash(self));
+        self.order.set(Some(order));
+        order
+    }
+
+    #[inline]
+    pub(super) fn may_share_a_key(&self, other: NonZeroU32) -> bool {
+        let own = self.order();
+        own == other || own == ANY_KEY || other == ANY_KEY
     }
 }

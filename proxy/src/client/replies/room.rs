@@ -4,7 +4,6 @@ use std::rc::Rc;
 
 use cacheway_routing::tree::ReplyTo;
 
-use super::order::{may_share_a_key, order_of};
 use super::{BUFFER_TARGET, Binding, DROP_READS_FROM, Replies, Ring, Slot, State};
 
 /// Requests in flight: before any reply has shown their size, and at most.
@@ -19,10 +18,8 @@ impl Replies {
     /// How many requests may be in flight, so that their replies are likely to fit the buffer.
     #[inline]
     pub fn window(&self) -> usize {
-        self.ring
-            .borrow()
-            .typical_reply
-            .map_or(FIRST_WINDOW, |size| (BUFFER_TARGET / size.max(1)).clamp(1, MAX_WINDOW))
+        let fitting = BUFFER_TARGET.checked_div(self.ring.borrow().typical_reply);
+        fitting.map_or(FIRST_WINDOW, |count| count.clamp(1, MAX_WINDOW))
     }
 
     /// Whether another command may start, with `unwritten` bytes waiting for the client already.
@@ -45,7 +42,7 @@ impl Replies {
                 MAX_WRITE_PARTS
             }
             _ if writes && ring.pending == 0 => return 1,
-            Some(size) if !writes => (DROP_READS_FROM / size.max(1)).clamp(1, MAX_READ_PARTS),
+            size @ 1.. if !writes => (DROP_READS_FROM / size).clamp(1, MAX_READ_PARTS),
             _ => MAX_READ_PARTS,
         };
         window.saturating_sub(ring.slots.len())
@@ -57,8 +54,7 @@ impl Replies {
         if ring.dropped == 0 || ring.pending > 0 || unwritten >= BUFFER_TARGET {
             return ring.dropped > 0;
         }
-        let (head, window) =
-            (ring.head, BUFFER_TARGET / ring.typical_reply.unwrap_or(1).max(1) + 1);
+        let (head, window) = (ring.head, BUFFER_TARGET / ring.typical_reply.max(1) + 1);
         let dropped = ring
             .slots
             .iter_mut()
@@ -86,17 +82,9 @@ impl Replies {
     /// Whether the reply for the slot at `index` is to be dropped, because too much is held already.
     #[cold]
     pub(super) fn sheds(&self, ring: &mut Ring, index: usize) -> bool {
-        let Some(request) = ring.slots[index].request.as_ref().filter(|_| index > 0) else {
-            return false;
-        };
-        let order = order_of(request);
-        let overwrites = |slot: &Slot| {
-            slot.writes()
-                && slot
-                    .request
-                    .as_ref()
-                    .is_some_and(|later| may_share_a_key(order, order_of(later)))
-        };
+        let slot = &ring.slots[index];
+        let Some(request) = slot.request.as_ref().filter(|_| index > 0) else { return false };
+        let overwrites = |later: &Slot| later.writes() && later.may_share_a_key(slot.order());
         let can_wait = !request.effect().writes()
             && !request.keys().is_empty()
             && !ring.slots.range(index + 1..).any(overwrites);

@@ -5,6 +5,8 @@
 
 mod driver;
 mod failures;
+mod receiving;
+mod sending;
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
