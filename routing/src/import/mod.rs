@@ -26,10 +26,6 @@ fn refuse<T>(at: Position, message: impl Into<String>, hint: impl Into<String>) 
     Err(Problem::new(at, message).with_hint(hint))
 }
 
-fn position_of(problem: &Problem) -> Position {
-    Position { line: problem.line, column: problem.column }
-}
-
 /// Sorted by position, and each only once.
 #[derive(Default)]
 struct Warnings(BTreeSet<(Position, String, String)>);

@@ -5,7 +5,7 @@ use serde::{Deserialize, Deserializer};
 use serde_json::{Value, json};
 
 use super::draft::{Draft, Section, literal, milliseconds};
-use super::{Fallible, Imported, position_of, refuse};
+use super::{Fallible, Imported, refuse};
 use crate::config::Address;
 use crate::placement::KeyHash;
 use crate::yaml::{Document, Path, Position, Problem, decode};
@@ -79,13 +79,9 @@ struct Pool<'a> {
 }
 
 impl Pool<'_> {
-    fn locate(&self, path: &Path) -> Position {
-        position_of(&self.document.problem_at_key(path, ""))
-    }
-
     /// Where `key` is set, or else where the pool starts.
     fn at(&self, key: &str) -> Position {
-        self.locate(&self.path.key(key))
+        self.document.key_position(&self.path.key(key))
     }
 
     fn warn(&mut self, key: &str, message: impl Into<String>, hint: &str) {
@@ -98,7 +94,8 @@ impl Pool<'_> {
         self.placement(&mut pool)?;
         self.timing(&mut pool);
         self.login(&mut pool)?;
-        let route = self.draft.add(Section::Pools, name, pool, self.locate(&self.path));
+        let route =
+            self.draft.add(Section::Pools, name, pool, self.document.key_position(&self.path));
 
         let mut listener = json!({"protocol": protocol, "address": self.listen()?, "route": route});
         if let Some(password) = &self.settings.redis_auth {
@@ -129,7 +126,11 @@ impl Pool<'_> {
         let convert = |(index, text): (usize, &String)| {
             server(text).or_else(|why| {
                 let hint = "write `host:port:weight` or `/path:weight`, and then any name";
-                refuse(self.locate(&self.path.key("servers").index(index)), why, hint)
+                refuse(
+                    self.document.key_position(&self.path.key("servers").index(index)),
+                    why,
+                    hint,
+                )
             })
         };
         self.settings.servers.iter().enumerate().map(convert).collect()

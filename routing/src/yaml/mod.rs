@@ -62,7 +62,11 @@ impl Document {
 
     /// Like [`Self::problem`], but points at the value's key if it has one.
     pub fn problem_at_key(&self, path: &Path, message: impl Into<String>) -> Problem {
-        Problem::new(path.find(&self.root).key, message)
+        Problem::new(self.key_position(path), message)
+    }
+
+    pub(crate) fn key_position(&self, path: &Path) -> Position {
+        path.find(&self.root).key
     }
 }
 
