@@ -17,6 +17,7 @@ fn stale_items_and_refills() {
             "ms n 3 F5\r\n100\r\n", "ma n M- D95 v\r\n", "mg n v f s\r\n", "ma n M+ D10000 v\r\n", "mg n v f\r\n", "ma n C999999 Oo\r\n",
             "ms e 0\r\n\r\n", "ma e\r\n", "incr e 1\r\n",
         ],
+        "counting with a time": ["ms n 1 T100\r\n1\r\n", "ma n T0 t\r\n", "mg n t\r\n"],
         "longest opaque": [format!("mg a O{}\r\n", "o".repeat(31)), format!("md a O{}\r\n", "o".repeat(32)), format!("ma a O{}\r\n", "o".repeat(32))],
     };
     compare_memory_pool(Memcached, WHOLE, &table);
@@ -28,6 +29,19 @@ fn an_item_cannot_grow_past_a_mebibyte() {
         |command| format!("{command} a 0 0 {}\r\n{}\r\n", MIB * 2 / 3, "v".repeat(MIB * 2 / 3));
     let table =
         conversations! { "append": [half("set"), half("append"), half("prepend"), "mg a s\r\n"] };
+    compare_memory_pool(Memcached, &[Delivery::InTurn], &table);
+}
+
+#[test]
+fn the_largest_item_is_memcacheds() {
+    let set = |flags, spare| {
+        format!("set a {flags} 0 {}\r\n{}\r\n", MIB - spare, "v".repeat(MIB - spare))
+    };
+    let table = conversations! {
+        "without flags": [set(0, 60), set(0, 59)],
+        "with flags": [set(1, 64), set(1, 63)],
+        "by appending": [set(0, 61), "append a 0 0 1\r\nx\r\n", "append a 0 0 1\r\nx\r\n"],
+    };
     compare_memory_pool(Memcached, &[Delivery::InTurn], &table);
 }
 

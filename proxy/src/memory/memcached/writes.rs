@@ -8,6 +8,9 @@ use crate::memory::items::{Item, Items};
 /// memcached's default limit, so that what a memory pool takes, real servers take too.
 const MAX_ITEM: usize = 1 << 20;
 
+/// What memcached counts beside an item's key and value. Client flags other than 0 take 4 more.
+const ITEM_OVERHEAD: usize = 59;
+
 const TOO_LARGE: Refusal = "SERVER_ERROR object too large for cache";
 
 #[derive(Clone, Copy, PartialEq)]
@@ -36,8 +39,9 @@ pub(super) enum Unmet {
     NotFound,
 }
 
-fn fits(items: &Items, key: &[u8], value_len: usize) -> bool {
-    key.len() + value_len <= MAX_ITEM && items.fits(key, value_len)
+fn fits(items: &Items, key: &[u8], item: &Item) -> bool {
+    let overhead = ITEM_OVERHEAD + if item.flags == 0 { 0 } else { size_of_val(&item.flags) };
+    overhead + key.len() + item.value.len() <= MAX_ITEM && items.fits(key, item.value.len())
 }
 
 /// Returns the new version.
@@ -46,7 +50,7 @@ pub(super) fn store(
     key: &[u8],
     Write { mode, mut item, token, accepts_stale }: Write,
 ) -> Result<Result<u64, Unmet>, Refusal> {
-    if !fits(items, key, item.value.len()) {
+    if !fits(items, key, &item) {
         if mode == Mode::Set && token.is_none() {
             items.remove(key);
         }
@@ -71,7 +75,7 @@ pub(super) fn store(
             let (old_value, added) = (&old.value[..], &item.value[..]);
             let pieces = if mode == Mode::Append { [old_value, added] } else { [added, old_value] };
             item = with_value(old, pieces.concat());
-            if !fits(items, key, item.value.len()) {
+            if !fits(items, key, &item) {
                 return Ok(Err(Unmet::NotStored));
             }
         }
