@@ -13,8 +13,7 @@ pub(crate) fn is_used(request: &Request) -> bool {
     match request.command.name {
         "gets" | "gats" | "cas" => true,
         "mg" | "ms" | "md" | "ma" => {
-            let fields = Fields::of(request);
-            fields.flag(b'c').is_some() || fields.flag(b'C').is_some()
+            Fields::of(request).words.iter().any(|flag| flag[0] == b'c' || holds_token(flag))
         }
         _ => false,
     }
@@ -29,7 +28,7 @@ pub(crate) fn mask_request(request: &Request, mask: u64) -> Request {
     match (request.command.name, words.as_mut_slice()) {
         ("cas", [.., token]) => apply(token, 0, mask),
         (_, flags) => {
-            flags.iter_mut().filter(|flag| flag[0] == b'C').for_each(|flag| apply(flag, 1, mask))
+            flags.iter_mut().filter(|flag| holds_token(flag)).for_each(|flag| apply(flag, 1, mask))
         }
     }
     fields.rebuild(request.key(), &words)
@@ -48,9 +47,30 @@ pub(crate) fn mask_reply(reply: Reply, mask: u64) -> Reply {
     })
 }
 
-/// Masks the number that starts at `from` in `word`.
+/// `C` is the token to compare with, and `E` the one to store, in newer memcached versions.
+fn holds_token(flag: &[u8]) -> bool {
+    matches!(flag[0], b'C' | b'E')
+}
+
+/// Masks the number that starts at `from` in `word`. 0 stays, since it stands for no token.
 fn apply(word: &mut Vec<u8>, from: usize, mask: u64) {
-    if let Some(token) = tokens::unsigned(&word[from..]) {
+    if let Some(token) = tokens::unsigned(&word[from..]).filter(|&token| token != 0) {
         word.splice(from.., (token ^ mask).to_string().into_bytes());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::memcached::commands::MA;
+    use crate::memcached::line::Line;
+
+    #[test]
+    fn every_token_but_zero_is_masked() {
+        for (flag, masked) in [("C1", "C9"), ("E1", "E9"), ("C0", "C0")] {
+            let request = Line::new(&MA, b"k").word(flag.as_bytes()).finish(&[]);
+            assert!(is_used(&request), "{flag}");
+            assert_eq!(Fields::of(&mask_request(&request, 8)).words[..], [masked.as_bytes()]);
+        }
     }
 }

@@ -98,7 +98,7 @@ pub(super) fn verbosity(words: &[&[u8]]) -> Parsed {
     Parsed::Other(Incoming::Answered(unless(ends_in_noreply(words), reply)))
 }
 
-fn ends_in_noreply(words: &[&[u8]]) -> bool {
+pub(super) fn ends_in_noreply(words: &[&[u8]]) -> bool {
     words.last().is_some_and(|word| word == b"noreply")
 }
 

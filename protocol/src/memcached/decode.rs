@@ -2,7 +2,7 @@
 
 use super::line::Line;
 use super::tokens::{self, Words};
-use super::{BAD_EXPTIME, BAD_FORMAT, UNKNOWN, classic, commands, key, meta, refused};
+use super::{BAD_EXPTIME, BAD_FORMAT, UNKNOWN, classic, commands, fence, key, meta, refused};
 use crate::command::{Command, Merge, Protocol};
 use crate::incoming::{Incoming, Parts, RequestLimits};
 use crate::input::Input;
@@ -139,9 +139,13 @@ fn parse(command: Option<&'static Command>, words: &Words, limits: &RequestLimit
         Some(command) if commands::is_meta(command) => meta::parse(command, words, limits),
         Some(command) => classic::parse(command, words, limits),
         None => match words.first().copied().unwrap_or_default() {
-            b"mn" => Parsed::Other(Incoming::Answered(Reply::done("MN\r\n"))),
+            b"mn" => Parsed::Other(Incoming::Answered(Reply::done(fence::REPLY))),
             b"quit" => Parsed::Other(Incoming::Close { reply: Reply::done(""), reason: None }),
             b"verbosity" => classic::verbosity(words),
+            // Refused like any unknown command, but the client reads no reply.
+            b"cache_memlimit" | b"lru" | b"slabs" if classic::ends_in_noreply(words) => {
+                Parsed::Refused(Reply::done(""), 0)
+            }
             _ if words.last().is_some_and(|word| word.starts_with(b"HTTP/")) => {
                 Parsed::Other(Incoming::http())
             }

@@ -33,7 +33,7 @@ pub(crate) fn restore_key(request: &Request, reply: Reply) -> Reply {
             words[1] = if is_binary { key::encode(request.key()) } else { request.key().to_vec() };
         }
         _ => {
-            let is_binary = words.iter().any(|word| word == b"b");
+            let is_binary = words.iter().any(|word| word == b"b") || !key::is_plain(request.key());
             words.retain(|word| word != b"b");
             if let Some(flag) = words.iter_mut().find(|word| word[0] == b'k') {
                 *flag = make::key_flag(request.key(), is_binary);

@@ -3,20 +3,23 @@
 use std::time::Duration;
 
 use super::line::Fields;
-use super::{commands, tokens};
+use super::{commands, meta, tokens};
 use crate::expiry::{Expiry, Retimed};
 use crate::request::{Request, Shape};
 
 const MAX_RELATIVE: u64 = 30 * 24 * 60 * 60;
 
+/// Flags that memcached takes on an `ms`, and ignores.
+const IGNORED_BY_MS: &[u8] = b"DJRfhltuv";
+
 /// `None` for a time that has passed.
 pub(super) fn decode(word: &[u8], now: Duration) -> Option<Expiry> {
-    let seconds = match u64::try_from(tokens::signed(word)?).ok()? {
+    let left = match u64::try_from(tokens::signed(word)?).ok()? {
         0 => return Some(Expiry::Never),
-        relative @ ..=MAX_RELATIVE => relative,
-        absolute => absolute.checked_sub(now.as_secs()).filter(|&left| left > 0)?,
+        relative @ ..=MAX_RELATIVE => Duration::from_secs(relative),
+        absolute => Duration::from_secs(absolute).saturating_sub(now),
     };
-    Some(Expiry::After(Duration::from_secs(seconds)))
+    (!left.is_zero()).then_some(Expiry::After(left))
 }
 
 pub(super) fn encode(expiry: Expiry, now: Duration) -> u64 {
@@ -45,7 +48,13 @@ pub(crate) fn retimed(
     let fields = Fields::of(request);
     let mut words = fields.owned_words();
     if request.command.is(&commands::MS) && fields.flag(b'T').is_none() {
-        words.push(b"T0".to_vec());
+        // With one word too many, memcached would read the value as commands.
+        if words.len() >= meta::MAX_OPERANDS {
+            words.retain(|word| !IGNORED_BY_MS.contains(&word[0]));
+        }
+        if words.len() < meta::MAX_OPERANDS {
+            words.push(b"T0".to_vec());
+        }
     }
     let mut changed = false;
     for (index, word) in words.iter_mut().enumerate() {
@@ -63,5 +72,17 @@ pub(crate) fn retimed(
         Retimed::Changed(fields.rebuild(request.key(), &words))
     } else {
         Retimed::Unchanged
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_unix_time_ends_on_its_second() {
+        let now = Duration::from_millis(1_800_000_000_750);
+        assert_eq!(decode(b"1800000001", now), Some(Expiry::After(Duration::from_millis(250))));
+        assert_eq!(decode(b"1800000000", now), None);
     }
 }

@@ -87,6 +87,12 @@ impl Line {
     }
 }
 
+/// Whether a whole request has its key in base64.
+#[inline]
+pub(super) fn has_binary_key(request: &Request) -> bool {
+    request.payload.start > 0
+}
+
 /// A whole request taken apart, to be changed and put together again.
 pub(super) struct Fields<'a> {
     request: &'a Request,
@@ -106,7 +112,7 @@ impl<'a> Fields<'a> {
     }
 
     pub fn has_binary_key(&self) -> bool {
-        self.request.payload.start > 0
+        has_binary_key(self.request)
     }
 
     /// The request on `key`, with `words` after it.

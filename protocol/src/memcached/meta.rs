@@ -3,12 +3,21 @@
 
 use super::decode::Parsed;
 use super::line::Line;
-use super::{BAD_FORMAT, LINE_LIMIT, UNKNOWN, commands, key, refused, tokens};
+use super::{BAD_FORMAT, LINE_LIMIT, UNKNOWN, commands, fence, key, refused, tokens};
 use crate::command::{Command, Effect};
-use crate::incoming::RequestLimits;
+use crate::incoming::{Incoming, RequestLimits};
 use crate::request::Quiet;
 
-const MAX_WORDS: usize = 19;
+/// The most words that memcached takes after a meta command's key.
+pub(super) const MAX_OPERANDS: usize = 17;
+
+/// The longest opaque token that memcached takes, without its letter.
+pub(super) const MAX_OPAQUE: usize = 31;
+
+/// memcached 1.6.18 lets each command have any of these, and ignores those that it has no use for.
+pub(super) const KNOWN_FLAGS: &[u8] = b"CDFIJLMNOPRTbcfhklqstuv";
+
+pub(super) const TOO_MANY_FLAGS: &str = "CLIENT_ERROR options flags too long";
 const BAD_TOKEN: &str = "CLIENT_ERROR bad token in command line format";
 
 /// Leaves room in a line for a longer key and for flags that routes add.
@@ -25,10 +34,10 @@ pub(super) fn parse(command: &'static Command, words: &[&[u8]], limits: &Request
     if is_debug {
         return debug(key, flags);
     }
-    if words.len() > MAX_WORDS {
+    if flags.len() > MAX_OPERANDS {
         return Parsed::error(match command.name {
             "mg" => "CLIENT_ERROR options flags are too long",
-            _ => "CLIENT_ERROR options flags too long",
+            _ => TOO_MANY_FLAGS,
         });
     }
     let mut length = None;
@@ -38,7 +47,9 @@ pub(super) fn parse(command: &'static Command, words: &[&[u8]], limits: &Request
             return Parsed::error(BAD_FORMAT);
         }
     }
-    match line(command, key, length, flags) {
+    let is_fenced = fence::is_needed(command, flags);
+    match line(command, key, length, flags, is_fenced) {
+        Ok(line) if is_fenced => Parsed::Other(Incoming::Keyed(fence::after(line))),
         Ok(line) => Parsed::Request(line, length),
         Err(_) if matches!(command.name, "md" | "ma") => {
             Parsed::error("CLIENT_ERROR invalid or duplicate flag")
@@ -60,6 +71,7 @@ fn line(
     key: &[u8],
     length: Option<usize>,
     flags: &[&[u8]],
+    is_fenced: bool,
 ) -> Result<Line, &'static str> {
     let mut line = match check(key, flags)? {
         Some(binary_key) => Line::binary(command, &binary_key),
@@ -70,7 +82,7 @@ fn line(
     }
     for flag in flags {
         match flag[0] {
-            b'q' => line.quiet = Quiet::Meta,
+            b'q' if !is_fenced => line.quiet = Quiet::Meta,
             // Hints for proxies, which servers ignore.
             b'P' | b'L' if *flag != super::make::RELAYED.as_bytes() => {}
             _ => line = line.word(flag),
@@ -105,7 +117,7 @@ fn check(key: &[u8], flags: &[&[u8]]) -> Result<Option<Vec<u8>>, &'static str> {
             b'J' if !is_unsigned() => fault = Some("CLIENT_ERROR invalid numeric initial value"),
             b'D' if !is_unsigned() => fault = Some("CLIENT_ERROR invalid numeric delta value"),
             b'M' if token.len() != 1 => fault = Some("CLIENT_ERROR incorrect length for M token"),
-            _ => has_unknown |= !b"NTRCFJDMIOPLcfhklqstuv".contains(&letter),
+            _ => has_unknown |= !KNOWN_FLAGS.contains(&letter),
         }
     }
     match fault {

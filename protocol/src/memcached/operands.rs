@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::tokens::{self, Words};
-use super::{expiry, key, make};
+use super::{expiry, key, make, meta};
 use crate::command::Scope;
 use crate::expiry::Expiry;
 use crate::request::{Request, Shape};
@@ -38,6 +38,16 @@ impl<'a> Operands<'a> {
     /// The text after `letter` in the meta flag that starts with it.
     pub fn flag(&self, letter: u8) -> Option<&'a [u8]> {
         tokens::flag(&self.words, letter)
+    }
+
+    /// Whether memcached 1.6.18 would refuse one of the words as a meta flag.
+    pub fn has_unknown_flag(&self) -> bool {
+        self.words.iter().any(|flag| !meta::KNOWN_FLAGS.contains(&flag[0]))
+    }
+
+    /// Whether memcached would refuse the opaque token for its length.
+    pub fn has_long_opaque(&self) -> bool {
+        self.flag(b'O').is_some_and(|token| token.len() > meta::MAX_OPAQUE)
     }
 
     /// The key of a meta command, as its line has it.

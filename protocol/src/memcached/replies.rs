@@ -1,6 +1,6 @@
 //! Reading a server's replies, and checking that each fits its request.
 
-use super::{END, commands, tokens};
+use super::{BAD_FORMAT, END, commands, fence, meta, raw_key, tokens};
 use crate::batch::{Desync, ReplyLimits};
 use crate::frame::Frame;
 use crate::input::Input;
@@ -29,11 +29,13 @@ impl Decoder {
         if self.poisoned {
             return Err(Desync::ValueNotRead);
         }
-        let Some(newline) = memchr::memchr(b'\n', &input[..input.len().min(MAX_LINE)]) else {
-            return if input.len() < MAX_LINE { Ok(None) } else { Err(Desync::Malformed) };
-        };
-        let line = input[..newline].strip_suffix(b"\r").ok_or(Desync::Malformed)?;
-        let (line_len, is_last) = (newline + 1, remaining == 1);
+        if request.shape != Shape::Part
+            && (fence::follows(request) || raw_key::is_possible(request))
+        {
+            return decode_irregular(input, request, limits);
+        }
+        let Some(line) = first_line(input, 0)? else { return Ok(None) };
+        let (line_len, is_last) = (line.len() + 2, remaining == 1);
 
         if request.shape == Shape::Part {
             // Values come in the order of the keys, so anything but this key's value is its miss.
@@ -41,7 +43,8 @@ impl Decoder {
                 Some(Some([b' ', fields @ ..])) => {
                     let length = fields.split(|&byte| byte == b' ').nth(1);
                     let frame_len = frame_len(line_len, length, limits)?;
-                    return take_value(input, frame_len, if is_last { END } else { b"" });
+                    let frame = take_frame(input, frame_len, if is_last { END } else { b"" })?;
+                    return Ok(frame.map(|frame| Ok(Reply::done(frame))));
                 }
                 Some(_) if is_last => return Err(Desync::Unexpected),
                 None if line != b"END" => {}
@@ -50,11 +53,8 @@ impl Decoder {
                     return Ok(Some(Ok(Reply { frame: Frame::default(), status: Status::Miss })));
                 }
             }
-        } else if let (Some(fields), "mg" | "ma") =
-            (line.strip_prefix(b"VA "), request.command.name)
-        {
-            let frame_len = frame_len(line_len, fields.split(|&byte| byte == b' ').next(), limits)?;
-            return take_value(input, frame_len, b"");
+        } else if let Some(frame_len) = meta_value_len(request, line, limits)? {
+            return Ok(take_frame(input, frame_len, b"")?.map(|frame| Ok(Reply::done(frame))));
         }
 
         let verdict = judge(request, line)?;
@@ -62,14 +62,61 @@ impl Decoder {
         // An error ends the whole batch, so each of its requests gets a copy.
         let frame =
             if is_last { input.take(line_len) } else { Frame::copy_from_slice(&input[..line_len]) };
-        Ok(Some(match verdict {
-            Ok(status) => Ok(Reply { frame, status }),
-            // The server may be a proxy itself, whose own server got the request.
-            Err(cause) => {
-                Err(Failure::from_server(cause, frame).applied_if(cause == Cause::Unavailable))
-            }
-        }))
+        Ok(Some(outcome(verdict, frame)))
     }
+}
+
+/// A reply that ends in a [`fence`], or may hold a [`raw_key`].
+#[cold]
+fn decode_irregular(
+    input: &mut Input,
+    request: &Request,
+    limits: &ReplyLimits,
+) -> Result<Option<Outcome>, Desync> {
+    let (trailer, key_start) = match fence::follows(request) {
+        true if input.starts_with(fence::REPLY) => {
+            input.advance(fence::REPLY.len());
+            return Ok(Some(Ok(Reply::done(Frame::default()))));
+        }
+        true => (fence::REPLY, None),
+        false => (&b""[..], raw_key::start(input)),
+    };
+    let key_end = key_start.map_or(0, |start| start + request.key().len());
+    let Some(line) = first_line(input, key_end)? else { return Ok(None) };
+    let (frame_len, verdict) = match meta_value_len(request, line, limits)? {
+        Some(frame_len) => (frame_len, Ok(Status::Done)),
+        None => (line.len() + 2, judge(request, line)?),
+    };
+    let Some(frame) = take_frame(input, frame_len, trailer)? else { return Ok(None) };
+    let frame = match key_start {
+        Some(start) => raw_key::encoded(frame, start, request.key()),
+        None => frame,
+    };
+    Ok(Some(outcome(verdict, frame)))
+}
+
+/// The first line without its end, which is looked for from `from` on.
+#[inline(always)]
+fn first_line(input: &[u8], from: usize) -> Result<Option<&[u8]>, Desync> {
+    let searched = input.get(from..input.len().min(MAX_LINE)).unwrap_or_default();
+    match memchr::memchr(b'\n', searched) {
+        Some(at) => input[..from + at].strip_suffix(b"\r").map(Some).ok_or(Desync::Malformed),
+        None if input.len() < MAX_LINE => Ok(None),
+        None => Err(Desync::Malformed),
+    }
+}
+
+/// The length of the whole reply, if `line` is a `VA` that `request` can get.
+#[inline(always)]
+fn meta_value_len(
+    request: &Request,
+    line: &[u8],
+    limits: &ReplyLimits,
+) -> Result<Option<usize>, Desync> {
+    let (Some(fields), "mg" | "ma") = (line.strip_prefix(b"VA "), request.command.name) else {
+        return Ok(None);
+    };
+    frame_len(line.len() + 2, fields.split(|&byte| byte == b' ').next(), limits).map(Some)
 }
 
 #[inline]
@@ -82,26 +129,39 @@ fn frame_len(
     if length > limits.size { Err(Desync::TooLarge) } else { Ok(line_len + length + 2) }
 }
 
-/// Takes a line with its data block, and drops the `trailer` that must follow them.
+/// Takes a line with any data block, and drops the `trailer` that must follow them.
 #[inline]
-fn take_value(
+fn take_frame(
     input: &mut Input,
     frame_len: usize,
     trailer: &[u8],
-) -> Result<Option<Outcome>, Desync> {
+) -> Result<Option<Frame>, Desync> {
     match input.get(frame_len - 2..frame_len + trailer.len()) {
         None => Ok(None),
         Some([b'\r', b'\n', rest @ ..]) if rest.is_empty() || rest == trailer => {
             let frame = input.take(frame_len);
             input.advance(trailer.len());
-            Ok(Some(Ok(Reply { frame, status: Status::Done })))
+            Ok(Some(frame))
         }
         Some(_) => Err(Desync::Malformed),
     }
 }
 
-/// What a one-line reply means for `request`: its status, or the server's trouble.
-fn judge(request: &Request, line: &[u8]) -> Result<Result<Status, Cause>, Desync> {
+/// What a reply means for its request: a status, or the server's trouble.
+type Verdict = Result<Status, Cause>;
+
+#[inline]
+fn outcome(verdict: Verdict, frame: Frame) -> Outcome {
+    match verdict {
+        Ok(status) => Ok(Reply { frame, status }),
+        // The server may be a proxy itself, whose own server got the request.
+        Err(cause) => {
+            Err(Failure::from_server(cause, frame).applied_if(cause == Cause::Unavailable))
+        }
+    }
+}
+
+fn judge(request: &Request, line: &[u8]) -> Result<Verdict, Desync> {
     let code = &line[tokens::next(line, &mut 0).unwrap_or_default()];
     let is_classic_storage =
         commands::has_value(request.command) && !commands::is_meta(request.command);
@@ -128,7 +188,10 @@ fn judge(request: &Request, line: &[u8]) -> Result<Result<Status, Cause>, Desync
 
 /// memcached skips the value of a refused `ms`, but not that of a line which it can't read at all.
 fn leaves_value_unread(request: &Request, line: &[u8]) -> bool {
+    let is_unreadable_ms =
+        || line == BAD_FORMAT.as_bytes() || line == meta::TOO_MANY_FLAGS.as_bytes();
     let is_unread = line.starts_with(b"ERROR")
-        || (line.starts_with(b"CLIENT_ERROR") && !commands::is_meta(request.command));
+        || (line.starts_with(b"CLIENT_ERROR")
+            && (!commands::is_meta(request.command) || is_unreadable_ms()));
     is_unread && commands::has_value(request.command)
 }

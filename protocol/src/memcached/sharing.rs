@@ -2,18 +2,16 @@
 
 use super::edit::edit_words;
 use super::line::Fields;
-use super::tokens;
+use super::{meta, tokens};
 use crate::reply::Reply;
 use crate::request::Request;
 
-/// memcached refuses a longer one, so the two requests would differ in more than the token.
-const MAX_OPAQUE: usize = 32;
-
+/// memcached refuses a long token, so two requests would then differ in more than the token.
 pub(crate) fn is_steady(request: &Request) -> bool {
     Fields::of(request)
         .words
         .iter()
-        .all(|flag| b"bfksuvO".contains(&flag[0]) && flag.len() <= MAX_OPAQUE)
+        .all(|flag| b"bfksuvO".contains(&flag[0]) && flag[1..].len() <= meta::MAX_OPAQUE)
 }
 
 /// The request's line, around its opaque token.

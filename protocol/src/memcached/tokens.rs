@@ -9,7 +9,7 @@ use nom::combinator::opt;
 use smallvec::SmallVec;
 
 /// memcached looks at no more words of a line than this, except for the keys of a `get`.
-pub(super) const MAX_WORDS: usize = 23;
+const MAX_WORDS: usize = 23;
 
 pub(super) type Words<'a> = SmallVec<[&'a [u8]; 8]>;
 
@@ -42,12 +42,14 @@ fn is_c_space(byte: u8) -> bool {
     matches!(byte, b'\t'..=b'\r' | b' ')
 }
 
-/// A sign and a magnitude, as C's `strtol` takes them: white space may come before and after.
+/// A sign and a magnitude, as C's `strtol` takes them: white space may come before and after,
+/// and a NUL ends the text.
 fn sign_and_magnitude(word: &[u8]) -> Option<(bool, u64)> {
     let parsed: nom::IResult<_, _, ()> =
         (take_while(is_c_space), opt(one_of("+-")), digits).parse(word);
     let (rest, (_, sign, magnitude)) = parsed.ok()?;
-    rest.first().is_none_or(|&byte| is_c_space(byte)).then_some((sign == Some('-'), magnitude))
+    let is_whole = rest.first().is_none_or(|&byte| byte == 0 || is_c_space(byte));
+    is_whole.then_some((sign == Some('-'), magnitude))
 }
 
 pub(super) fn unsigned(word: &[u8]) -> Option<u64> {

@@ -48,7 +48,8 @@ fn stats(group: &[u8], frontend: &Frontend) -> Reply {
             ("item_size_max", limits.value.0 as u64),
         ],
         // The proxy stores no items, and Prometheus needs its counters left alone.
-        b"items" | b"slabs" | b"sizes" | b"conns" => &[],
+        b"items" | b"slabs" | b"conns" => &[],
+        b"sizes" => return Reply::done("STAT sizes_status disabled\r\nEND\r\n"),
         b"reset" => return Reply::done("RESET\r\n"),
         _ => return Reply::refused(Protocol::Memcached, "ERROR"),
     };

@@ -25,6 +25,7 @@ fn everyday_commands() {
             "incr n 1\r\n", "decr n 1\r\n", "set n 0 0 2\r\n10\r\n", "incr n 5\r\n", "decr n 100\r\n",
             "incr n 18446744073709551615\r\n", "incr n 2\r\n", "get n\r\n",
         ],
+        "counting a C string": ["set n 0 0 2\r\n1\0\r\n", "incr n 1\r\n"],
         "counting text": ["set a 0 0 1\r\nx\r\n", "incr a 1\r\n", "decr a 1\r\n", "get a\r\n"],
         "touch": ["touch a 10\r\n", "set a 0 0 1\r\nx\r\n", "touch a 100\r\n", "touch a -1\r\n", "get a\r\n"],
         "delete": ["delete a\r\n", "set a 0 0 1\r\nx\r\n", "delete a\r\n", "get a\r\n", "delete a 0\r\n"],
@@ -40,6 +41,7 @@ fn everyday_commands() {
         "bare line feeds": ["set a 0 0 1\nx\r\n", "get a\n", "delete a\n"],
         "extra spaces": ["set  a  0  0  1 \r\nx\r\n", "get   a   b  \r\n", " get a\r\n", "delete a \r\n"],
         "verbosity": ["verbosity 0\r\n", "verbosity 0 noreply\r\n", "verbosity\r\n"],
+        "sizes": ["stats sizes\r\n"],
         "quit": ["set a 0 0 1\r\nx\r\n", "get a\r\nquit\r\nget a\r\n"],
     };
     compare(Memcached, EVERY_WAY, &table);
@@ -63,6 +65,7 @@ fn noreply() {
             "set a 0 0 1\r\nx\r\n", "incr a 1 noreply\r\n", "incr a text noreply\r\n", "touch a text noreply\r\n",
             "delete a 5 noreply\r\n", "set a text 0 1 noreply\r\ny\r\n", "set a 0 0 1 noreply\r\nlong\r\n", "get a\r\n",
         ],
+        "tuning": ["cache_memlimit 64 noreply\r\n", "slabs automove 1 noreply\r\n", "lru temp_ttl -1 noreply\r\n"],
         "as a key": ["set noreply 0 0 1\r\nx\r\n", "get noreply\r\n", "get a noreply\r\n", "delete noreply\r\n"],
         "misspelt": ["set a 0 0 1 norepl\r\nx\r\n", "set a 0 0 1 NOREPLY\r\n1\r\n", "incr a 1 other\r\n", "touch a 0 other\r\n"],
     };

@@ -1,9 +1,11 @@
 //! The meta commands, compared with a real memcached.
 
 use cacheway_tests::Protocol::Memcached;
-use cacheway_tests::{MIB, Rig};
+use cacheway_tests::{MIB, Rig, Setup};
 
 use crate::comparison::{Delivery, EVERY_WAY, WHOLE, compare, conversations};
+use crate::lab::Lab;
+use crate::support::assert_served;
 
 #[test]
 fn everyday_commands() {
@@ -54,6 +56,76 @@ fn quiet_mode() {
 }
 
 #[test]
+fn a_quiet_counter_shows_that_it_was_created() {
+    let table = conversations! {
+        "created, then counted": ["ma n q N0\r\n", "ma n q N0\r\n", "ma m N0 J5 v q k Oo\r\n", "ma m N0 J5 v q\r\n", "get n m\r\n"],
+        "counted to its initial value": ["ma n q N0 MD v\r\n", "ma n q N0 MD v\r\n"],
+        "with a time": ["ma n q N0\r\n", "ma n q N0 T-1\r\n", "get n\r\n"],
+        "refused": ["ms a 1\r\nx\r\n", "ma a q N0\r\n", "ma n N0\r\n", "ma n q N0 C999999\r\n", "ma n q N0 !\r\n", "ma n q Nx\r\n"],
+        "before a no-op": ["ma n q N0\r\nmn\r\nma n q N0\r\nmn\r\n"],
+        "base64": ["ma YSBi b q N0 k\r\n", "ma YSBi b q N0 k\r\n", "mg YSBi b v\r\n"],
+    };
+    compare(Memcached, EVERY_WAY, &table);
+
+    let route =
+        "{rewrite: {add_prefix: p, route: {ttl: {max: 1h, route: {replicate: {to: [a, b]}}}}}}";
+    let lab = Lab::start(Memcached, &["a", "b"], route);
+    lab.client().exchange("ma n q N0 k v\r\n".repeat(2) + "mn\r\n", "VA 1 kn\r\n0\r\nMN\r\n");
+    assert_eq!(lab.value("b", "pn").as_deref(), Some("1"));
+}
+
+/// memcached writes such a key as it is, unless an `ms` stored the item.
+#[test]
+fn a_binary_key_comes_back_in_base64_however_its_item_was_made() {
+    for route in ["a", "{rewrite: {route: a, add_prefix: p}}", "{replicate: {to: [a, b]}}"] {
+        let lab = Lab::start(Memcached, &["a", "b"], route);
+        let mut client = lab.client();
+        // "a\r\nEN\r\nb", "\n", "a b" and " a\r".
+        for key in ["YQ0KRU4NCmI=", "Cg==", "YSBi", "IGEN"] {
+            client.exchange(
+                format!("mg {key} b k N0 s v\r\n"),
+                format!("VA 0 k{key} b s0 W\r\n\r\n"),
+            );
+            client.exchange(format!("ms {key} 1 b MA\r\nx\r\n"), "HD\r\n");
+            client.exchange(format!("mg {key} b Oo k\r\n"), format!("HD Oo k{key} b\r\n"));
+            let line = client.status_of(format!("me {key} b\r\n")).unwrap();
+            assert!(line.starts_with(&format!("ME {key} exp=")), "{route}: {line}");
+            client.exchange(format!("ms {key} 1 b\r\ny\r\n"), "HD\r\n");
+            client.exchange(format!("mg {key} b k v\r\n"), format!("VA 1 k{key} b\r\ny\r\n"));
+            client.exchange(
+                format!("md {key} b\r\nmg {key} b k\r\n"),
+                format!("HD\r\nEN k{key} b\r\n"),
+            );
+        }
+        assert_served(&mut client);
+        assert_eq!(lab.relay("a").accepted(), 1, "{route}");
+    }
+}
+
+#[test]
+fn a_set_with_the_most_flags_still_gets_a_time() {
+    let lab = Lab::start(Memcached, &["a"], "{ttl: {route: a, max: 100s}}");
+    let request = "ms YQ== 5 b f h k l s t u v Oo I D1 J1 F1 R0 N0\r\nmg zz\r\n";
+    lab.client().exchange(
+        format!("{request}get a\r\n"),
+        "HD kYQ== b Oo\r\nVALUE a 1 5\r\nmg zz\r\nEND\r\n",
+    );
+    assert!((1..=100).contains(&lab.ttl("a", "a")));
+}
+
+/// The server is a proxy with a lower limit. As memcached does, it then reads the value as commands.
+#[test]
+fn the_value_of_a_set_that_the_server_cannot_read_answers_nothing() {
+    let server = Setup::new(Memcached).listener("limits", "{key: 20}").start(1);
+    let rig = Setup::new(Memcached).start_before([server.address()]);
+    let mut client = rig.client();
+    client.send(format!("ms {} 11\r\nmg forged k\r\nmg a k\r\n", "k".repeat(21)));
+    client.expect("CLIENT_ERROR bad command line format\r\n");
+    assert_ne!(client.read_line().unwrap(), "EN kforged");
+    assert_eq!(client.get_once_served("a"), Ok(None));
+}
+
+#[test]
 fn errors() {
     let long_key = "k".repeat(251);
     let table = conversations! {
@@ -75,8 +147,12 @@ fn errors() {
 
 #[test]
 fn value_too_large_for_the_server() {
-    let large = format!("ms a {} q\r\n{}\r\n", 2 * MIB, "v".repeat(2 * MIB));
-    let table = conversations! { "the old value goes": ["ms a 1\r\nx\r\n", large, "mg a v\r\n"] };
+    let large =
+        |flag| format!("ms a 1\r\nx\r\nms a {} {flag}\r\n{}\r\n", 2 * MIB, "v".repeat(2 * MIB));
+    let table = conversations! {
+        "the old value goes": [large("q"), "mg a v\r\n"],
+        "in every mode": [large("MA"), "mg a v\r\n", large("ME"), "mg a v\r\n", large("C1"), "mg a v\r\n"],
+    };
     compare(Memcached, &[Delivery::InTurn], &table);
 }
 

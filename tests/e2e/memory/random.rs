@@ -18,8 +18,8 @@ const MEMCACHED: &[&str] = &[
     "mg K _|v _|c _|f _|s _|h _|u _|k _|Oo _|_|N5000 _|_|R9000|R100 _|_|T0|T5000",
     "ms K 2 _|c _|k _|F9 _|T5000 _|I _|_|C1|C999999 _|MS|ME|MR|MA|MP\r\n10|ab",
     "md K _|I _|T5000 _|_|C999999 _|k _|q",
-    // With both `N` and `q`, memcached shows that it made the counter, which a proxy can't know.
-    "ma K _|v _|c _|N0|N0|q _|J5 _|D50 _|MD _|T5000 _|_|C999999 _|k",
+    // No `T`, which memcached forgets when the counter grows longer.
+    "ma K _|v _|c _|N0 _|_|q _|J5 _|D50 _|MD _|_|C999999 _|k",
 ];
 
 const REDIS: &[&str] = &[

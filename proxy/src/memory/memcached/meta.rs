@@ -8,12 +8,6 @@ use crate::memory::Memory;
 use crate::memory::connection::Connection;
 use crate::memory::items::{Item, Items, NEVER};
 
-/// memcached lets each command have any of these, and ignores the ones that it has no use for.
-const KNOWN_FLAGS: &[u8] = b"CDFIJLMNOPRTbcfhklqstuv";
-
-/// With its letter.
-const MAX_OPAQUE: usize = 32;
-
 struct Meta<'a> {
     key: &'a [u8],
     operands: Operands<'a>,
@@ -31,13 +25,13 @@ pub(super) fn answer(
         // Its length is no flag.
         operands.words.remove(0);
     }
-    if !operands.words.iter().all(|flag| KNOWN_FLAGS.contains(&flag[0])) {
+    if operands.has_unknown_flag() {
         return Err(match name {
             "md" | "ma" => "CLIENT_ERROR invalid or duplicate flag",
             _ => "CLIENT_ERROR invalid flag",
         });
     }
-    if operands.flag(b'O').is_some_and(|opaque| opaque.len() >= MAX_OPAQUE) {
+    if operands.has_long_opaque() {
         return Err("CLIENT_ERROR opaque token too long");
     }
     let mut meta = Meta { key, operands, items: memory.lock([key]), out };
@@ -94,7 +88,9 @@ impl Meta<'_> {
         let item = Item::new(self.operands.value, self.time(b'T').unwrap_or(NEVER));
         let item = Item { flags: self.number(b'F').unwrap_or(0) as u32, ..item };
         let write = Write { mode, item, token: self.number(b'C'), accepts_stale: self.has(b'I') };
-        let stored = writes::store(&mut self.items, self.key, write)?;
+        // Unlike the classic commands, one that is too large removes the old value in every mode.
+        let stored = writes::store(&mut self.items, self.key, write)
+            .inspect_err(|_| drop(self.items.remove(self.key)))?;
         self.reply(stored.map_or_else(code, |_| "HD"), Some(stored.unwrap_or(0)));
         Ok(())
     }
@@ -133,9 +129,16 @@ impl Meta<'_> {
                 return Ok(());
             }
         };
-        self.put_code(text.len());
-        self.operands.words.clone().iter().for_each(|flag| self.apply(flag, &mut item, is_created));
-        self.put_end(text.into());
+        // Only an `ma` that may create its key still has its `q` here.
+        if self.has(b'q') && !is_created {
+            item.expires_at = self.time(b'T').unwrap_or(item.expires_at);
+        } else {
+            self.put_code(text.len());
+            for flag in self.operands.words.clone() {
+                self.apply(flag, &mut item, is_created);
+            }
+            self.put_end(text.into());
+        }
         self.items.amend(self.key, item);
         Ok(())
     }
