@@ -7,7 +7,7 @@ use cacheway_tests::Protocol::Redis;
 use cacheway_tests::{Client, Endpoint, Process, Resp, Rig, Server, Setup, wait_until};
 
 use crate::lab::{call, ok};
-use crate::support::{keys, own_names, store_own_names};
+use crate::support::{assert_error, keys, own_names, store_own_names};
 
 /// Two masters, `one` and `two`, of which `one` has a replica.
 struct Fleet {
@@ -15,7 +15,9 @@ struct Fleet {
     replica: Server,
     sentinel: Client,
     rig: Rig,
-    _sentinel: (Process, Endpoint, tempfile::TempDir),
+    sentinel_process: Process,
+    sentinel_endpoint: Endpoint,
+    _folder: tempfile::TempDir,
 }
 
 fn start() -> Fleet {
@@ -55,7 +57,15 @@ fn start() -> Fleet {
         .pool("protocol", "redis_sentinel")
         .pool("masters", "[one, two]");
     let rig = setup.start_before([dead.address(), endpoint.address()]);
-    Fleet { masters, replica, sentinel, rig, _sentinel: (process, endpoint, folder) }
+    Fleet {
+        masters,
+        replica,
+        sentinel,
+        rig,
+        sentinel_process: process,
+        sentinel_endpoint: endpoint,
+        _folder: folder,
+    }
 }
 
 impl Fleet {
@@ -83,9 +93,14 @@ fn writes_resume_after_a_master_is_killed_and_a_pending_delete_follows_its_key()
     fleet.masters[0].process.kill();
     assert_eq!(client.delete(&keys[0]), Ok(false));
     fleet.wait_for_promotion();
-    let promoted = Instant::now();
+    // A sentinel learns of the promotion from its next `INFO`, up to a second later.
+    let port = fleet.replica.address().tcp().port().to_string();
+    wait_until("the sentinel names the new master", || {
+        call(&mut fleet.sentinel, "SENTINEL GET-MASTER-ADDR-BY-NAME one").items()[1].text() == port
+    });
+    let announced = Instant::now();
     wait_until("writes resume", || client.set(&keys[1], "after").is_ok());
-    println!("writes resumed {:?} after the promotion", promoted.elapsed());
+    println!("writes resumed {:?} after the sentinel named the new master", announced.elapsed());
     assert_eq!(client.get(&keys[0]), Ok(None));
     wait_until("the new master has the delete", || fleet.replica.holds(&keys[..1]).is_empty());
 }
@@ -100,4 +115,31 @@ fn a_failover_is_followed_while_the_old_master_still_takes_writes() {
         let value = fastrand::u64(..).to_string();
         client.set(&key, &value).is_ok() && fleet.replica.client().get(&key) == Ok(Some(value))
     });
+}
+
+#[test]
+fn a_master_that_has_become_a_replica_serves_no_reads() {
+    let fleet = start();
+    let (key, mut client) = (fleet.fill().remove(0), fleet.rig.client());
+    // So that no sentinel names another master.
+    fleet.sentinel_process.freeze();
+    let (mut old, nowhere) = (fleet.masters[0].client(), Endpoint::ipv4());
+    call(&mut old, &format!("REPLICAOF 127.0.0.1 {}", nowhere.address().tcp().port()));
+    call(&mut old, "CLIENT KILL TYPE normal");
+    fleet.rig.proxy.process.wait_for_log("has become a replica");
+    wait_until("reads stop", || client.get(&key).is_err());
+
+    call(&mut old, "REPLICAOF NO ONE");
+    fleet.sentinel_process.thaw();
+    wait_until("reads resume", || client.get(&key) == Ok(Some(key.clone())));
+}
+
+#[test]
+fn the_log_tells_an_unknown_name_from_an_unreachable_sentinel() {
+    let (fleet, dead) = (start(), Endpoint::ipv4());
+    let setup = Setup::new(Redis).pool("protocol", "redis_sentinel").pool("masters", "[three]");
+    let rig = setup.start_before([dead.address(), fleet.sentinel_endpoint.address()]);
+    assert_error("-ERR server", rig.client().set("k", "v"));
+    rig.proxy.process.wait_for_log(&format!("{} can't be reached", dead.address()));
+    rig.proxy.process.wait_for_log("doesn't know the name");
 }
