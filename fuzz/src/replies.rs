@@ -2,10 +2,10 @@
 //!
 //! An input is a client's requests, a line `--`, and the server's replies.
 
-use cacheway_protocol::resp::{FrameReader, Value};
+use cacheway_protocol::resp::{self, FrameReader, Value};
 use cacheway_protocol::{
-    Desync, Input, Outcome, Output, Place, Protocol, Reply, ReplyDecoder, ReplyLimits, ReplyWriter,
-    Request, Snapshot, batch_len,
+    Desync, Dialect, Input, Outcome, Output, Place, Protocol, Reply, ReplyDecoder, ReplyLimits,
+    ReplyWriter, Request, Snapshot, batch_len,
 };
 
 use crate::requests::Decoded;
@@ -20,9 +20,23 @@ pub fn check(protocol: Protocol, bytes: &[u8]) {
     };
     let (asked, bytes) =
         (Decoded::whole(protocol, &bytes[..at]).routed, &bytes[at + DIVIDER.len()..]);
-    let whole = read(&asked, bytes, usize::MAX);
+    check_replies(protocol, &asked, bytes);
+    if protocol == Protocol::Redis {
+        // The same commands as a transaction, and then again, to show that it leaves no state behind.
+        let queued: Vec<Request> =
+            asked.iter().map(|(request, _)| request.clone()).filter(|it| !it.is_part()).collect();
+        let asked =
+            [vec![(resp::transaction(&queued, Dialect::default()), Place::ONLY)], asked].concat();
+        check_replies(protocol, &asked, bytes);
+        let results = format!("+OK\r\n{}*{}\r\n", "+QUEUED\r\n".repeat(queued.len()), queued.len());
+        check_replies(protocol, &asked, &[results.as_bytes(), bytes].concat());
+    }
+}
+
+fn check_replies(protocol: Protocol, asked: &[(Request, Place)], bytes: &[u8]) {
+    let whole = read(asked, bytes, usize::MAX);
     for size in piece_sizes(bytes) {
-        assert_eq!(whole, read(&asked, bytes, size), "in pieces of {size}");
+        assert_eq!(whole, read(asked, bytes, size), "in pieces of {size}");
     }
 
     let (mut writer, mut output, mut commands) = (ReplyWriter::default(), Output::default(), 0);
@@ -79,6 +93,10 @@ fn edit(request: &Request, reply: &Reply) {
         }
         Protocol::Redis => {
             assert_eq!(count_frames(renamed.bytes()), count_frames(reply.bytes()));
+            if request.command().name == "exec" {
+                assert_eq!(count_frames(reply.clone().unblocked(true).bytes()), 1);
+                let _ = reply.clone().without_last_element();
+            }
             if let Some(value) = Value::of(reply) {
                 assert_eq!(count_frames(value.reply(true).bytes()), 1, "{value:?}");
             }
