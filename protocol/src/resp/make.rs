@@ -119,6 +119,11 @@ impl Request {
         unknown_subcommand(&self.args())
     }
 
+    /// Whether it runs a script or a function.
+    pub fn runs_code(&self) -> bool {
+        table::runs_code(self.command)
+    }
+
     /// The same command, placed by its first argument as if that were a key.
     pub fn placed_by_first_argument(mut self) -> Request {
         let key = self.args().get(1).map(|key| self.frame.range_of(key).into());

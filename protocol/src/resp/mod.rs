@@ -28,6 +28,7 @@ use crate::command::Protocol;
 use crate::reply::Reply;
 
 pub const NOT_AN_INTEGER: &str = "ERR value is not an integer or out of range";
+pub const NO_SUCH_DATABASE: &str = "ERR DB index is out of range";
 pub const SYNTAX_ERROR: &str = "ERR syntax error";
 
 /// An error reply. `text` starts with its code, such as `ERR`.

@@ -259,6 +259,10 @@ pub(crate) static ALL: &[Command] = &[
     keyed("memory", -2, Read).keyless(Scope::Container),
     keyed("xinfo", -2, Read).keyless(Scope::Container),
     keyed("xgroup", -2, Read).keyless(Scope::Container),
+    session("object|help", 2),
+    session("memory|help", 2),
+    session("xinfo|help", 2),
+    session("xgroup|help", 2),
     // Administration of one server
     refused("acl", -2),
     refused("bgrewriteaof", 1),
@@ -344,6 +348,9 @@ impl Command {
         Command { keys, class: Class::Write, effect: Update, ..self }
     }
 }
+
+/// Stands for `EXEC` in a transaction that changes no key, so that routes needn't look inside.
+pub(super) static EXEC_OF_READS: Command = session("exec", 1).then_routed(Keys::None);
 
 /// Stands for a command that the proxy makes and clients can't send.
 pub(super) static UNLISTED: Command = session("unlisted", -1);

@@ -1,7 +1,7 @@
 //! A transaction as one request. Sent in one piece, it leaves no state on the connection.
 
 use super::{args, edit, encode, make, put_header, table};
-use crate::command::{Command, Effect, Scope};
+use crate::command::{Effect, Scope};
 use crate::reply::Reply;
 use crate::request::{Dialect, Request, Shape};
 
@@ -18,8 +18,12 @@ pub fn watched_transaction(queued: &[Request], dialect: Dialect) -> Request {
     let exec = make::command(&[b"EXEC"], dialect);
     let mut frame = encode(&[b"MULTI"]);
     queued.iter().chain([&exec]).for_each(|request| frame.extend_from_slice(&request.frame));
+    let changes_keys =
+        |request: &Request| request.command.scope == Scope::Keyed && request.effect.writes();
+    let command =
+        if queued.iter().any(changes_keys) { exec.command } else { &table::EXEC_OF_READS };
     edit::with_frame(
-        &Request { shape: Shape::MultiKey, effect: Effect::Update, ..exec },
+        &Request { command, shape: Shape::MultiKey, effect: Effect::Update, ..exec },
         frame.into(),
     )
 }
@@ -27,13 +31,7 @@ pub fn watched_transaction(queued: &[Request], dialect: Dialect) -> Request {
 impl Request {
     /// Whether it is a `WATCH` or a transaction of reads, which may be routed as writes are.
     pub fn only_reads(&self) -> bool {
-        let is_harmless =
-            |command: &Command| command.scope != Scope::Keyed || !command.effect.writes();
-        match self.command.name {
-            "exec" => args::commands(&self.frame)
-                .all(|args| table::resolve(&args).is_some_and(is_harmless)),
-            name => name == "watch",
-        }
+        self.command.is(&table::EXEC_OF_READS) || self.command.name == "watch"
     }
 }
 

@@ -60,14 +60,14 @@ pub fn guard(
             return Incoming::Answered(log_in_by_set(listener, client, request));
         }
         (Some(user), _) => {
-            let may_use_keys = match &incoming {
+            let owns_keys = match &incoming {
                 Incoming::Split(parts) => {
                     user.prefixes.is_none()
                         || parts.clone().all(|(part, _)| user.may_use(part.key()))
                 }
-                _ => !has_keys(request) || request.keys().iter().all(|key| user.may_use(key)),
+                _ => may_use_keys(user, request),
             };
-            match (may_run(user, request), may_use_keys, protocol) {
+            match (may_run(user, request), owns_keys, protocol) {
                 (true, true, _) => return incoming,
                 (false, _, Protocol::Redis) => {
                     let name = request.command().name;
@@ -89,8 +89,30 @@ pub fn guard(
     })
 }
 
-fn has_keys(request: &Request) -> bool {
-    request.command().scope == Scope::Keyed || request.command().name == "watch"
+/// Whether the client may run commands that [`guard`] let through under an earlier config.
+pub fn still_allows(listener: &Listener, client: &Client, requests: &[Request]) -> bool {
+    holds(listener, client, |user| {
+        requests.iter().all(|request| may_run(user, request) && may_use_keys(user, request))
+    })
+}
+
+/// Whether the client may have the messages of a channel or a pattern.
+pub fn may_listen(listener: &Listener, client: &Client, name: &[u8], is_pattern: bool) -> bool {
+    holds(listener, client, |user| user.may_use(if is_pattern { fixed_start(name) } else { name }))
+}
+
+fn holds(listener: &Listener, client: &Client, rule: impl FnOnce(&User) -> bool) -> bool {
+    listener.users.is_empty() || user_of(listener, client).is_some_and(rule)
+}
+
+/// What every channel that matches `pattern` starts with.
+fn fixed_start(pattern: &[u8]) -> &[u8] {
+    pattern.split(|byte| b"*?[\\".contains(byte)).next().unwrap_or_default()
+}
+
+fn may_use_keys(user: &User, request: &Request) -> bool {
+    let has_keys = request.command().scope == Scope::Keyed || request.command().name == "watch";
+    !has_keys || request.keys().iter().all(|key| user.may_use(key))
 }
 
 fn may_run(user: &User, request: &Request) -> bool {
@@ -105,13 +127,13 @@ fn may_run(user: &User, request: &Request) -> bool {
         // These reach keys, channels or clients that aren't among their arguments.
         "scan" | "keys" | "dbsize" | "randomkey" | "pubsub" | "migrate" | "flushall"
         | "flushdb" | "flush_all" => false,
-        _ if name.starts_with("eval") || name.starts_with("fcall") => false,
+        _ if request.runs_code() => false,
         "client" => !resp::is(request.args()[1], "list"),
         "publish" | "spublish" => channels(1),
         "subscribe" | "ssubscribe" => channels(usize::MAX),
-        "psubscribe" => request.args()[1..].iter().all(|pattern| {
-            user.may_use(pattern.split(|byte| b"*?[\\".contains(byte)).next().unwrap_or_default())
-        }),
+        "psubscribe" => {
+            request.args()[1..].iter().all(|pattern| user.may_use(fixed_start(pattern)))
+        }
         _ => true,
     }
 }

@@ -1,6 +1,6 @@
 //! A real Redis Cluster behind the proxy.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use cacheway_tests::Protocol::Redis;
 use cacheway_tests::{Client, Endpoint, Resp, Rig, Server, Setup, hit, wait_until};
@@ -278,4 +278,102 @@ fn reads_go_to_replicas_if_the_pool_says_so() {
         (rig.client().get(&key), cluster.nodes[3].hits(), cluster.nodes[0].hits()),
         (hit("v"), 1, 0)
     );
+}
+
+#[test]
+fn redirects_are_followed_whatever_endpoint_they_name() {
+    let cluster = Cluster::start(3);
+    let (rig, keys) = (cluster.proxy(Setup::new(Redis), &[0]), cluster.first_keys(3));
+    let mut client = rig.client();
+    let cases = [
+        ("unknown-endpoint", "", " :"),
+        ("hostname", "", " ?:"),
+        ("hostname", "localhost", " localhost:"),
+    ];
+    for (key, (kind, hostname, endpoint)) in keys.iter().zip(cases) {
+        let slot = cluster.slot(key);
+        cluster.ask(0, &format!("CONFIG SET cluster-preferred-endpoint-type {kind}"));
+        cluster.nodes[1].client().call(&["CONFIG", "SET", "cluster-announce-hostname", hostname]);
+        cluster.ask(1, &format!("CLUSTER SETSLOT {slot} IMPORTING {}", cluster.ids[0]));
+        cluster.ask(0, &format!("CLUSTER SETSLOT {slot} MIGRATING {}", cluster.ids[1]));
+        wait_until("the node asks by that endpoint", || {
+            cluster.nodes[0]
+                .client()
+                .get(key)
+                .is_err_and(|error| format!("{error:?}").contains(endpoint))
+        });
+        assert_eq!(client.set(key, "v"), Ok(()), "after ASK to{endpoint}");
+        cluster.move_slot(slot, 0, 1);
+        assert_eq!(client.get(key), hit("v"), "after MOVED to{endpoint}");
+    }
+}
+
+#[test]
+fn a_transaction_without_keys_reaches_its_shard_channel() {
+    let cluster = Cluster::start(3);
+    let rig = cluster.proxy(Setup::new(Redis), &[0]);
+    let mut subscriber = rig.client();
+    call(&mut subscriber, "SSUBSCRIBE foo");
+    rig.client().exchange("MULTI\r\nSPUBLISH foo m\r\nEXEC\r\n", "+OK\r\n+QUEUED\r\n*1\r\n:1\r\n");
+    assert_eq!(next_message(&mut subscriber), ["smessage", "foo", "m"]);
+}
+
+#[test]
+fn keyspace_events_come_from_every_master_and_other_messages_once() {
+    let cluster = Cluster::start(3);
+    (0..3).for_each(|node| drop(cluster.ask(node, "CONFIG SET notify-keyspace-events KEA")));
+    let rig = cluster.proxy(Setup::new(Redis), &[0]);
+    let (mut client, mut by_name, mut by_pattern) = (rig.client(), rig.client(), rig.client());
+    assert_served(&mut client);
+    call(&mut by_name, "SUBSCRIBE __keyevent@0__:set");
+    call(&mut by_name, "SUBSCRIBE news");
+    call(&mut by_pattern, "PSUBSCRIBE __key*__:key:*");
+    for key in keys("key", 12) {
+        client.set(&key, "v").unwrap();
+        assert_eq!(next_message(&mut by_name)[2], key);
+        assert_eq!(next_message(&mut by_pattern)[2], format!("__keyspace@0__:{key}"));
+        call(&mut client, "PUBLISH news once");
+        assert_eq!(next_message(&mut by_name), ["message", "news", "once"]);
+    }
+}
+
+#[test]
+fn subscriptions_move_without_any_request_to_show_the_way() {
+    let mut cluster = Cluster::start(3);
+    let rig = cluster.proxy(Setup::new(Redis), &[0]);
+    let (mut subscriber, channel) = (rig.client(), cluster.first_keys(1).remove(0));
+    assert_served(&mut subscriber);
+    let has_subscriber = |cluster: &Cluster, node, query: &str| {
+        cluster.ask(node, &format!("PUBSUB {query}")).items()[1] == Resp::Integer(1)
+    };
+    subscriber.call(&["SSUBSCRIBE", &channel]);
+    cluster.move_slot(cluster.slot(&channel), 0, 1);
+    let moved = Instant::now();
+    wait_until("it follows its slot", || {
+        has_subscriber(&cluster, 1, &format!("SHARDNUMSUB {channel}"))
+    });
+    assert!(moved.elapsed() < Duration::from_secs(3), "it waited for the periodic refresh");
+
+    call(&mut subscriber, "SUNSUBSCRIBE");
+    call(&mut subscriber, "SUBSCRIBE news");
+    let first = (0..3).find(|&node| has_subscriber(&cluster, node, "NUMSUB news")).unwrap();
+    cluster.nodes[first].process.kill();
+    wait_until("it moves to a living node", || {
+        (0..3).any(|node| node != first && has_subscriber(&cluster, node, "NUMSUB news"))
+    });
+}
+
+#[test]
+fn slots_are_those_of_the_server_for_every_shape_of_hash_tag() {
+    let cluster = Cluster::start(3);
+    let (rig, shapes) = (
+        cluster.proxy(Setup::new(Redis), &[0]),
+        ["{#}a", "a{}{#}", "a{{#}}b", "a{#}{b}", "{}#", "a{#", "}#{a", "}a{#}"],
+    );
+    let mut client = rig.client();
+    for (shape, number) in shapes.iter().flat_map(|shape| (0..8).map(move |number| (shape, number)))
+    {
+        client.set(&shape.replace('#', &number.to_string()), "v").unwrap();
+    }
+    assert!((0..3).all(|node| !cluster.ask(node, "INFO errorstats").text().contains("MOVED")));
 }

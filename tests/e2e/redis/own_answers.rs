@@ -15,6 +15,8 @@ fn connection_commands_answer_as_redis_does() {
         ("select", "SELECT 0; SELECT text; GET a"),
         ("name", "CLIENT GETNAME; CLIENT SETNAME app; CLIENT GETNAME"),
         ("unknown protocol version", "HELLO 4; HELLO text; PING"),
+        ("hello's options", "HELLO 3 AUTH a; HELLO 3 AUTH a b; HELLO 3 SETNAME; HELLO 03; GET a"),
+        ("kinds of client", "CLIENT LIST TYPE master; CLIENT LIST TYPE bogus; CLIENT HELP me"),
         ("quit", "SET a 1; GET a; QUIT; GET a"),
     ]);
     compare(Redis, WHOLE, &table);
@@ -43,6 +45,7 @@ fn a_handshake_needs_no_server() {
 
     assert!(client.call(&["INFO"]).text().contains("\r\nredis_version:"));
     client.exchange("SELECT 0\r\nPING\r\n", "+OK\r\n+PONG\r\n");
+    assert!(client.call(&["CLIENT", "HELP"]).items().contains(&Resp::Simple("GETNAME".into())));
     client.exchange("CLIENT SETINFO LIB-NAME tests\r\n", "+OK\r\n");
 }
 
@@ -52,6 +55,20 @@ fn command_lists_the_commands() {
     let commands = rig.client().call(&["COMMAND"]);
     let get = commands.items().iter().find(|entry| entry.items()[0] == Resp::bulk("get")).unwrap();
     assert_eq!(get.items()[1], Resp::Integer(2), "the arity of GET");
+}
+
+#[test]
+fn help_comes_from_a_server() {
+    let rig = Setup::new(Redis).start(1);
+    for command in [
+        ["OBJECT", "HELP"],
+        ["MEMORY", "HELP"],
+        ["XINFO", "HELP"],
+        ["XGROUP", "HELP"],
+        ["FUNCTION", "DEBUG"],
+    ] {
+        assert_eq!(rig.client().call(&command), rig.servers[0].client().call(&command));
+    }
 }
 
 #[test]

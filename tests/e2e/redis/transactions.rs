@@ -80,3 +80,13 @@ fn writes_in_transactions_and_scripts_invalidate_other_copies() {
     );
     assert_eq!(lab.backlog("b"), 2);
 }
+
+#[test]
+fn a_watch_that_is_too_large_aborts_the_transaction() {
+    let limits = "{unread_requests: 1MiB, value: 1KiB}";
+    let rig = Setup::new(Redis).listener("limits", limits).start(1);
+    let mut client = rig.client();
+    let watch = [vec!["WATCH".to_owned()], keys("key", 20_000)].concat();
+    assert_refused(client.call(&watch), "limits.unread_requests");
+    client.exchange("MULTI\r\nSET k v\r\nEXEC\r\n", "+OK\r\n+QUEUED\r\n*-1\r\n");
+}

@@ -1,7 +1,7 @@
 //! Logging in, and what a limited user can reach.
 
 use cacheway_tests::Protocol::{Memcached, Redis};
-use cacheway_tests::{Client, Protocol, Resp, Rig, Setup, hit};
+use cacheway_tests::{Client, Protocol, Resp, Rig, Setup, hit, resp, wait_until};
 
 use crate::lab::{assert_refused, call, ok};
 use crate::support::{assert_error, assert_served};
@@ -16,6 +16,13 @@ for_both_protocols! {
 
 fn guarded(protocol: Protocol) -> Rig {
     Setup::new(protocol).listener("users", USERS).listener("allow_flush", "true").start(1)
+}
+
+fn reload_users(rig: &mut Rig, users: &str) {
+    let listener = rig.proxy.config.listeners["app"].clone().with("users", users);
+    rig.proxy.config.listeners.insert("app".into(), listener);
+    rig.proxy.save_config();
+    assert_eq!(rig.proxy.admin().post("/reload", "").0, 200);
 }
 
 fn log_in(protocol: Protocol, client: &mut Client, name: &str, password: &str) -> bool {
@@ -150,11 +157,48 @@ fn removing_a_user_logs_its_clients_out(protocol: Protocol) {
         as_user(protocol, &rig, "default", "root-s3cret"),
         as_user(protocol, &rig, "viewer", "view-s3cret"),
     );
-    let listener =
-        rig.proxy.config.listeners["app"].clone().with("users", "{default: {password: rotated}}");
-    rig.proxy.config.listeners.insert("app".into(), listener);
-    rig.proxy.save_config();
-    assert_eq!(rig.proxy.admin().post("/reload", "").0, 200);
+    reload_users(&mut rig, "{default: {password: rotated}}");
     assert!(viewer.get("k").is_err());
     assert_served(&mut root);
+}
+
+const NARROWED: &str =
+    "{default: {password: root-s3cret}, team: {password: team-s3cret, prefixes: ['t:kept']}}";
+
+#[test]
+fn a_reload_ends_the_subscriptions_that_it_forbids() {
+    let mut rig = guarded(Redis);
+    let mut root = as_user(Redis, &rig, "default", "root-s3cret");
+    let mut team = as_user(Redis, &rig, "team", "team-s3cret");
+    let mut viewer = as_user(Redis, &rig, "viewer", "view-s3cret");
+    for command in ["SUBSCRIBE t:kept", "SUBSCRIBE t:lost", "PSUBSCRIBE t:*", "SSUBSCRIBE t:lost"] {
+        call(&mut team, command);
+    }
+    call(&mut viewer, "SUBSCRIBE t:lost");
+    reload_users(&mut rig, NARROWED);
+    call(&mut root, "PUBLISH t:lost secret");
+    call(&mut root, "SPUBLISH t:lost secret");
+
+    let ended = |command, name, left| {
+        Resp::Array(vec![Resp::bulk(command), Resp::bulk(name), Resp::Integer(left)])
+    };
+    assert_eq!(Resp::read(&mut viewer).unwrap(), ended("unsubscribe", "t:lost", 0));
+    assert_eq!(Resp::read(&mut team).unwrap(), ended("unsubscribe", "t:lost", 2));
+    assert_eq!(Resp::read(&mut team).unwrap(), ended("punsubscribe", "t:*", 1));
+    assert_eq!(Resp::read(&mut team).unwrap(), ended("sunsubscribe", "t:lost", 0));
+    wait_until("the server has dropped them", || {
+        call(&mut root, "PUBLISH t:lost secret") == Resp::Integer(0)
+    });
+    call(&mut root, "PUBLISH t:kept news");
+    team.expect(resp(&["message", "t:kept", "news"]));
+}
+
+#[test]
+fn a_reload_aborts_a_transaction_that_it_forbids() {
+    let mut rig = guarded(Redis);
+    let mut team = as_user(Redis, &rig, "team", "team-s3cret");
+    team.exchange("MULTI\r\nSET t:lost v\r\n", "+OK\r\n+QUEUED\r\n");
+    reload_users(&mut rig, NARROWED);
+    assert_refused(call(&mut team, "EXEC"), "NOPERM");
+    assert_eq!(rig.servers[0].client().get("t:lost"), Ok(None));
 }

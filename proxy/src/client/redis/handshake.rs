@@ -1,4 +1,4 @@
-//! What a client says as it connects: `HELLO`, `AUTH`, `SELECT` and `CLIENT`.
+//! What a client says as it connects: `HELLO`, `AUTH` and `SELECT`.
 
 use std::rc::Rc;
 
@@ -8,12 +8,11 @@ use futures_util::future::join_all;
 
 use super::Connection;
 use super::about::REDIS_VERSION;
+use super::clients::{MAX_LABEL, label};
 use crate::client::access;
 use crate::client::broadcast::known_masters;
-use crate::client::port::Client;
 use crate::sync::lock;
 
-const MAX_LABEL: usize = 1024;
 const WRONG_PASSWORD: &str = "WRONGPASS invalid username-password pair or user is disabled.";
 
 impl Connection {
@@ -102,7 +101,7 @@ impl Connection {
             return Ok(resp::error(resp::NOT_AN_INTEGER));
         };
         let Ok(database) = number.try_into() else {
-            return Ok(resp::error("ERR DB index is out of range"));
+            return Ok(resp::error(resp::NO_SUCH_DATABASE));
         };
         let dialect = Dialect { database, ..self.dialect() };
         if database != 0 {
@@ -125,95 +124,4 @@ impl Connection {
         self.set_dialect(dialect);
         Ok(Value::ok().reply(false))
     }
-
-    pub(super) fn client_command(&self, request: &Request) -> Result<Value, Reply> {
-        let args = request.args();
-        let subcommand =
-            String::from_utf8_lossy(&args[1][..args[1].len().min(32)]).to_ascii_lowercase();
-        let details = || lock(&self.client.details);
-        match (subcommand.as_str(), &args[2..]) {
-            ("id", []) => return Ok(Value::Integer(self.client.id as i64)),
-            ("getname", []) => {
-                return Ok(Some(details().name.clone())
-                    .filter(|name| !name.is_empty())
-                    .map_or(Value::Nil, |name| Value::bulk(&*name)));
-            }
-            ("info", []) => return Ok(Value::Verbatim(self.describe(&self.client))),
-            ("list", filter) => return self.list_clients(filter).map(Value::Verbatim),
-            ("setname", [name]) => details().name = label("Client names", name)?,
-            ("setinfo", [field, value]) if is(field, "lib-name") => {
-                details().library = label("lib-name", value)?
-            }
-            ("setinfo", [field, value]) if is(field, "lib-ver") => {
-                details().library_version = label("lib-ver", value)?
-            }
-            ("setinfo", [_, _]) => {
-                return Err(resp::error(
-                    "ERR Unrecognized option: CLIENT SETINFO takes LIB-NAME or LIB-VER",
-                ));
-            }
-            ("id" | "getname" | "info" | "setname" | "setinfo", _) => {
-                return Err(resp::wrong_arity(&format!("client|{subcommand}")));
-            }
-            (
-                "kill" | "pause" | "unpause" | "unblock" | "reply" | "tracking" | "trackinginfo"
-                | "caching" | "getredir" | "no-evict" | "no-touch",
-                _,
-            ) => {
-                let name = subcommand.to_uppercase();
-                return Err(resp::error(format!(
-                    "ERR CLIENT {name} is not available through Cacheway, whose server connections are shared"
-                )));
-            }
-            _ => return Err(request.unknown_subcommand()),
-        }
-        Ok(Value::ok())
-    }
-
-    fn list_clients(&self, filter: &[&[u8]]) -> Result<String, Reply> {
-        let mut clients = self.frontend.binding().listener.port.clients();
-        match filter {
-            [] => {}
-            [option, kind] if is(option, "type") => clients.retain(|_| is(kind, "normal")),
-            [option, ids @ ..] if is(option, "id") && !ids.is_empty() => {
-                let ids: Option<std::collections::HashSet<i64>> =
-                    ids.iter().map(|id| parse_integer(id)).collect();
-                let ids = ids.ok_or_else(|| resp::error("ERR Invalid client ID"))?;
-                clients.retain(|client| ids.contains(&(client.id as i64)));
-            }
-            _ => return Err(resp::error(resp::SYNTAX_ERROR)),
-        }
-        Ok(clients.iter().map(|client| self.describe(client)).collect())
-    }
-
-    /// Libraries expect all of Redis's fields. Those that the proxy doesn't track are zero.
-    fn describe(&self, client: &Client) -> String {
-        let (details, binding) = (lock(&client.details).clone(), self.frontend.binding());
-        format!(
-            "id={} addr={} laddr={} fd=0 name={} age={} idle=0 flags=N db={} sub=0 psub=0 ssub=0 multi=-1 qbuf=0 qbuf-free=0 \
-             argv-mem=0 multi-mem=0 obl=0 oll=0 omem=0 tot-mem=0 events=r cmd=NULL user={} redir=-1 resp={} lib-name={} lib-ver={}\n",
-            client.id,
-            client.peer_text(),
-            binding.listener.port.address,
-            details.name,
-            client.since.elapsed().as_secs(),
-            details.dialect.database,
-            details.user.as_deref().unwrap_or("default"),
-            if details.dialect.resp3 { 3 } else { 2 },
-            details.library,
-            details.library_version,
-        )
-    }
-}
-
-/// Text that can't break the lines of `CLIENT LIST`.
-fn label(what: &str, text: &[u8]) -> Result<Box<str>, Reply> {
-    if text.len() > MAX_LABEL {
-        return Err(resp::error(format!("ERR {what} cannot be longer than {MAX_LABEL} bytes.")));
-    }
-    let label =
-        str::from_utf8(text).ok().filter(|text| text.bytes().all(|byte| byte.is_ascii_graphic()));
-    label.map(Box::from).ok_or_else(|| {
-        resp::error(format!("ERR {what} cannot contain spaces, newlines or special characters."))
-    })
 }

@@ -1,10 +1,12 @@
 //! The state of a Redis client's connection, and the commands that depend on it.
 
 mod about;
+mod clients;
 mod handshake;
 mod keyspace;
 mod pubsub;
 mod scripts;
+mod subscriber;
 mod tap;
 mod transaction;
 
@@ -15,7 +17,7 @@ use std::sync::Arc;
 use cacheway_protocol::resp::{self, Value};
 use cacheway_protocol::{Dialect, Outcome, Request, Scope};
 
-use self::pubsub::Subscriber;
+use self::subscriber::Subscriber;
 use self::transaction::Transaction;
 use super::frontend::Frontend;
 use super::port::{Client, Ticket};
@@ -155,6 +157,9 @@ impl Connection {
             "script" | "function" | "command" => {
                 Action::Exclusive(Box::pin(scripts::share(binding, request)))
             }
+            _ if name.ends_with("|help") => {
+                Action::Exclusive(Box::pin(scripts::share(binding, request)))
+            }
             "select" => Action::Exclusive(Box::pin(self.clone().select(request))),
             "quit" => Action::Close(Value::ok().reply(false)),
             _ => Action::Reply(
@@ -203,8 +208,10 @@ impl Connection {
     }
 
     fn subscriber(&self) -> Rc<Subscriber> {
-        let make =
-            || Subscriber::new(self.frontend.clone(), self.replies.clone(), self.dialect().resp3);
+        let make = || {
+            let (frontend, client) = (self.frontend.clone(), self.client.clone());
+            Subscriber::new(frontend, client, self.replies.clone(), self.dialect().resp3)
+        };
         self.subscriber.borrow_mut().get_or_insert_with(make).clone()
     }
 

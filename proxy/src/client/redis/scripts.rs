@@ -1,9 +1,9 @@
-//! `SCRIPT` and `FUNCTION`, which every shard must hear, and `COMMAND`, which any can answer.
+//! `SCRIPT` and `FUNCTION`, which every shard must hear, and `COMMAND` and `HELP`, which any can answer.
 
 use std::rc::Rc;
 
 use cacheway_protocol::resp::{self, Value, is};
-use cacheway_protocol::{Dialect, Outcome, Protocol, Request, Status};
+use cacheway_protocol::{Dialect, Outcome, Protocol, Reply, Request, Status};
 use futures_util::future::join_all;
 
 use crate::client::broadcast::{Stop, all_masters, distinct, gather, known_masters, no_server};
@@ -19,7 +19,7 @@ pub(super) async fn share(binding: Rc<Binding>, request: Request) -> Outcome {
     let known = distinct(known_masters(&binding.real));
     let living: Vec<Stop> = known.iter().filter(|stop| stop.node.is_up()).cloned().collect();
 
-    if is_one_of(&["debug"]) {
+    if name == "script" && is_one_of(&["debug"]) {
         return Ok(resp::error(
             "ERR SCRIPT DEBUG is not available through Cacheway, whose server connections are shared",
         ));
@@ -32,26 +32,8 @@ pub(super) async fn share(binding: Rc<Binding>, request: Request) -> Outcome {
         return best(join_all(known.iter().map(kill)).await);
     }
     if name == "script" && is_one_of(&["exists"]) {
-        return Ok(gather(living.iter().map(|stop| stop.call(&request))).await?.map_or_else(
-            |refusal| refusal,
-            |replies| {
-                let answers: Vec<Value> = replies.iter().filter_map(Value::of).collect();
-                let everywhere = |index: usize| {
-                    answers
-                        .iter()
-                        .map(|answer| {
-                            answer.items().get(index).and_then(Value::integer).unwrap_or(0)
-                        })
-                        .min()
-                };
-                Value::Array(
-                    (0..args.len() - 2)
-                        .map(|index| Value::Integer(everywhere(index).unwrap_or(0)))
-                        .collect(),
-                )
-                .reply(false)
-            },
-        ));
+        let replies = gather(living.iter().map(|stop| stop.call(&request))).await?;
+        return Ok(replies.map_or_else(|refusal| refusal, |all| held_by_all(&all, args.len() - 2)));
     }
     if !is_one_of(&["load", "flush", "delete", "restore"]) {
         return living.first().ok_or_else(|| no_server(Protocol::Redis))?.call(&request).await;
@@ -64,6 +46,17 @@ pub(super) async fn share(binding: Rc<Binding>, request: Request) -> Outcome {
     all_masters(&binding)?;
     let replies = gather(known.iter().map(|stop| stop.call(&request))).await?;
     replies.map_or_else(Some, |mut replies| replies.pop()).ok_or_else(|| no_server(Protocol::Redis))
+}
+
+/// One reply to `SCRIPT EXISTS` of `count` scripts, from those of every server.
+fn held_by_all(replies: &[Reply], count: usize) -> Reply {
+    let answers: Vec<Value> = replies.iter().filter_map(Value::of).collect();
+    let is_everywhere = |index: usize| {
+        let has_it = |answer: &Value| answer.items().get(index) == Some(&Value::Integer(1));
+        !answers.is_empty() && answers.iter().all(has_it)
+    };
+    Value::Array((0..count).map(|index| Value::Integer(is_everywhere(index).into())).collect())
+        .reply(false)
 }
 
 /// A success if there is one, or else a server's refusal, or else a failure.

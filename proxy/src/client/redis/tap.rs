@@ -12,40 +12,17 @@ use cacheway_protocol::{Dialect, Frame, Output, Reply, Status, encode_batch};
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::pubsub::{Kind, Subscription, is_broadcast};
+use crate::client::access;
+use crate::client::frontend::Frontend;
+use crate::client::port::Client;
 use crate::client::replies::Replies;
 use crate::net::{poll_drain, poll_fill};
 use crate::server::{Node, Wire};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Kind {
-    Channel,
-    Pattern,
-    Shard,
-}
-
-pub(super) type Subscription = (Kind, Bytes);
-
-impl Kind {
-    /// By the name of a command that subscribes or unsubscribes, in lower case.
-    pub fn of(command: &[u8]) -> Kind {
-        match command {
-            b"psubscribe" | b"punsubscribe" => Kind::Pattern,
-            b"ssubscribe" | b"sunsubscribe" => Kind::Shard,
-            _ => Kind::Channel,
-        }
-    }
-
-    fn command(self, subscribes: bool) -> String {
-        let prefix = match self {
-            Kind::Channel => "",
-            Kind::Pattern => "p",
-            Kind::Shard => "s",
-        };
-        format!("{prefix}{}subscribe", if subscribes { "" } else { "un" })
-    }
-}
-
 pub(super) struct Inbox {
+    pub frontend: Rc<Frontend>,
+    pub client: Arc<Client>,
     replies: Weak<Replies>,
     pub resp3: Cell<bool>,
     /// Set when a server has dropped a subscription, or the connection.
@@ -55,9 +32,20 @@ pub(super) struct Inbox {
 }
 
 impl Inbox {
-    pub fn new(replies: Weak<Replies>, resp3: bool) -> Rc<Inbox> {
-        let (needs_sync, is_paused, messages) = Default::default();
-        Rc::new(Inbox { replies, resp3: Cell::new(resp3), needs_sync, is_paused, messages })
+    pub fn new(
+        frontend: Rc<Frontend>,
+        client: Arc<Client>,
+        replies: Weak<Replies>,
+        resp3: bool,
+    ) -> Rc<Inbox> {
+        let (resp3, (needs_sync, is_paused, messages)) = (Cell::new(resp3), Default::default());
+        Rc::new(Inbox { frontend, client, replies, resp3, needs_sync, is_paused, messages })
+    }
+
+    /// Whether the client's user may have a subscription's messages now.
+    pub fn accepts(&self, kind: Kind, name: &[u8]) -> bool {
+        let settings = &self.frontend.binding().listener.settings;
+        access::may_listen(settings, &self.client, name, kind == Kind::Pattern)
     }
 
     /// Keeps messages back, since a channel's first message must not overtake its confirmation.
@@ -91,7 +79,7 @@ type Round = (Output, oneshot::Sender<Option<Reply>>);
 
 pub(super) struct Tap {
     pub node: Arc<Node>,
-    /// Whether it has been used for channels or patterns, which one node of a cluster is enough for.
+    /// Whether it has been used for subscriptions that one node of a cluster is enough for.
     pub is_for_broadcasts: bool,
     /// What the server has confirmed.
     subscriptions: Rc<RefCell<HashSet<Subscription>>>,
@@ -104,14 +92,14 @@ pub(super) struct Tap {
 impl Tap {
     pub fn open(node: Arc<Node>, inbox: Rc<Inbox>) -> Tap {
         let (subscriptions, (rounds, receiver)) = (Rc::default(), mpsc::channel(1));
-        let listener = Listener {
+        let reader = Reader {
             node: node.clone(),
             inbox: inbox.clone(),
             subscriptions: Rc::clone(&subscriptions),
         };
         let task = AbortOnDropHandle::new(tokio::task::spawn_local(async move {
-            listener.run(receiver).await;
-            listener.inbox.needs_sync.set(true);
+            reader.run(receiver).await;
+            reader.inbox.needs_sync.set(true);
         }));
         Tap {
             node,
@@ -134,7 +122,7 @@ impl Tap {
 
     /// Takes effect at [`Self::commit`].
     pub fn set(&mut self, subscription @ (kind, name): &Subscription, is_wanted: bool) {
-        self.is_for_broadcasts |= is_wanted && *kind != Kind::Shard;
+        self.is_for_broadcasts |= is_wanted && is_broadcast(subscription);
         if self.subscriptions.borrow().contains(subscription) != is_wanted {
             let command =
                 resp::command(&[kind.command(is_wanted).as_bytes(), name], Dialect::default());
@@ -162,13 +150,13 @@ impl Tap {
     }
 }
 
-struct Listener {
+struct Reader {
     node: Arc<Node>,
     inbox: Rc<Inbox>,
     subscriptions: Rc<RefCell<HashSet<Subscription>>>,
 }
 
-impl Listener {
+impl Reader {
     /// Ends when the connection does.
     async fn run(&self, mut rounds: mpsc::Receiver<Round>) -> Option<()> {
         let Wire { mut stream, mut input, .. } =
@@ -203,7 +191,11 @@ impl Listener {
             value.items().get(1),
         ) {
             (b"PONG" | b"pong", _) => return true,
-            (b"message" | b"pmessage" | b"smessage", _) => self.inbox.add(frame.bytes()),
+            (event @ (b"message" | b"pmessage" | b"smessage"), Some(Value::Bulk(name))) => {
+                // A reload takes effect at once, though the server hears of it a moment later.
+                let is_allowed = self.inbox.accepts(Kind::of(event), name);
+                is_allowed.then(|| self.inbox.add(frame.bytes()));
+            }
             (event, Some(Value::Bulk(name))) => {
                 let (subscription, mut subscriptions) = (
                     (Kind::of(event), Bytes::copy_from_slice(name)),
@@ -220,7 +212,12 @@ impl Listener {
                     needs || (has_ended && (!is_in_round || event == b"sunsubscribe"))
                 });
             }
-            _ => self.inbox.needs_sync.update(|needs| needs || frame.status() == Status::Refused),
+            // Such as `MOVED`, for a shard channel whose slot no request has followed yet.
+            _ if frame.status() == Status::Refused => {
+                self.node.common.rediscover.notify_one();
+                self.inbox.needs_sync.set(true);
+            }
+            _ => {}
         }
         false
     }

@@ -9,7 +9,7 @@ use cacheway_protocol::resp::{self, Value};
 use cacheway_protocol::{Outcome, Reply, Request, Scope, Status};
 
 use super::Connection;
-use crate::client::Action;
+use crate::client::{Action, access};
 
 /// What a queued command or a watched key is taken to cost besides its own bytes.
 const OVERHEAD: usize = 96;
@@ -61,7 +61,7 @@ impl Connection {
             true => transaction.make_room(&request, self.frontend.binding().limits.request),
             false => Err(resp::error(format!(
                 "ERR {} is not available inside a transaction through Cacheway",
-                command.name.to_uppercase()
+                command.name.replace('|', " ").to_uppercase()
             ))),
         };
         if let Err(refusal) = room {
@@ -98,14 +98,12 @@ impl Connection {
     }
 
     async fn watch(self: Rc<Self>, request: Request) -> Outcome {
-        if let Err(refusal) = self
-            .transaction
-            .borrow_mut()
-            .make_room(&request, self.frontend.binding().limits.request)
-        {
-            return Ok(refusal);
-        }
-        let outcome = self.call_privately(request.clone()).await;
+        let limit = self.frontend.binding().limits.request;
+        let room = self.transaction.borrow_mut().make_room(&request, limit);
+        let outcome = match room {
+            Ok(()) => self.call_privately(request.clone()).await,
+            Err(refusal) => Ok(refusal),
+        };
         let mut transaction = self.transaction.borrow_mut();
         match &outcome {
             Ok(reply) if reply.status() != Status::Refused => {
@@ -121,15 +119,20 @@ impl Connection {
         let Transaction { queued, is_spoiled, watched, is_watch_lost, .. } =
             self.transaction.take();
         let (mut queued, dialect) = (queued.unwrap_or_default(), self.dialect());
-        if is_spoiled || is_watch_lost || watched.is_empty() {
+        let settings = &self.frontend.binding().listener.settings;
+        let refusal = if is_spoiled {
+            Some(resp::error("EXECABORT Transaction discarded because of previous errors."))
+        } else if !access::still_allows(settings, &self.client, &queued) {
+            Some(resp::error(
+                "EXECABORT Transaction discarded because of: NOPERM this user's limits have changed",
+            ))
+        } else {
+            is_watch_lost.then(|| resp::aborted(dialect))
+        };
+        if refusal.is_some() || watched.is_empty() {
             self.private.release();
-            return match (is_spoiled, is_watch_lost) {
-                (true, _) => Action::Reply(resp::error(
-                    "EXECABORT Transaction discarded because of previous errors.",
-                )),
-                (_, true) => Action::Reply(resp::aborted(dialect)),
-                _ => Action::Route(resp::transaction(&queued, dialect)),
-            };
+            return refusal
+                .map_or_else(|| Action::Route(resp::transaction(&queued, dialect)), Action::Reply);
         }
         // With the watched keys among its own, the transaction is routed to where they are, or refused.
         queued.push(resp::command(&[vec![b"EXISTS".to_vec()], watched].concat(), dialect));

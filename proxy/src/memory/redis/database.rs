@@ -20,7 +20,7 @@ pub(super) fn stored_key(database: u8, key: &[u8]) -> StoredKey {
 
 pub(super) fn database_number(arg: &[u8]) -> Result<u8, Reply> {
     let number = u8::try_from(integer(arg)?).ok().filter(|&number| number < DATABASES);
-    number.ok_or_else(|| resp::error("ERR DB index is out of range"))
+    number.ok_or_else(|| resp::error(resp::NO_SUCH_DATABASE))
 }
 
 /// The locked keys, as a client that has selected one database sees them.

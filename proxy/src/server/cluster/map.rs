@@ -24,6 +24,8 @@ struct Entry {
     epoch: u64,
     /// The id of its master, unless it has failed.
     serves_reads_of: Option<String>,
+    /// As in its own last view.
+    migrations: Vec<(u16, String)>,
 }
 
 impl Default for SlotMap {
@@ -73,6 +75,12 @@ impl SlotMap {
         self.nodes().find(|node| node.address == *address)
     }
 
+    /// The node that the slot's master is handing it over to.
+    pub fn receiver(&self, slot: u16) -> Option<&Arc<Node>> {
+        let (_, id) = self.owner(slot.into())?.migrations.iter().find(|(its, _)| *its == slot)?;
+        self.entries.iter().find(|entry| entry.id == *id).map(|entry| &entry.node)
+    }
+
     pub fn is_complete(&self) -> bool {
         !self.owners.contains(&UNMAPPED)
     }
@@ -106,6 +114,7 @@ impl SlotMap {
         map.forget_departed(view);
         let is_alike = |(a, b): (&Entry, &Entry)| {
             (&a.id, a.epoch, &a.serves_reads_of) == (&b.id, b.epoch, &b.serves_reads_of)
+                && a.migrations == b.migrations
                 && Arc::ptr_eq(&a.node, &b.node)
         };
         let is_same = map.owners == self.owners
@@ -121,7 +130,8 @@ impl SlotMap {
         // A replica reports its master's epoch, which is no claim of its own.
         let epoch = if member.replica_of.is_some() { 0 } else { member.epoch };
         let Some(index) = self.entries.iter().position(|entry| entry.id == member.id) else {
-            self.entries.push(Entry { id: member.id.clone(), node, epoch, serves_reads_of });
+            let (id, migrations) = (member.id.clone(), member.migrations.clone());
+            self.entries.push(Entry { id, node, epoch, serves_reads_of, migrations });
             return self.entries.len() - 1;
         };
         let entry = &mut self.entries[index];
@@ -130,6 +140,9 @@ impl SlotMap {
         }
         if member.is_myself || !entry.node.is_up() {
             entry.node = node;
+        }
+        if member.is_myself {
+            entry.migrations.clone_from(&member.migrations);
         }
         index
     }

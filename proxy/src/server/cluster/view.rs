@@ -24,6 +24,8 @@ pub struct Member {
     pub replica_of: Option<String>,
     pub epoch: u64,
     pub slots: Vec<RangeInclusive<usize>>,
+    /// The slots that it is handing over, each with the receiver's id. Only the node itself says so.
+    pub migrations: Vec<(u16, String)>,
 }
 
 impl View {
@@ -48,6 +50,10 @@ fn member(line: &str, asked: &Address) -> Option<Member> {
         let (first, last) = text.split_once('-').unwrap_or((text, text));
         Some(first.parse().ok()?..=last.parse().ok().filter(|&last| last < SLOTS)?)
     };
+    let migration = |text: &&str| {
+        let (slot, receiver) = text.strip_prefix('[')?.strip_suffix(']')?.split_once("->-")?;
+        Some((slot.parse().ok()?, receiver.to_owned()))
+    };
     Some(Member {
         id: (*id).to_owned(),
         address,
@@ -56,6 +62,7 @@ fn member(line: &str, asked: &Address) -> Option<Member> {
         replica_of: (*master != "-").then(|| (*master).to_owned()),
         epoch: epoch.parse().ok()?,
         slots: slots.iter().filter_map(range).collect(),
+        migrations: slots.iter().filter_map(migration).take(SLOTS).collect(),
     })
 }
 
