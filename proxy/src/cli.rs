@@ -8,7 +8,7 @@ use cacheway_routing::config::{self, Loaded};
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::built_in::BuiltIn;
-use crate::control::{self, Source};
+use crate::control::{self, ConfigFile};
 use crate::{import, invalidate_command, logging, manual};
 
 /// A cache routing proxy for Memcached and Redis.
@@ -60,7 +60,7 @@ impl Cli {
             None if self.built_in.print_config => return print(&self.built_in.yaml()),
             None => {
                 logging::start(&self.logging);
-                return control::run(Source::built_in(self.built_in));
+                return control::run(ConfigFile::built_in(self.built_in));
             }
             Some(_) if self.built_in != BuiltIn::default() => {
                 return Err("the built-in config's options can't be used with a command".into());
@@ -70,17 +70,17 @@ impl Cli {
         let output = match command {
             Command::Run { file } => {
                 logging::start(&self.logging);
-                return control::run(Source::new(file));
+                return control::run(ConfigFile::new(file));
             }
-            Command::Check { file } => check(&Source::new(file))?,
+            Command::Check { file } => check(&ConfigFile::new(file))?,
             Command::Explain { file, command, key, listener } => {
-                let Loaded { config, tree, .. } = Source::new(file).read_and_load()?;
+                let Loaded { config, tree, .. } = ConfigFile::new(file).read_and_load()?;
                 config.explain(&tree, &command, key.as_encoded_bytes(), listener.as_deref())?
             }
             Command::Diff { old, new } => {
                 let lines = config::diff(
-                    &Source::new(old).read_and_load()?,
-                    &Source::new(new).read_and_load()?,
+                    &ConfigFile::new(old).read_and_load()?,
+                    &ConfigFile::new(new).read_and_load()?,
                 );
                 if lines.is_empty() { "no changes\n".to_owned() } else { lines.join("\n") + "\n" }
             }
@@ -103,13 +103,12 @@ fn print(output: &str) -> Result<(), String> {
     }
 }
 
-fn check(source: &Source) -> Result<String, String> {
-    let loaded = source.read_and_load()?;
-    source.load_tls(&loaded.config)?;
-    for warning in
-        source.warnings(&loaded).into_iter().chain(source.state_dir_warning(&loaded.config))
+fn check(file: &ConfigFile) -> Result<String, String> {
+    let loaded = file.read_and_load()?;
+    file.load_tls(&loaded.config)?;
+    for warning in file.warnings(&loaded).into_iter().chain(file.state_dir_warning(&loaded.config))
     {
         let _ = writeln!(std::io::stderr(), "{warning}");
     }
-    Ok(format!("{}: ok\n", source.path().display()))
+    Ok(format!("{}: ok\n", file.path().display()))
 }

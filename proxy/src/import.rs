@@ -9,7 +9,7 @@ use cacheway_routing::config::Problem;
 use cacheway_routing::import::{self, Imported, McrouterFlags};
 use clap::{Args, Subcommand};
 
-use crate::control::Source;
+use crate::control::ConfigFile;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -97,7 +97,7 @@ fn convert(
 ) -> Result<String, String> {
     let name = file.display().to_string();
     let Imported { yaml, warnings } =
-        import(&Source::new(file).read()?).map_err(|error| error.render(&name, "error"))?;
+        import(&ConfigFile::new(file).read()?).map_err(|error| error.render(&name, "error"))?;
     for warning in warnings {
         let _ = writeln!(std::io::stderr(), "{}", warning.render(&name, "warning"));
     }

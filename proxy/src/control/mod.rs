@@ -1,11 +1,13 @@
 //! The control thread: start-up, accepting clients, reloads, signals and shutdown.
 
 mod accept;
+mod config_file;
 mod drain;
 mod generation;
 mod prepare;
 mod reload;
-mod source;
+mod sockets;
+mod supervisors;
 mod watch;
 
 use std::sync::atomic::AtomicBool;
@@ -19,9 +21,9 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 
+pub use config_file::ConfigFile;
 pub use generation::{EndpointState, Generation, ListenerState};
 pub use reload::{ReloadRequest, ReloadStatus};
-pub use source::Source;
 
 use self::reload::Reloader;
 use crate::journal::Journal;
@@ -52,18 +54,18 @@ pub struct Shared {
 }
 
 /// Serves until a signal says to stop. An error is a message for the operator.
-pub fn run(source: Source) -> Result<(), String> {
+pub fn run(file: ConfigFile) -> Result<(), String> {
     systemd::receive_sockets()?;
     if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
         tracing::warn!(%error, "can't raise the limit on open files");
     }
     let runtime = worker::runtime().map_err(|error| format!("can't start: {error}"))?;
-    let result = runtime.block_on(serve(source));
+    let result = runtime.block_on(serve(file));
     runtime.shutdown_background();
     result
 }
 
-async fn serve(source: Source) -> Result<(), String> {
+async fn serve(file: ConfigFile) -> Result<(), String> {
     let listen = |kind| signal(kind).map_err(|error| format!("can't listen for signals: {error}"));
     let (mut hangup, mut terminate, mut interrupt) = (
         listen(SignalKind::hangup())?,
@@ -73,13 +75,13 @@ async fn serve(source: Source) -> Result<(), String> {
     // With a handler, a limit on file size fails the journal's write instead of ending the process.
     let _file_too_large = listen(SignalKind::from_raw(libc::SIGXFSZ))?;
     let (reload_requests, mut requests) = mpsc::channel(16);
-    let mut changes = watch::FileWatch::new(source.path());
-    let mut reloader = Reloader::start(source, reload_requests).await?;
+    let mut changes = watch::FileWatch::new(file.path());
+    let mut reloader = Reloader::start(file, reload_requests).await?;
     let shared = reloader.shared.clone();
     systemd::warn_of_unused_sockets();
 
     let _ = timeout(WARM_UP, until(|| is_settled(&shared))).await;
-    reloader.start_accepting();
+    reloader.start_serving();
     shared.is_ready.store(true, Relaxed);
     tracing::info!(workers = shared.workers.len(), "ready");
     reloader.greet();

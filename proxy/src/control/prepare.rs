@@ -8,7 +8,7 @@ use futures_util::future::join_all;
 use tokio::task::spawn_blocking;
 use xxhash_rust::xxh3::Xxh3;
 
-use super::Source;
+use super::ConfigFile;
 use crate::net::{Dialer, Tls};
 
 /// What a config takes from outside its file, which can change while the file doesn't.
@@ -21,8 +21,17 @@ pub struct Surroundings {
 
 pub struct Prepared {
     pub loaded: Loaded,
-    pub tls: Tls,
-    pub surroundings: Surroundings,
+    tls: Tls,
+    surroundings: Surroundings,
+}
+
+impl Prepared {
+    /// Puts the name servers and certificates into effect, so the config can't be refused after this.
+    pub fn install(self, dialer: &Dialer) -> (Loaded, Surroundings) {
+        dialer.names.configure(&self.loaded.config.dns);
+        dialer.tls.store(Arc::new(self.tls));
+        (self.loaded, self.surroundings)
+    }
 }
 
 impl Surroundings {
@@ -56,7 +65,7 @@ impl Surroundings {
 }
 
 pub async fn prepare(
-    source: &Source,
+    file: &ConfigFile,
     bytes: &[u8],
     lasting: &Arc<Lasting>,
     dialer: &Dialer,
@@ -64,8 +73,8 @@ pub async fn prepare(
 ) -> Result<Prepared, String> {
     // A large file takes long enough to hold up new clients and probes.
     let load = async |members: Members| {
-        let (source, bytes, lasting) = (source.clone(), bytes.to_vec(), lasting.clone());
-        spawn_blocking(move || source.load(&bytes, &lasting, &members))
+        let (file, bytes, lasting) = (file.clone(), bytes.to_vec(), lasting.clone());
+        spawn_blocking(move || file.load(&bytes, &lasting, &members))
             .await
             .map_err(|error| error.to_string())?
     };
@@ -83,5 +92,5 @@ pub async fn prepare(
     if surroundings.members.keys().any(|discovery| !known.members.contains_key(discovery)) {
         loaded = load(surroundings.members.clone()).await?;
     }
-    Ok(Prepared { tls: source.load_tls(&loaded.config)?, loaded, surroundings })
+    Ok(Prepared { tls: file.load_tls(&loaded.config)?, loaded, surroundings })
 }

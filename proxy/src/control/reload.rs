@@ -1,25 +1,22 @@
 //! Putting a config into effect, at start and on reload. A config that fails changes nothing.
 
-use std::collections::HashMap;
 use std::io::Write;
-use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
 use arc_swap::ArcSwap;
-use cacheway_routing::config::{Address, Loaded};
 use cacheway_routing::tree::Lasting;
 use futures_util::future::join_all;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::spawn_local;
-use tokio_util::task::AbortOnDropHandle;
 
-use super::prepare::{Prepared, Surroundings, prepare};
-use super::{EndpointState, Generation, Shared, Source, accept};
+use super::prepare::{Surroundings, prepare};
+use super::sockets::{Sockets, bind_one};
+use super::supervisors::Supervisors;
+use super::{ConfigFile, Generation, Shared};
 use crate::invalidation;
 use crate::journal::Journal;
-use crate::net::{Dialer, Socket};
-use crate::server::{ShardId, supervise};
+use crate::net::Dialer;
 use crate::sync::lock;
 use crate::worker::{self, Message};
 
@@ -39,7 +36,7 @@ pub struct ReloadStatus {
 
 pub struct Reloader {
     pub shared: Arc<Shared>,
-    source: Source,
+    file: ConfigFile,
     /// What the file held when it was last tried.
     last_bytes: Vec<u8>,
     /// What it held when it was last accepted.
@@ -48,30 +45,28 @@ pub struct Reloader {
     invalidation: invalidation::Tasks,
     /// The settings that only a restart changes, as they were at start.
     fixed: Vec<(&'static str, String)>,
-    sockets: HashMap<Address, Rc<Socket>>,
-    acceptors: Vec<AbortOnDropHandle<()>>,
-    supervisors: HashMap<ShardId, AbortOnDropHandle<()>>,
+    sockets: Sockets,
+    supervisors: Supervisors,
 }
 
 impl Reloader {
     pub async fn start(
-        source: Source,
+        file: ConfigFile,
         reload_requests: mpsc::Sender<ReloadRequest>,
     ) -> Result<Reloader, String> {
-        let (lasting, bytes) = (Arc::new(Lasting::default()), source.read()?);
+        let (lasting, bytes) = (Arc::new(Lasting::default()), file.read()?);
         let dialer = Arc::new(Dialer::default());
-        let Prepared { loaded, tls, surroundings } =
-            prepare(&source, &bytes, &lasting, &dialer, &Surroundings::default()).await?;
-        dialer.names.configure(&loaded.config.dns);
-        dialer.tls.store(Arc::new(tls));
-        source.warnings(&loaded).iter().for_each(|warning| tracing::warn!("{warning}"));
-        let sockets = bind(&source, &loaded, &HashMap::new()).await?;
+        let prepared = prepare(&file, &bytes, &lasting, &dialer, &Surroundings::default()).await?;
+        let (loaded, surroundings) = prepared.install(&dialer);
+        file.warnings(&loaded).iter().for_each(|warning| tracing::warn!("{warning}"));
+        let mut sockets = Sockets::default();
+        sockets.bind(&file, &loaded.config).await?;
         let admin = match &loaded.config.admin {
-            Some(admin) => Some(bind_one(&source, "the admin port", &admin.address).await?),
+            Some(admin) => Some(bind_one(&file, "the admin port", &admin.address).await?),
             None => None,
         };
         let max_size = loaded.config.journal.max_size.0;
-        let state_dir = source.state_dir(&loaded.config)?;
+        let state_dir = file.state_dir(&loaded.config)?;
         let journal = match &state_dir {
             Some(folder) => Journal::open(folder, max_size)
                 .inspect(|_| tracing::info!(state_dir = %folder.display(), "loaded the journal"))
@@ -105,37 +100,29 @@ impl Reloader {
                 .map_err(|error| format!("can't start a worker: {error}"))?;
         }
         admin.map(|socket| spawn_local(crate::admin::serve(socket, shared.clone())));
-        let mut reloader = Reloader {
+        let mut supervisors = Supervisors::default();
+        supervisors.follow(&shared.current.load());
+        Ok(Reloader {
             shared,
-            source,
+            file,
             last_bytes: bytes.clone(),
             serving_bytes: bytes,
             surroundings,
             invalidation: invalidation::Tasks::new(state_dir),
             fixed,
             sockets,
-            acceptors: Vec::new(),
-            supervisors: HashMap::new(),
-        };
-        reloader.supervise_shards();
-        Ok(reloader)
+            supervisors,
+        })
     }
 
-    pub fn start_accepting(&mut self) {
-        let accept = |listener: &Arc<super::ListenerState>| {
-            let socket = self.sockets.get(&listener.port.address)?.clone();
-            Some(AbortOnDropHandle::new(spawn_local(accept::run(
-                socket,
-                listener.clone(),
-                self.shared.clone(),
-            ))))
-        };
+    /// Takes in the current config's clients and invalidations.
+    pub fn start_serving(&mut self) {
         self.invalidation.follow_config(&self.shared);
-        self.acceptors = self.shared.current.load().listeners.iter().filter_map(accept).collect();
+        self.sockets.accept(&self.shared);
     }
 
     pub fn greet(&self) {
-        if let Some(greeting) = self.source.greeting() {
+        if let Some(greeting) = self.file.greeting() {
             // Or the lines that start-up has logged could land in the middle of it.
             crate::logging::flush();
             let _ = std::io::stdout().write_all(greeting.as_bytes());
@@ -143,12 +130,11 @@ impl Reloader {
     }
 
     pub fn stop_accepting(&mut self) {
-        self.acceptors.clear();
-        self.sockets.clear();
+        self.sockets = Sockets::default();
     }
 
     pub async fn reload_if_changed(&mut self) {
-        if self.source.read().as_ref() != Ok(&self.last_bytes) {
+        if self.file.read().as_ref() != Ok(&self.last_bytes) {
             let _ = self.reload().await;
         }
     }
@@ -177,7 +163,7 @@ impl Reloader {
     }
 
     async fn apply_file(&mut self) -> Result<Vec<String>, String> {
-        self.last_bytes = self.source.read().inspect_err(|_| self.last_bytes.clear())?;
+        self.last_bytes = self.file.read().inspect_err(|_| self.last_bytes.clear())?;
         self.apply(self.last_bytes.clone(), self.surroundings.clone()).await
     }
 
@@ -207,17 +193,14 @@ impl Reloader {
     }
 
     async fn apply(&mut self, bytes: Vec<u8>, known: Surroundings) -> Result<Vec<String>, String> {
-        let Prepared { loaded, tls, surroundings } =
-            prepare(&self.source, &bytes, &self.shared.lasting, &self.shared.dialer, &known)
-                .await?;
-        self.sockets = bind(&self.source, &loaded, &self.sockets).await?;
-
-        (self.serving_bytes, self.surroundings) = (bytes, surroundings);
         let shared = self.shared.clone();
-        shared.dialer.names.configure(&loaded.config.dns);
-        shared.dialer.tls.store(Arc::new(tls));
+        let prepared = prepare(&self.file, &bytes, &shared.lasting, &shared.dialer, &known).await?;
+        self.sockets.bind(&self.file, &prepared.loaded.config).await?;
+
+        let (loaded, surroundings) = prepared.install(&shared.dialer);
+        (self.serving_bytes, self.surroundings) = (bytes, surroundings);
         let needs_restart = loaded.config.needs_restart(&self.fixed);
-        let mut notes = self.source.warnings(&loaded);
+        let mut notes = self.file.warnings(&loaded);
         notes.extend(
             needs_restart.iter().map(|name| {
                 format!("`{name}` has changed, which takes effect only after a restart")
@@ -233,65 +216,15 @@ impl Reloader {
             shared.workers.len(),
         );
         shared.current.store(Arc::new(generation));
-        self.supervise_shards();
+        self.supervisors.follow(&shared.current.load());
         let tell = |worker: &worker::Handle| {
             let (done, is_done) = oneshot::channel();
             let _ = worker.inbox.send(Message::Reload(done));
             is_done
         };
         join_all(shared.workers.iter().map(tell)).await;
-        self.start_accepting();
+        self.start_serving();
         shared.journal.reconfigure(shared.current.load().config.journal.max_size.0);
         Ok(notes)
     }
-
-    /// Gives each shard its settings and its supervisor, and ends those of shards that are gone.
-    fn supervise_shards(&mut self) {
-        let mut old = std::mem::take(&mut self.supervisors);
-        for (endpoint, EndpointState { shard, .. }) in self.shared.current.load().endpoints() {
-            self.supervisors.entry(shard.id.clone()).or_insert_with(|| {
-                shard.common.pool.store(endpoint.pool.clone());
-                shard.common.health_changed.notify_waiters();
-                old.remove(&shard.id).unwrap_or_else(|| {
-                    AbortOnDropHandle::new(spawn_local(supervise(
-                        shard.clone(),
-                        self.shared.current.load().tree.writes().clone(),
-                    )))
-                })
-            });
-        }
-    }
-}
-
-/// A socket for each listener: the one that is `open` already, or a new one.
-async fn bind(
-    source: &Source,
-    loaded: &Loaded,
-    open: &HashMap<Address, Rc<Socket>>,
-) -> Result<HashMap<Address, Rc<Socket>>, String> {
-    let mut sockets = HashMap::new();
-    for (name, listener) in &loaded.config.listeners {
-        let socket = match open.get(&listener.address) {
-            Some(socket) => socket.clone(),
-            None => {
-                Rc::new(bind_one(source, &format!("listener `{name}`"), &listener.address).await?)
-            }
-        };
-        sockets.insert(listener.address.clone(), socket);
-    }
-    Ok(sockets)
-}
-
-async fn bind_one(source: &Source, owner: &str, address: &Address) -> Result<Socket, String> {
-    let socket = Socket::bind(address).await.map_err(|error| {
-        let hint = match error.kind() {
-            std::io::ErrorKind::AddrInUse => {
-                format!("; stop what listens there, or {}", source.other_address_hint())
-            }
-            _ => String::new(),
-        };
-        format!("{owner} can't listen on {address}: {error}{hint}")
-    })?;
-    tracing::info!(%address, "{owner} is listening");
-    Ok(socket)
 }

@@ -1,16 +1,14 @@
-//! One server's backlog: the keys that must be deleted there, and those that a late write may hit.
+//! One server's backlog: the keys that must be deleted there, or the flush that it is owed.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Instant;
 
-use cacheway_protocol::{Key, Protocol, Request};
-use smallvec::SmallVec;
 use tokio::sync::futures::Notified;
 
 use super::format::Record;
-use super::state::{Flush, Hold, Ledger, Signals, Stage, State, StoredKey, unix_millis};
-use super::{Commit, Journal};
+use super::state::{Flush, Ledger, Signals, Stage, State};
+use super::{Commit, Journal, Keys, StoredKey};
 
 #[derive(Clone)]
 pub struct Backlog {
@@ -29,45 +27,12 @@ pub enum Obstacle {
     NeedsFlush,
 }
 
-/// The keys of a request, as the journal names them.
-#[derive(Clone)]
-pub struct Keys(SmallVec<[StoredKey; 1]>);
-
-impl Keys {
-    pub fn of(request: &Request) -> Keys {
-        Keys(request.subjects().iter().map(|key| stored_key(key.database(), key.name())).collect())
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = &StoredKey> {
-        self.0.iter()
-    }
-}
-
-pub fn stored_key(database: u16, name: &[u8]) -> StoredKey {
-    database.to_le_bytes().iter().chain(name).copied().collect()
-}
-
 /// A pending key whose delete is on its way.
 pub struct Replaying {
     pub key: StoredKey,
     pub since: Instant,
     /// The record that the delete answers.
     sequence: u64,
-}
-
-/// The key that the journal names so.
-pub fn key_of(protocol: Protocol, stored: &[u8]) -> Key {
-    let (database, name) = stored.split_first_chunk().unwrap_or((&[0; 2], &[]));
-    Key::new(protocol, u16::from_le_bytes(*database), name)
-}
-
-/// A write that may still land, for as long as its connection may answer.
-pub struct LateWrite {
-    backlog: Backlog,
-    keys: Keys,
-    sequence: u64,
-    /// If it is a delete that was journaled: its records.
-    pub journaled: Option<Commit>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -151,51 +116,6 @@ impl Backlog {
             .map(|since| since.elapsed())
     }
 
-    /// Keeps newer writes off `keys` until the write that may still land is known to have, or until
-    /// `until` has passed and the server has been seen alive since.
-    pub fn hold(&self, keys: Keys, until: Instant, is_durable: bool) -> LateWrite {
-        let mut sequence = 0;
-        self.change(|state, name| {
-            for key in keys.iter().filter(|_| is_durable) {
-                state.log(name, Record::Held(key, unix_millis(until)));
-            }
-            state.holds_made += 1;
-            sequence = state.holds_made;
-            for key in keys.iter() {
-                state.ledger(name).holds.entry(key.clone()).or_default().push(Hold {
-                    sequence,
-                    until,
-                    is_durable,
-                });
-            }
-        });
-        self.announce();
-        LateWrite { backlog: self.clone(), keys, sequence, journaled: None }
-    }
-
-    /// The held keys with a hold that was due by `moment`, and when the next one after it is due.
-    pub fn holds_due(&self, moment: Instant) -> (Vec<StoredKey>, Option<Instant>) {
-        self.read(|ledger| {
-            let due = ledger
-                .holds
-                .iter()
-                .filter(|(_, holds)| holds.iter().any(|hold| hold.until <= moment));
-            let later = ledger
-                .holds
-                .values()
-                .flatten()
-                .map(|hold| hold.until)
-                .filter(|&until| until > moment);
-            (due.map(|(key, _)| key.clone()).collect(), later.min())
-        })
-    }
-
-    pub fn release_due(&self, keys: &[StoredKey], moment: Instant) {
-        self.change(|state, name| {
-            keys.iter().for_each(|key| release(state, name, key, |hold| hold.until <= moment))
-        });
-    }
-
     pub fn pending_keys(&self) -> Vec<StoredKey> {
         self.read(|ledger| ledger.pending.keys().cloned().collect())
     }
@@ -272,51 +192,14 @@ impl Backlog {
         commit
     }
 
-    fn read<T>(&self, look: impl FnOnce(&Ledger) -> T) -> T {
+    pub(super) fn read<T>(&self, look: impl FnOnce(&Ledger) -> T) -> T {
         look(self.journal.state().ledger(&self.name))
     }
 
-    fn change(&self, change: impl FnOnce(&mut State, &str)) -> Commit {
+    pub(super) fn change(&self, change: impl FnOnce(&mut State, &str)) -> Commit {
         let mut state = self.journal.state();
         change(&mut state, &self.name);
         state.ledger(&self.name).publish();
         self.journal.commit(&state)
-    }
-}
-
-impl LateWrite {
-    /// The server has answered, so the write can't land any later. If it was a delete and
-    /// `is_confirmed`, it needs no replay, which would remove what the client wrote after it.
-    pub fn answered(self, is_confirmed: bool) {
-        let journaled_by =
-            self.journaled.as_ref().filter(|_| is_confirmed).map(|commit| commit.sequence);
-        self.backlog.change(|state, name| {
-            for key in self.keys.iter() {
-                release(state, name, key, |hold| hold.sequence == self.sequence);
-                let pending = state.ledger(name).pending.get(key);
-                if pending.is_some_and(|pending| {
-                    Some(pending.sequence) == journaled_by && pending.stage == Stage::Waiting
-                }) {
-                    state.log(name, Record::Done(key));
-                    state.ledger(name).remove(key);
-                }
-            }
-        });
-        self.backlog.announce();
-    }
-}
-
-fn release(state: &mut State, name: &str, key: &StoredKey, is_over: impl Fn(&Hold) -> bool) {
-    let all_holds = &mut state.ledger(name).holds;
-    let Some(holds) = all_holds.get_mut(key) else { return };
-    let is_durable = |holds: &[Hold]| holds.iter().any(|hold| hold.is_durable);
-    let was_durable = is_durable(holds);
-    holds.retain(|hold| !is_over(hold));
-    let needs_record = was_durable && !is_durable(holds);
-    if holds.is_empty() {
-        all_holds.remove(key);
-    }
-    if needs_record {
-        state.log(name, Record::Released(key));
     }
 }

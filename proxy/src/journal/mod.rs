@@ -6,6 +6,8 @@
 mod backlog;
 mod file;
 mod format;
+mod holds;
+mod keys;
 mod state;
 #[cfg(test)]
 mod tests;
@@ -17,9 +19,11 @@ use std::time::Duration;
 
 use tokio::sync::watch;
 
-pub use backlog::{Backlog, Keys, LateWrite, Obstacle, Summary, key_of, stored_key};
+pub use backlog::{Backlog, Obstacle, Summary};
 pub use file::OpenError;
-pub use state::{Flush, StoredKey, unix_time};
+pub use holds::LateWrite;
+pub use keys::{Keys, StoredKey, key_of, stored_key};
+pub use state::{Flush, unix_time};
 
 use crate::sync::lock;
 use file::JournalFile;

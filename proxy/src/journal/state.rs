@@ -8,13 +8,11 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 use indexmap::IndexMap;
 use tokio::sync::Notify;
 
+use super::StoredKey;
 use super::format::{self, Record};
 
 /// What a pending key is taken to cost besides its own bytes.
 const KEY_OVERHEAD: usize = 100;
-
-/// A database number, as two bytes, and then the key.
-pub type StoredKey = Arc<[u8]>;
 
 #[derive(Default)]
 pub struct State {

@@ -181,23 +181,3 @@ fn moved_by_prefix<'a>(listener: &str, old: &'a Loaded, new: &'a Loaded) -> Vec<
     let moved = |prefix| share(prefix, sample, |key| read_from(old, key) != read_from(new, key));
     prefixes.into_iter().map(|prefix| (prefix, moved(prefix))).collect()
 }
-
-impl super::Config {
-    /// The settings that a reload can't change, with their values.
-    pub fn fixed_settings(&self) -> Vec<(&'static str, String)> {
-        vec![
-            ("workers", format!("{:?}", self.workers)),
-            ("state_dir", format!("{:?}", self.state_dir)),
-            ("admin.address", format!("{:?}", self.admin.as_ref().map(|admin| &admin.address))),
-        ]
-    }
-
-    /// Which of those differ from the ones that are `running`.
-    pub fn needs_restart(&self, running: &[(&'static str, String)]) -> Vec<&'static str> {
-        self.fixed_settings()
-            .into_iter()
-            .filter(|setting| !running.contains(setting))
-            .map(|(name, _)| name)
-            .collect()
-    }
-}

@@ -5,6 +5,7 @@ mod check;
 mod diff;
 mod dns;
 mod explain;
+mod findings;
 pub(crate) mod forms;
 mod listener;
 mod pool;
@@ -24,6 +25,7 @@ use serde::{Deserialize, Serialize};
 pub use address::Address;
 pub use diff::diff;
 pub use dns::{Discovery, Dns};
+pub(crate) use findings::Findings;
 pub use listener::{Listener, ListenerProtocol};
 pub use pool::{Health, Pool, PoolProtocol, ReadErrors};
 pub use secret::Secret;
@@ -72,6 +74,26 @@ pub struct Config {
     /// Topics whose messages name keys to delete.
     #[serde(default)]
     pub sources: IndexMap<String, Source>,
+}
+
+impl Config {
+    /// The settings that a reload can't change, with their values.
+    pub fn fixed_settings(&self) -> Vec<(&'static str, String)> {
+        vec![
+            ("workers", format!("{:?}", self.workers)),
+            ("state_dir", format!("{:?}", self.state_dir)),
+            ("admin.address", format!("{:?}", self.admin.as_ref().map(|admin| &admin.address))),
+        ]
+    }
+
+    /// Which of those differ from the ones that are `running`.
+    pub fn needs_restart(&self, running: &[(&'static str, String)]) -> Vec<&'static str> {
+        self.fixed_settings()
+            .into_iter()
+            .filter(|setting| !running.contains(setting))
+            .map(|(name, _)| name)
+            .collect()
+    }
 }
 
 fn default_max_buffered() -> Size {
@@ -162,5 +184,3 @@ pub fn load_with_members(
 pub fn schema() -> serde_json::Value {
     schemars::schema_for!(Config).to_value()
 }
-
-pub(crate) use check::Findings;

@@ -1,5 +1,7 @@
 //! Compiling a config's routes into a tree, and checking them on the way.
 
+mod names;
+mod pools;
 mod streams;
 
 use std::any::Any;
@@ -8,11 +10,10 @@ use std::sync::Arc;
 
 use cacheway_protocol::Protocol;
 
-use super::{Endpoint, Event, Hop, Lasting, Meter, Node, Route, ServerId, Target, Tree};
-use crate::config::forms::{All, Count};
+use super::{Event, Hop, Lasting, Meter, Node, Route, Target, Tree};
 use crate::config::{Config, Findings};
 use crate::routes::{self, RouteSpec, Shards};
-use crate::yaml::{Path, suggest};
+use crate::yaml::Path;
 
 /// The most routes from a listener to a server, named routes included.
 const MAX_DEPTH: usize = 64;
@@ -179,64 +180,6 @@ impl<'a, 'd> Builder<'a, 'd> {
         Target { hop: Hop::Route(self.tree.nodes.len() as u32 - 1), meter: None }
     }
 
-    /// The pool that is named at `path`.
-    fn pool(&mut self, name: &str, path: &Path) -> Option<(Option<Arc<Shards>>, Target)> {
-        let config = self.config;
-        let Some(pool) = config.pools.get(name) else {
-            self.unknown(
-                format!("there is no pool named `{name}`"),
-                name,
-                config.pools.keys(),
-                path,
-            );
-            return None;
-        };
-        if self.protocol.is_some_and(|protocol| protocol != pool.protocol()) {
-            let message = format!(
-                "pool `{name}` speaks {:?}, and the listener that gets here doesn't",
-                pool.protocol()
-            );
-            self.findings.error(path, message, "give the listener and its pools the same protocol");
-        }
-        if !self.pools.contains_key(name) {
-            let shared = Arc::new(pool.clone());
-            let endpoint =
-                |location| Endpoint { pool_name: name.to_owned(), pool: shared.clone(), location };
-            let first = self.tree.endpoints.len() as u32;
-            self.tree.endpoints.extend(pool.shards(name).into_iter().map(endpoint));
-            let servers = (first..self.tree.endpoints.len() as u32).map(ServerId).collect();
-            let shards = pool
-                .place()
-                .ok()
-                .map(|placement| Arc::new(Shards { placement, servers, rehash: pool.rehash }));
-            let target = self.node(&format!("pool {name}"), path, false, |builder| match &shards {
-                Some(shards) => routes::pool(builder, shards.clone()),
-                None => routes::empty_pool(name),
-            });
-            self.pools.insert(name.to_owned(), (shards, target));
-        }
-        self.pools.get(name).cloned()
-    }
-
-    /// For a route at `path` with the options `pool` and `copies`: the pool, and the number.
-    pub fn copies_in(
-        &mut self,
-        name: &str,
-        copies: Count<All>,
-        path: &Path,
-    ) -> Option<(Arc<Shards>, Target, usize)> {
-        let (shards, pool) = self.pool(name, &path.key("pool"))?;
-        let shards = shards?;
-        let mut count = copies.0.unwrap_or(shards.servers.len());
-        if self.config.pools[name].discover.is_some() {
-            count = count.min(shards.servers.len());
-        } else if count > shards.servers.len() {
-            let message = format!("pool `{name}` can hold only {} copies", shards.servers.len());
-            self.findings.error(&path.key("copies"), message, "lower `copies`, or add servers");
-        }
-        Some((shards, self.adopt(&format!("{count} copies"), pool), count))
-    }
-
     pub fn renames_keys(&self, target: Target) -> bool {
         self.tree.renames_keys(target)
     }
@@ -245,7 +188,7 @@ impl<'a, 'd> Builder<'a, 'd> {
         self.lasting.event(&self.owner, name)
     }
 
-    /// State that the route at `path` shares with its predecessor from before a reload.
+    /// State that a route shares with whichever had it under this `name` before a reload.
     pub fn keep<T: Any + Send + Sync>(
         &self,
         name: impl std::fmt::Display,
@@ -258,15 +201,6 @@ impl<'a, 'd> Builder<'a, 'd> {
     pub fn local_slot(&mut self) -> usize {
         self.tree.local_slots += 1;
         self.tree.local_slots - 1
-    }
-
-    /// Whether two of `targets` can reach the same server.
-    pub fn share_servers(&self, targets: &[Target]) -> bool {
-        let mut seen = HashSet::new();
-        targets
-            .iter()
-            .flat_map(|&target| self.tree.servers_under(target))
-            .any(|server| !seen.insert(self.tree.store(server)))
     }
 
     pub fn has_share_salt(&self, target: Target, salt: &str) -> bool {
@@ -294,43 +228,6 @@ impl<'a, 'd> Builder<'a, 'd> {
         target.unwrap_or_else(|| self.node("", path, false, |_| routes::placeholder()))
     }
 
-    fn named(&mut self, name: &str, path: &Path) -> Option<Target> {
-        let config = self.config;
-        let Some(spec) = config.routes.get(name) else {
-            self.unknown(
-                format!("there is no pool or route named `{name}`"),
-                name,
-                config.pools.keys().chain(config.routes.keys()),
-                path,
-            );
-            return None;
-        };
-        if let Some(start) = self.open.iter().position(|open| open == name) {
-            let cycle = self.open[start..].join(" -> ");
-            self.findings.error(
-                path,
-                format!("routes form a cycle: {cycle} -> {name}"),
-                "every route must end in a pool",
-            );
-            return None;
-        }
-        let key = (name.to_owned(), self.protocol);
-        if !self.named.contains_key(&key) {
-            self.open.push(name.to_owned());
-            let outer = std::mem::replace(&mut self.owner, name.to_owned());
-            let path = Path::root().key("routes").key(name);
-            let target = self.node(&format!("route {name}"), &path, false, |builder| {
-                let inner = builder.build(spec, &path);
-                let inner = builder.metered(inner, None);
-                routes::named(builder.adopt("", inner))
-            });
-            self.owner = outer;
-            self.open.pop();
-            self.named.insert(key.clone(), target);
-        }
-        self.named.get(&key).copied()
-    }
-
     /// Past 65,536 meters, further routes and rules work but aren't counted.
     fn metered(&mut self, target: Target, prefix: Option<String>) -> Target {
         let meter = Meter { route: self.owner.clone(), prefix };
@@ -356,26 +253,5 @@ impl<'a, 'd> Builder<'a, 'd> {
             format!("routes are nested more than {MAX_DEPTH} deep here"),
             "flatten the tree",
         );
-    }
-
-    fn unknown<'n>(
-        &mut self,
-        message: String,
-        name: &str,
-        known: impl Iterator<Item = &'n String>,
-        path: &Path,
-    ) {
-        // A file with thousands of wrong names and thousands of right ones must still fail quickly.
-        let suggestion = (self.findings.errors.len() < 100)
-            .then(|| suggest(name, known.map(String::as_str)))
-            .flatten();
-        let hint = match suggestion {
-            Some(known) => format!("did you mean `{known}`?"),
-            None if routes::KINDS.contains(&name) => {
-                format!("to use the `{name}` route, write it as a map: `{{{name}: ...}}`")
-            }
-            None => "define it under `pools` or `routes`".to_owned(),
-        };
-        self.findings.error(path, message, hint);
     }
 }

@@ -15,19 +15,19 @@ use crate::net::Tls;
 const MAX_LISTED: usize = 20;
 
 #[derive(Clone)]
-pub struct Source {
+pub struct ConfigFile {
     path: PathBuf,
     /// With this, `path` is only a name for messages.
     built_in: Option<BuiltIn>,
 }
 
-impl Source {
-    pub fn new(path: PathBuf) -> Source {
-        Source { path, built_in: None }
+impl ConfigFile {
+    pub fn new(path: PathBuf) -> ConfigFile {
+        ConfigFile { path, built_in: None }
     }
 
-    pub fn built_in(options: BuiltIn) -> Source {
-        Source { path: built_in::NAME.into(), built_in: Some(options) }
+    pub fn built_in(options: BuiltIn) -> ConfigFile {
+        ConfigFile { path: built_in::NAME.into(), built_in: Some(options) }
     }
 
     /// What to print once the proxy is ready.

@@ -1,0 +1,126 @@
+//! The checks on settings that their types can't express. Routes are checked as they are built.
+
+mod listener;
+mod pool;
+
+use std::collections::HashMap;
+
+use super::{Address, Config, Findings, Size};
+use crate::yaml::Path;
+
+/// Offsets within a frame are 32 bits wide.
+const MAX_SIZE: Size = Size(1 << 30);
+const MAX_NAME: usize = 200;
+
+pub(super) fn settings(config: &Config, findings: &mut Findings) {
+    let root = Path::root();
+    if config.listeners.is_empty() {
+        findings.error(
+            &root.key("listeners"),
+            "there are no listeners",
+            "add one, with a `protocol`, an `address` and a `route`",
+        );
+    }
+    findings.require_size(
+        &root.key("journal").key("max_size"),
+        config.journal.max_size,
+        Size(64 << 30),
+    );
+    if !(1..=config.hot_keys.promote).contains(&config.hot_keys.demote) {
+        findings.error(
+            &root.key("hot_keys").key("demote"),
+            "`demote` must be from 1 up to `promote`",
+            "set both, as in `{promote: 500, demote: 100}`",
+        );
+    }
+    findings.require_size(&root.key("max_buffered"), config.max_buffered, Size(1 << 40));
+    findings.require_time(&root.key("dns").key("refresh"), config.dns.refresh.0);
+    for index in
+        (0..config.dns.servers.len()).filter(|&index| config.dns.servers[index].ip().is_none())
+    {
+        findings.error(
+            &root.key("dns").key("servers").index(index),
+            "a name server needs an IP address",
+            "write `10.0.0.2:53`",
+        );
+    }
+    for (name, source) in &config.sources {
+        source.check(&root.key("sources").key(name), findings);
+    }
+    names(config, findings);
+    addresses(config, findings);
+    for (name, settings) in &config.listeners {
+        listener::check(settings, &root.key("listeners").key(name), findings);
+    }
+    for (name, settings) in &config.pools {
+        pool::check(settings, &root.key("pools").key(name), findings);
+    }
+}
+
+fn names(config: &Config, findings: &mut Findings) {
+    let listeners = config.listeners.keys().map(|name| ("listeners", name));
+    let pools = config.pools.keys().map(|name| ("pools", name));
+    for (section, name) in listeners
+        .chain(pools)
+        .chain(config.sources.keys().map(|name| ("sources", name)))
+        .chain(config.routes.keys().map(|name| ("routes", name)))
+    {
+        let path = Path::root().key(section).key(name);
+        if !(1..=MAX_NAME).contains(&name.len()) || name.contains(char::is_control) {
+            findings.error_at_key(
+                &path,
+                "this name can't be used",
+                format!("use 1 to {MAX_NAME} bytes of printable text"),
+            );
+        } else if section == "routes" && config.pools.contains_key(name) {
+            findings.error_at_key(
+                &path,
+                format!("`{name}` names both a pool and a route"),
+                "rename one of them",
+            );
+        }
+    }
+}
+
+fn addresses(config: &Config, findings: &mut Findings) {
+    let admin = config.admin.iter().map(|admin| (Path::root().key("admin"), &admin.address));
+    let listeners = config
+        .listeners
+        .iter()
+        .map(|(name, listener)| (Path::root().key("listeners").key(name), &listener.address));
+    let bound: Vec<(Path, &Address)> = admin.chain(listeners).collect();
+    for (index, (path, address)) in bound.iter().enumerate() {
+        if let Some((first, _)) =
+            bound[..index].iter().find(|(_, earlier)| earlier.overlaps(address))
+        {
+            findings.error(
+                &path.key("address"),
+                format!("`{first}` already listens on {address}"),
+                "give each its own address",
+            );
+        }
+    }
+
+    let mut protocols = HashMap::new();
+    for (name, pool) in &config.pools {
+        for (index, address) in pool.addresses().enumerate() {
+            let path = Path::root().key("pools").key(name).key("servers").index(index);
+            let (first, protocol) = *protocols.entry(address).or_insert((name, pool.protocol()));
+            if protocol != pool.protocol() {
+                findings.error(
+                    &path,
+                    format!("pool `{first}` has {address} too, with another protocol"),
+                    "check the port",
+                );
+            }
+            let is_reached = |own: &Address| own.overlaps(address) && address.is_local();
+            if let Some((own, _)) = bound.iter().find(|(_, own)| is_reached(own)) {
+                findings.error(
+                    &path,
+                    format!("{address} is this proxy's own `{own}`"),
+                    "requests would loop: list the real server",
+                );
+            }
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! Joining pools to the tree. Each is built once, however many routes lead to it.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use super::Builder;
+use crate::config::forms::{All, Count};
+use crate::routes::{self, Shards};
+use crate::tree::{Endpoint, ServerId, Target};
+use crate::yaml::Path;
+
+impl Builder<'_, '_> {
+    /// The pool that is named at `path`.
+    pub(super) fn pool(
+        &mut self,
+        name: &str,
+        path: &Path,
+    ) -> Option<(Option<Arc<Shards>>, Target)> {
+        let config = self.config;
+        let Some(pool) = config.pools.get(name) else {
+            self.unknown(
+                format!("there is no pool named `{name}`"),
+                name,
+                config.pools.keys(),
+                path,
+            );
+            return None;
+        };
+        if self.protocol.is_some_and(|protocol| protocol != pool.protocol()) {
+            let message = format!(
+                "pool `{name}` speaks {:?}, and the listener that gets here doesn't",
+                pool.protocol()
+            );
+            self.findings.error(path, message, "give the listener and its pools the same protocol");
+        }
+        if !self.pools.contains_key(name) {
+            let shared = Arc::new(pool.clone());
+            let endpoint =
+                |location| Endpoint { pool_name: name.to_owned(), pool: shared.clone(), location };
+            let first = self.tree.endpoints.len() as u32;
+            self.tree.endpoints.extend(pool.shards(name).into_iter().map(endpoint));
+            let servers = (first..self.tree.endpoints.len() as u32).map(ServerId).collect();
+            let shards = pool
+                .place()
+                .ok()
+                .map(|placement| Arc::new(Shards { placement, servers, rehash: pool.rehash }));
+            let target = self.node(&format!("pool {name}"), path, false, |builder| match &shards {
+                Some(shards) => routes::pool(builder, shards.clone()),
+                None => routes::empty_pool(name),
+            });
+            self.pools.insert(name.to_owned(), (shards, target));
+        }
+        self.pools.get(name).cloned()
+    }
+
+    /// For a route at `path` with the options `pool` and `copies`: the pool, and the number.
+    pub fn copies_in(
+        &mut self,
+        name: &str,
+        copies: Count<All>,
+        path: &Path,
+    ) -> Option<(Arc<Shards>, Target, usize)> {
+        let (shards, pool) = self.pool(name, &path.key("pool"))?;
+        let shards = shards?;
+        let mut count = copies.0.unwrap_or(shards.servers.len());
+        if self.config.pools[name].discover.is_some() {
+            count = count.min(shards.servers.len());
+        } else if count > shards.servers.len() {
+            let message = format!("pool `{name}` can hold only {} copies", shards.servers.len());
+            self.findings.error(&path.key("copies"), message, "lower `copies`, or add servers");
+        }
+        Some((shards, self.adopt(&format!("{count} copies"), pool), count))
+    }
+
+    /// Whether two of `targets` can reach the same server.
+    pub fn share_servers(&self, targets: &[Target]) -> bool {
+        let mut seen = HashSet::new();
+        targets
+            .iter()
+            .flat_map(|&target| self.tree.servers_under(target))
+            .any(|server| !seen.insert(self.tree.store(server)))
+    }
+}
