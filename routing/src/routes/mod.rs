@@ -1,6 +1,7 @@
 //! The routes, one to a file. Each file's header says what the route does with each kind of request.
 //!
-//! To add a route: write its file, with a `Config` that implements [`Spec`], and list it below.
+//! To add a route: write its file, with a `Config` that implements [`Spec`], and add its name
+//! to `routes!` below.
 
 mod copies;
 mod fresh;
@@ -26,28 +27,6 @@ use crate::config::forms::text_or_map;
 use crate::tree::{Builder, Route, Target};
 use crate::yaml::Path;
 
-mod by_command;
-mod coalesce;
-mod delete_stream;
-mod discard;
-mod failover;
-mod gutter;
-mod hash;
-mod hot_copies;
-mod kafka;
-mod lease;
-mod local_cache;
-mod prefix;
-mod rate_limit;
-mod reject;
-mod replicate;
-mod rewrite;
-mod routing_prefix;
-mod shadow;
-mod split;
-mod ttl;
-mod warm_up;
-
 /// A route's options, as the config has them.
 trait Spec {
     /// Whether one request may go to more than one child.
@@ -57,8 +36,11 @@ trait Spec {
     fn build(&self, builder: &mut Builder, path: &Path) -> Box<dyn Route>;
 }
 
+/// `cargo fmt` doesn't find the modules that this declares, so `.ci/format` names their files.
 macro_rules! routes {
     ($($module:ident),* $(,)?) => {
+        $(mod $module;)*
+
         /// A map with one key, which is the kind of route.
         #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
         #[expect(non_camel_case_types, reason = "each variant is spelled as in the config")]
