@@ -100,8 +100,7 @@ impl Backlog {
         for key in keys.iter() {
             // No write reaches a server that awaits its flush, so the flush covers this key.
             if state.ledger(name).flush.is_none() {
-                let sequence = state.log(name, Record::Pending(key));
-                state.ledger(name).insert(key, sequence);
+                state.owe_delete(name, key);
             }
         }
         state.ledger(name).publish();
@@ -185,6 +184,9 @@ impl Backlog {
     pub fn flushed(&self) -> Commit {
         let commit = self.change(|state, name| {
             if state.ledger(name).flush.take().is_some() {
+                // A late write can land after the flush, which has taken the place of its key's delete.
+                let held: Vec<_> = state.ledger(name).holds.keys().cloned().collect();
+                held.iter().for_each(|key| state.owe_delete(name, key));
                 state.log(name, Record::Flushed);
             }
         });

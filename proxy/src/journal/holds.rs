@@ -94,6 +94,10 @@ fn release(state: &mut State, name: &str, key: &StoredKey, is_over: impl Fn(&Hol
     if holds.is_empty() {
         all_holds.remove(key);
     }
+    // The flush may be under way, and the write have landed just after it.
+    if state.ledger(name).flush.is_some() {
+        state.owe_delete(name, key);
+    }
     if needs_record {
         state.log(name, Record::Released(key));
     }

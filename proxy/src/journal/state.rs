@@ -131,6 +131,11 @@ impl State {
         self.sequence
     }
 
+    pub fn owe_delete(&mut self, name: &str, key: &[u8]) {
+        let sequence = self.log(name, Record::Pending(key));
+        self.ledger(name).insert(key, sequence);
+    }
+
     pub fn bytes(&self) -> usize {
         self.ledgers.values().map(|ledger| ledger.bytes).sum()
     }

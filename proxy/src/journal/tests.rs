@@ -110,3 +110,20 @@ fn a_journal_has_one_owner_at_a_time() {
     first.close();
     assert!(Journal::open(folder.path(), 1).is_ok());
 }
+
+#[test]
+fn a_flush_does_not_cover_a_write_that_may_land_after_it() {
+    let folder = tempfile::tempdir().unwrap();
+    let (journal, backlog) = open(folder.path());
+    let hold = |name| backlog.hold(keys(name), Instant::now() + Duration::from_secs(60), true);
+    let [before, during, _after] = ["before", "during", "after"].map(hold);
+    before.answered(false);
+    backlog.owe_flush();
+    during.answered(false);
+    backlog.flushed();
+    journal.close();
+
+    let (_, backlog) = open(folder.path());
+    let obstacles = ["before", "during", "after"].map(|name| backlog.obstacle(&keys(name)));
+    assert_eq!(obstacles, [None, Some(Obstacle::Pending), Some(Obstacle::Pending)]);
+}

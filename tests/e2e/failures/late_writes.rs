@@ -4,11 +4,12 @@ use cacheway_tests::Protocol::Redis;
 use cacheway_tests::{Direction, Protocol, hit, wait_until};
 
 use crate::lab::{Lab, set_option};
-use crate::support::assert_server_error;
+use crate::support::{assert_server_error, keys};
 
 for_both_protocols! {
     a_newer_write_comes_after_the_late_one,
     a_delete_is_replayed_after_it,
+    a_flush_does_not_take_the_place_of_that_delete,
     the_key_is_free_again_when_the_window_has_passed,
     the_hold_outlasts_kill_9,
 }
@@ -47,6 +48,23 @@ fn a_delete_is_replayed_after_it(protocol: Protocol) {
     assert_eq!((lab.client().delete("k"), lab.client().get("k")), (Ok(false), Ok(None)));
     lab.heal("a");
     assert_eq!(lab.value("a", "k"), None);
+}
+
+fn a_flush_does_not_take_the_place_of_that_delete(protocol: Protocol) {
+    let mut lab = with_late_write(protocol, "1h");
+    set_option(&mut lab.proxy.config, "a", "flush_on_overflow", "true");
+    lab.proxy.config.set("journal", "{max_size: 2KiB}");
+    lab.reload();
+    lab.relay("a").cut();
+    let mut client = lab.client();
+    assert_eq!(client.delete("k"), Ok(false));
+    keys("key", 30).iter().for_each(|key| assert_eq!(client.delete(key), Ok(false)));
+    assert_eq!(lab.journal("a", "needs_flush"), 1);
+    lab.relay("a").heal();
+    assert_eq!(client.get_once_served("other"), Ok(None));
+    // The cut has lost the write, so this stands in for it.
+    lab.put("a", "k", "late");
+    assert_eq!(client.get("k"), Ok(None));
 }
 
 fn the_key_is_free_again_when_the_window_has_passed(protocol: Protocol) {
