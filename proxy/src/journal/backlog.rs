@@ -10,6 +10,9 @@ use super::format::Record;
 use super::state::{Flush, Ledger, Signals, Stage, State};
 use super::{Commit, Journal, Keys, StoredKey};
 
+/// Past this many bytes, records don't wait for a stream's timer, which may be hours away.
+const MAX_UNWRITTEN: usize = 1 << 20;
+
 #[derive(Clone)]
 pub struct Backlog {
     pub(super) journal: Arc<Journal>,
@@ -90,9 +93,13 @@ impl Backlog {
         self.insert(keys, |state| self.journal.commit(state))
     }
 
-    /// Like [`Self::add`], but the keys reach the disk only with the next commit or timer.
+    /// Like [`Self::add`], but the keys may wait for the next commit or timer to reach the disk.
     pub fn add_lazily(&self, keys: &Keys) {
-        self.insert(keys, |_| ());
+        self.insert(keys, |state| {
+            if state.unwritten.len() >= MAX_UNWRITTEN {
+                self.journal.commit(state);
+            }
+        });
     }
 
     fn insert<T>(&self, keys: &Keys, then: impl FnOnce(&State) -> T) -> T {

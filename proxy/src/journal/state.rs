@@ -112,6 +112,9 @@ impl Ledger {
         if self.pending.is_empty() {
             self.pending.shrink_to_fit();
         }
+        if self.holds.is_empty() {
+            self.holds.shrink_to_fit();
+        }
     }
 }
 

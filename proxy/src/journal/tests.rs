@@ -127,3 +127,15 @@ fn a_flush_does_not_cover_a_write_that_may_land_after_it() {
     let obstacles = ["before", "during", "after"].map(|name| backlog.obstacle(&keys(name)));
     assert_eq!(obstacles, [None, Some(Obstacle::Pending), Some(Obstacle::Pending)]);
 }
+
+#[tokio::test]
+async fn records_do_not_pile_up_until_a_timer() {
+    let folder = tempfile::tempdir().unwrap();
+    let (journal, backlog) = open(folder.path());
+    // After this the writer is asleep.
+    backlog.add(&keys("first")).on_disk().await.unwrap();
+    (0..2000).for_each(|_| backlog.add_lazily(&keys(&"k".repeat(1000))));
+    let mut progress = journal.progress.subscribe();
+    let written = progress.wait_for(|progress| progress.file_size > 1 << 20);
+    assert!(tokio::time::timeout(Duration::from_secs(30), written).await.is_ok());
+}

@@ -3,6 +3,7 @@
 //! To add a route: write its file, with a `Config` that implements [`Spec`], and add its name
 //! to `routes!` below.
 
+mod background;
 mod copies;
 mod fresh;
 mod named;

@@ -220,3 +220,15 @@ fn spread_reads_every_copy(protocol: Protocol) {
     let mut client = lab.client();
     POOLS.iter().for_each(|pool| wait_until("the copy is read", || client.get("k") == hit(*pool)));
 }
+
+#[test]
+fn clients_wait_for_a_slow_copy_once_16_mib_are_in_the_background() {
+    let route = "{replicate: {to: [a, b], background: true}}";
+    let lab = Lab::start_with(Redis, &["a", "b"], route, |config| {
+        set_option(config, "b", "timeout", "3s")
+    });
+    lab.relay("b").stall(Direction::Requests);
+    let (mut client, value) = (lab.client(), "v".repeat(1 << 20));
+    (0..17).for_each(|number| client.set(&format!("k{number}"), &value).unwrap());
+    assert!(lab.backlog("b") > 0, "no write has waited for the copy's timeout");
+}

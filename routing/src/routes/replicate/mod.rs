@@ -20,6 +20,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use self::hedge::{HedgeAfter, Hedging};
+use super::background::Background;
 use super::copies::{Copies, exclusively};
 use super::{RouteSpec, Shards, Spec};
 use crate::config::forms::{All, Count};
@@ -106,11 +107,11 @@ impl Spec for Config {
                 Ack::Quorum => count / 2 + 1,
                 Ack::All => count,
             },
-            background: self.background,
+            answers_early: self.background,
             read_from: self.read,
             repair: self.repair,
             hedging: Hedging::new(self.hedge_after, builder),
-            backlog_slot: builder.local_slot(),
+            background: Background::new(builder),
             moved: builder.event("replica_failover"),
             repaired: builder.event("repair"),
         })
@@ -123,11 +124,11 @@ struct Replicate {
     ranking: Option<(Arc<Shards>, usize)>,
     /// How many copies must take a write.
     needed: usize,
-    background: bool,
+    answers_early: bool,
     read_from: ReadFrom,
     repair: bool,
     hedging: Option<Hedging>,
-    backlog_slot: usize,
+    background: Background,
     moved: Arc<Event>,
     repaired: Arc<Event>,
 }
@@ -150,27 +151,6 @@ impl Replicate {
             self.copies(key).targets.iter().all(|target| copies.targets.contains(target))
         };
         !request.is_multi_key() || request.keys().iter().all(is_alike)
-    }
-
-    /// Finishes `work` after the client has its answer. Returns it if too much is going on already.
-    fn in_background<F: Future<Output = ()> + 'static>(
-        &self,
-        router: &Router,
-        work: F,
-    ) -> Option<F> {
-        /// For each worker.
-        const MAX_TASKS: usize = 4096;
-
-        // Each task holds a reference, so that the count can't be left wrong.
-        let ticket = router.local::<()>(self.backlog_slot);
-        if std::rc::Rc::strong_count(&ticket) > MAX_TASKS {
-            return Some(work);
-        }
-        router.host().spawn(Box::pin(async move {
-            work.await;
-            drop(ticket);
-        }));
-        None
     }
 }
 

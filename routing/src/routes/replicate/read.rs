@@ -130,7 +130,7 @@ impl Replicate {
             return;
         };
         let (targets, repaired) = (copies.targets.clone(), self.repaired.clone());
-        self.in_background(router, async move {
+        self.background.start(router, 0, async move {
             let Ok(Some(snapshot)) = copies::snapshot(&locked, targets[holder], &keys[0]).await
             else {
                 return;

@@ -17,7 +17,7 @@ impl Replicate {
         copies: &Copies,
         request: &Request,
     ) -> Outcome {
-        if !self.background {
+        if !self.answers_early {
             return copies.broadcast(router, request, self.needed).await;
         }
         let ask = |index| {
@@ -33,6 +33,7 @@ impl Replicate {
         }
         let early =
             best_reply(answers.iter().map(|(_, outcome)| outcome)).filter(|_| !calls.is_empty());
+        let bytes = request.size();
         let (locked, copies, request, needed) =
             (router.clone(), copies.clone(), request.detached(), self.needed);
         let finish = async move {
@@ -48,7 +49,7 @@ impl Replicate {
                 .await
         };
         let Some(reply) = early else { return finish.await };
-        self.finish_later(router, finish).await;
+        self.finish_later(router, bytes, finish).await;
         Ok(reply)
     }
 
@@ -85,16 +86,16 @@ impl Replicate {
             keys.into_iter().zip(snapshots.map_err(|failure| failure.applied_if(true))?).collect();
         let share =
             share(router.clone(), copies.clone(), request.clone(), leader, results, self.needed);
-        if self.background && self.needed == 1 {
-            self.finish_later(router, share).await;
+        if self.answers_early && self.needed == 1 {
+            self.finish_later(router, request.size(), share).await;
         } else {
             share.await?;
         }
         Ok(reply)
     }
 
-    async fn finish_later<T>(&self, router: &Router, work: impl Future<Output = T> + 'static) {
-        if let Some(work) = self.in_background(router, async move { drop(work.await) }) {
+    async fn finish_later(&self, router: &Router, bytes: usize, work: impl Future + 'static) {
+        if let Some(work) = self.background.start(router, bytes, work) {
             work.await;
         }
     }

@@ -1,39 +1,28 @@
 //! A write whose prefix names several routes.
 
 use std::collections::HashSet;
-use std::rc::Rc;
 use std::sync::Arc;
 
 use cacheway_protocol::{Effect, Failure, Origin, Outcome, Request};
 use futures_util::future::join_all;
 
 use super::Targets;
+use crate::routes::background::Background;
 use crate::routes::copies::{Copies, is_taken};
 use crate::tree::{Builder, Event, Router, Target};
 use crate::yaml::Path;
 
-/// The bytes of writes that each worker may finish in the background. Past this, clients wait.
-const MAX_BACKGROUND: usize = 16 << 20;
-
-/// What a write costs besides its own bytes. This also bounds their number, at 4,096.
-const OVERHEAD: usize = 4096;
-
 pub(super) struct Broadcast {
     copies: Copies,
-    background: bool,
-    backlog_slot: usize,
+    background: Option<Background>,
     invalidated: Arc<Event>,
 }
-
-/// The cost of one worker's writes in the background.
-type Backlog = std::cell::Cell<usize>;
 
 impl Broadcast {
     pub fn new(all: &[Target], background: bool, builder: &mut Builder, path: &Path) -> Broadcast {
         Broadcast {
             copies: Copies::new(all, builder, path),
-            background,
-            backlog_slot: builder.local_slot(),
+            background: background.then(|| Background::new(builder)),
             invalidated: builder.event("broadcast_missed"),
         }
     }
@@ -51,22 +40,19 @@ impl Broadcast {
             copies.others(0).map(|index| copies.call(router, index, &request)).collect();
         let lead = lead.await;
 
-        let backlog: Rc<Backlog> = router.local(self.backlog_slot);
-        let cost = request.size() + OVERHEAD;
         // A route that sends an invalidation relies on it having happened.
-        let may_leave =
-            self.background && request.origin() == Origin::Client && backlog.get() < MAX_BACKGROUND;
+        let background = self.background.as_ref().filter(|_| request.origin() == Origin::Client);
+        let bytes = request.size();
         let write = Write { router: router.clone(), copies, request, lead: lead.clone() };
         let invalidated = self.invalidated.clone();
         let finish = async move { write.settle(join_all(others).await, &invalidated).await };
-        if !may_leave {
-            return finish.await.and(lead);
+        let left = match background {
+            Some(background) => background.start(router, bytes, finish),
+            None => Some(finish),
+        };
+        if let Some(finish) = left {
+            finish.await?;
         }
-        backlog.set(backlog.get() + cost);
-        router.host().spawn(Box::pin(async move {
-            let _ = finish.await;
-            backlog.set(backlog.get() - cost);
-        }));
         lead
     }
 }
