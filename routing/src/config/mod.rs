@@ -172,6 +172,7 @@ pub fn load_with_members(
         pool.servers.extend(found.cloned().map(pool::Server::at));
     }
     let tree = tree::build(&config, lasting, &mut findings);
+    check::shared_servers(tree.endpoints(), &mut findings);
     let Findings { mut errors, mut warnings, .. } = findings;
     for problems in [&mut errors, &mut warnings] {
         problems.sort_by_key(|problem| (problem.line, problem.column));

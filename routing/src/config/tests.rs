@@ -17,6 +17,10 @@ fn first_error(text: &str) -> String {
     load_text(text).err().unwrap_or_else(|| panic!("accepted:\n{text}"))[0].render("f", "error")
 }
 
+fn warnings(text: impl AsRef<[u8]>) -> Vec<String> {
+    load_text(text).unwrap().warnings.into_iter().map(|warning| warning.message).collect()
+}
+
 #[test]
 fn mistakes_are_reported_with_their_place_and_a_fix() {
     let second = "  b: {protocol: redis, address: 0.0.0.0:11211, route: {discard: {}}}\npools:";
@@ -67,9 +71,53 @@ fn what_is_unused_is_only_a_warning() {
         "routes:",
         "  idle: {protocol: redis, servers: [10.0.0.3:6379]}\nroutes:\n  spare: idle",
     );
-    let warnings: Vec<_> =
-        load_text(text).unwrap().warnings.into_iter().map(|warning| warning.message).collect();
-    assert_eq!(warnings, ["pool `idle` is not used", "route `spare` is not used"]);
+    assert_eq!(warnings(text), ["pool `idle` is not used", "route `spare` is not used"]);
+}
+
+#[test]
+fn settings_that_another_pool_overrules_on_a_shared_server_are_a_warning() {
+    let with = |settings: &str| {
+        let other = format!(
+            "  other: {{protocol: redis, servers: [10.0.0.2:11211, 10.0.0.1:11211], {settings}}}"
+        );
+        let routes = "routes:\n  main: {prefix: {rules: {u: users}, default: other}}";
+        warnings(
+            SOUND
+                .replace("memcached", "redis")
+                .replace("routes:\n  main: users", &format!("{other}\n{routes}")),
+        )
+    };
+    assert_eq!(
+        with("health: {failures: 9}"),
+        [
+            "pool `other` shares 10.0.0.2:11211 with pool `users`, whose `health` applies there instead"
+        ]
+    );
+    assert!(with("database: 1, flush_on_overflow: true")[0].contains("`flush_on_overflow`"));
+    for settings in ["timeout: 5s, health: {slow_after: 1s}", "password: p, health: {failures: 9}"]
+    {
+        assert_eq!(with(settings), [""; 0], "{settings}");
+    }
+}
+
+#[cfg(feature = "kafka")]
+#[test]
+fn a_source_that_goes_round_a_lease_or_hot_copies_is_a_warning() {
+    let bypasses = |route: &str, inlet: &str| {
+        let text = SOUND
+            .replace("routes:", "  hot: {protocol: memcached, servers: [10.0.0.3:11211]}\nroutes:")
+            .replace("main: users", &format!("main: {route}"));
+        let source = format!(
+            "sources: {{log: {{kafka: {{brokers: 'k:1', topic: t}}, format: keys, max_lag: 9s, route: {inlet}}}}}"
+        );
+        warnings(text + &source).into_iter().find(|warning| warning.contains("start below"))
+    };
+    let lease = "{lease: {route: {coalesce: {route: users}}}}";
+    assert!(bypasses(lease, "users").unwrap().contains("`routes.main.lease`"));
+    assert!(bypasses("{hot_copies: {route: users, pool: hot}}", "users").is_some());
+    assert_eq!(bypasses(lease, "main"), None);
+    // A delete voids a local cache when it reaches a server, wherever it started.
+    assert_eq!(bypasses("{local_cache: {route: users}}", "users"), None);
 }
 
 #[test]

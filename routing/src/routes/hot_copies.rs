@@ -46,6 +46,7 @@ impl Spec for Config {
     fn build(&self, builder: &mut Builder, path: &Path) -> Box<dyn Route> {
         builder.findings.require_time(&path.key("ttl"), self.ttl.0);
         let route = builder.child("route", &self.route, &path.key("route"));
+        builder.must_hear_deletes(route, path);
         let Some((shards, pool, count)) = builder.copies_in(&self.pool, self.copies, path) else {
             return super::named(route);
         };

@@ -2,9 +2,11 @@
 
 mod listener;
 mod pool;
+mod sharing;
 
 use std::collections::HashMap;
 
+pub(super) use self::sharing::shared_servers;
 use super::{Address, Config, Findings, Size};
 use crate::yaml::Path;
 

@@ -51,8 +51,10 @@ pub(crate) struct Config {
 impl Spec for Config {
     fn build(&self, builder: &mut Builder, path: &Path) -> Box<dyn Route> {
         builder.findings.require_time(&path.key("ttl"), self.ttl.0);
+        let route = builder.child("", &self.route, &path.key("route"));
+        builder.must_hear_deletes(route, path);
         Box::new(Lease {
-            route: builder.child("", &self.route, &path.key("route")),
+            route,
             ttl: self.ttl.0,
             wait: self.wait.0,
             stale_for: self.stale_for.map(|time| time.0),

@@ -79,6 +79,8 @@ pub(crate) struct Builder<'a, 'd> {
     meters: HashMap<Meter, u16>,
     /// Pools and named routes, behind the guards of their sources.
     guards: HashMap<(String, Option<Protocol>), Target>,
+    /// The routes that must hear of every delete, each with the child that it serves from.
+    keepers: Vec<(Path, Target)>,
     /// The named routes being built, outermost first.
     open: Vec<String>,
     depth: usize,
@@ -104,6 +106,7 @@ impl<'a, 'd> Builder<'a, 'd> {
             pools: HashMap::new(),
             meters: HashMap::new(),
             guards: HashMap::new(),
+            keepers: Vec::new(),
             open: Vec::new(),
             depth: 0,
             children: Vec::new(),

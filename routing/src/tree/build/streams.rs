@@ -8,7 +8,7 @@ use cacheway_protocol::Protocol;
 use super::Builder;
 use crate::config::Kafka;
 use crate::routes::Fresh;
-use crate::tree::{Destination, Freshness, Inlet, Stream, StreamId, Target};
+use crate::tree::{Destination, Freshness, Inlet, Standing, Stream, StreamId, Target};
 use crate::yaml::Path;
 
 impl Builder<'_, '_> {
@@ -56,6 +56,12 @@ impl Builder<'_, '_> {
         }
     }
 
+    /// Notes that the route at `path` keeps keys beside those of `route`, which only a delete that
+    /// passes it removes.
+    pub fn must_hear_deletes(&mut self, route: Target, path: &Path) {
+        self.keepers.push((path.clone(), route));
+    }
+
     /// `target` behind a guard for each source that bounds the staleness of the route `name`.
     pub(super) fn guarded(&mut self, name: &str, mut target: Target, path: &Path) -> Target {
         let (config, key) = (self.config, (name.to_owned(), self.protocol));
@@ -95,10 +101,11 @@ impl Builder<'_, '_> {
                 ))
             };
             match built(Protocol::Memcached).or_else(|| built(Protocol::Redis)) {
-                Some((protocol, route)) => drop(self.tree.inlets.insert(
-                    name.clone(),
-                    Inlet { protocol, route, freshness: self.freshness(name) },
-                )),
+                Some((protocol, route)) => {
+                    self.warn_of_bypassed(route, &path);
+                    let freshness = self.freshness(name);
+                    self.tree.inlets.insert(name.clone(), Inlet { protocol, route, freshness });
+                }
                 None if in_pool().is_some() => self.findings.error(
                     &path,
                     "this pool is only used for copies",
@@ -114,6 +121,18 @@ impl Builder<'_, '_> {
                         &path,
                     );
                 }
+            }
+        }
+    }
+
+    fn warn_of_bypassed(&mut self, inlet: Target, path: &Path) {
+        for (keeper, route) in &self.keepers {
+            if self.tree.reachable(*route, Standing::Serving).contains(&inlet.hop) {
+                self.findings.warning(
+                    path,
+                    format!("this source's deletes start below `{keeper}`, which can go on serving the old values"),
+                    "name a route at or above it, so that it hears of them",
+                );
             }
         }
     }
