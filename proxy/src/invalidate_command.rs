@@ -52,9 +52,13 @@ impl Arguments {
         let removed =
             runtime.block_on(call(&admin, &Order { keys, prefix, listener, database, per_second }));
         removed
-            .map(|count| format!("invalidated {count} keys\n"))
+            .map(|count| format!("invalidated {}\n", in_keys(count)))
             .map_err(|error| format!("can't invalidate through {admin}: {error}"))
     }
+}
+
+fn in_keys(count: u64) -> String {
+    if count == 1 { "1 key".to_owned() } else { format!("{count} keys") }
 }
 
 async fn call(admin: &Address, order: &Order) -> Result<u64, Box<dyn Error>> {
@@ -85,7 +89,7 @@ async fn call(admin: &Address, order: &Order) -> Result<u64, Box<dyn Error>> {
             }
             match serde_json::from_slice(&line)? {
                 Progress { error: Some(error), removed, .. } => {
-                    return Err(format!("after {removed} keys: {error}").into());
+                    return Err(format!("after {}: {error}", in_keys(removed)).into());
                 }
                 Progress { done: true, removed, .. } => return Ok(removed),
                 Progress { removed, .. } => eprintln!("{removed} so far"),

@@ -1,11 +1,13 @@
 //! What changes from one config to another, and which keys move.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use cacheway_protocol::Request;
 use serde_json::Value;
 
-use super::{Loaded, Pool};
+use super::pool::Server;
+use super::{Address, Loaded, Pool, Secret};
+use crate::tree::Destination;
 
 /// Keys tried for each pool or listener. A share is then right to about 0.3 points.
 const SAMPLE: usize = 100_000;
@@ -27,8 +29,8 @@ pub fn diff(old: &Loaded, new: &Loaded) -> Vec<String> {
             .iter()
             .filter_map(|(name, pool)| Some((name, pool, new.config.pools.get(name)?)))
     };
-    let old_secrets = secrets(&old.config);
-    for (path, secret) in secrets(&new.config) {
+    let old_secrets = secrets(old);
+    for (path, secret) in secrets(new) {
         lines.extend(
             old_secrets.get(&path).filter(|old| **old != secret).map(|_| format!("~ {path}")),
         );
@@ -135,7 +137,19 @@ fn share(prefix: &str, sample: usize, moves: impl Fn(&[u8]) -> bool) -> f64 {
         / sample as f64
 }
 
+/// The pool, with made-up servers in place of those that it has yet to discover.
+fn populated(pool: &Pool) -> Pool {
+    const SERVERS: u16 = 10;
+    let mut pool = pool.clone();
+    if let Some(discovery) = pool.discover.as_ref().filter(|_| pool.servers.is_empty()) {
+        let server = |port| Server::at(Address::Tcp { host: format!("{discovery:?}"), port });
+        pool.servers = (1..=SERVERS).map(server).collect();
+    }
+    pool
+}
+
 fn moved_in_pool(name: &str, old: &Pool, new: &Pool) -> f64 {
+    let (old, new) = (populated(old), populated(new));
     let (Ok(before), Ok(after)) = (old.place(), new.place()) else { return 1.0 };
     let (old_shards, new_shards) = (old.shards(name), new.shards(name));
     share("", SAMPLE, |key| {
@@ -145,7 +159,7 @@ fn moved_in_pool(name: &str, old: &Pool, new: &Pool) -> f64 {
 }
 
 /// By their paths. In JSON they all look alike.
-fn secrets(config: &super::Config) -> std::collections::BTreeMap<String, &super::Secret> {
+fn secrets(Loaded { config, tree, .. }: &Loaded) -> BTreeMap<String, &Secret> {
     let mut all = vec![(
         "admin.token".to_owned(),
         config.admin.as_ref().and_then(|admin| admin.token.as_ref()),
@@ -164,6 +178,12 @@ fn secrets(config: &super::Config) -> std::collections::BTreeMap<String, &super:
             format!("sources.{name}.kafka.sasl.password"),
             source.kafka.sasl.as_ref().map(|sasl| &sasl.password),
         ));
+    }
+    for stream in tree.streams() {
+        if let Destination::Kafka(kafka) = &stream.destination {
+            let password = kafka.sasl.as_ref().map(|sasl| &sasl.password);
+            all.push((format!("the sasl.password of {}", stream.name), password));
+        }
     }
     all.into_iter().filter_map(|(path, secret)| Some((path, secret?))).collect()
 }

@@ -153,3 +153,27 @@ fn trees_that_are_too_deep_or_multiply_are_refused() {
     assert!(first_error(&chain(5000, "N")).contains("nested more than"));
     assert!(first_error(&chain(25, "{failover: {to: [N, N]}}")).contains("more than 4096 servers"));
 }
+
+fn changes(text: &str, from: &str, to: &str) -> Vec<String> {
+    diff(&load_text(text).unwrap(), &load_text(text.replace(from, to)).unwrap())
+}
+
+#[test]
+fn a_discovered_pools_keys_move_only_with_its_name_or_placement() {
+    let text = SOUND.replace("servers: [10.0.0.1:11211, 10.0.0.2:11211]", "discover: {srv: one}");
+    let moved = |from, to| {
+        changes(&text, from, to).into_iter().find(|line| line.starts_with("pool ")).unwrap()
+    };
+    assert_eq!(moved("discover", "timeout: 2s, discover"), "pool users: 0.0% of keys move");
+    assert_eq!(moved("one", "two"), "pool users: 100.0% of keys move");
+    assert_ne!(moved("discover", "salt: s, discover"), "pool users: 0.0% of keys move");
+}
+
+#[cfg(feature = "kafka")]
+#[test]
+fn a_new_password_of_a_kafka_target_is_a_change() {
+    let topic = "{kafka: {brokers: 'k:1', topic: t, sasl: {user: u, password: first}}}";
+    let route = format!("main: {{delete_stream: {{route: users, to: [{topic}]}}}}\nregion: east");
+    let lines = changes(&SOUND.replace("main: users", &route), "first", "second");
+    assert_eq!(lines[0], "~ the sasl.password of stream/memcached/kafka:t");
+}

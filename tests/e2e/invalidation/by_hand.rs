@@ -29,6 +29,7 @@ fn keys_and_prefixes_are_removed_from_servers_and_local_tiers(protocol: Protocol
     store_own_names(&mut client, &all);
     assert_eq!(client.get_many(&all), own_names(&all));
 
+    assert!(invalidate(&rig, &["absent"]).contains("invalidated 1 key\n"));
     assert!(invalidate(&rig, &[&kept[0], &kept[1]]).contains("2 keys"));
     // This one is now only in the local cache.
     rig.servers.iter().for_each(|server| drop(server.client().delete(&doomed[0])));

@@ -66,10 +66,11 @@ impl Builder<'_, '_> {
         if self.config.pools[name].discover.is_some() {
             count = count.min(shards.servers.len());
         } else if count > shards.servers.len() {
-            let message = format!("pool `{name}` can hold only {} copies", shards.servers.len());
+            let message =
+                format!("pool `{name}` can hold only {}", in_copies(shards.servers.len()));
             self.findings.error(&path.key("copies"), message, "lower `copies`, or add servers");
         }
-        Some((shards, self.adopt(&format!("{count} copies"), pool), count))
+        Some((shards, self.adopt(&in_copies(count), pool), count))
     }
 
     /// Whether two of `targets` can reach the same server.
@@ -80,4 +81,8 @@ impl Builder<'_, '_> {
             .flat_map(|&target| self.tree.servers_under(target))
             .any(|server| !seen.insert(self.tree.store(server)))
     }
+}
+
+fn in_copies(count: usize) -> String {
+    if count == 1 { "1 copy".to_owned() } else { format!("{count} copies") }
 }
