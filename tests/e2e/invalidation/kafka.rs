@@ -233,3 +233,19 @@ fn reads_fail_closed_while_the_source_is_cut_off_and_a_quiet_topic_is_not_lag() 
         wait_until("reads are served again", || client.get("k") == hit("v"));
     }
 }
+
+#[test]
+fn a_source_that_is_given_another_topic_has_to_catch_up_anew() {
+    let (topic, options) = (Topic::create(), "format: keys, max_lag: 1h");
+    let mut lab = listening(Memcached, &topic, "a", options);
+    let (mut client, unreachable) = (lab.client(), Topic::mocked());
+    client.set("k", "v").unwrap();
+    wait_until("reads are served", || client.get("k") == hit("v"));
+
+    unreachable.mock.as_ref().unwrap().broker_down(1).unwrap();
+    let source = format!("{{log: {{kafka: {}, route: main, {options}}}}}", unreachable.yaml());
+    lab.proxy.config.set("sources", &source);
+    lab.reload();
+    lab.proxy.process.wait_for_log("can't tell how far behind the source is");
+    assert_eq!(client.get("k"), Ok(None));
+}

@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use cacheway_routing::config::Source;
+use cacheway_routing::tree::Freshness;
 use futures_util::FutureExt;
 use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
 use rdkafka::{Message, Offset, TopicPartitionList};
@@ -43,6 +44,7 @@ pub async fn consume(shared: Arc<Shared>, name: String, state_dir: Option<PathBu
             source: source.clone(),
             region: region.clone(),
             counters,
+            freshness: generation.tree.inlet(&name).map(|inlet| inlet.freshness.clone()),
             stop,
         };
         drop(generation);
@@ -63,11 +65,13 @@ pub async fn consume(shared: Arc<Shared>, name: String, state_dir: Option<PathBu
 }
 
 pub(super) struct Reader {
-    pub shared: Arc<Shared>,
+    shared: Arc<Shared>,
     pub name: String,
     pub source: Source,
     region: Option<String>,
     pub counters: Arc<SourceCounters>,
+    /// That of this reader's own topic. After a reload, the source's name may stand for another.
+    pub freshness: Option<Arc<Freshness>>,
     pub stop: CancellationToken,
 }
 

@@ -38,13 +38,9 @@ pub(super) fn watch(reader: &Reader, observer: &BaseConsumer<Logged>) {
                 notes.truncate(MAX_NOTES - 1);
                 notes.push_back((now, ends));
                 if let Some(reached) = notes.iter().rposition(|(_, ends)| behind(ends) == 0) {
-                    reader
-                        .shared
-                        .current
-                        .load()
-                        .tree
-                        .inlet(&reader.name)
-                        .inspect(|inlet| inlet.freshness.caught_up_to(notes[reached].0));
+                    if let Some(freshness) = &reader.freshness {
+                        freshness.caught_up_to(notes[reached].0);
+                    }
                     notes.drain(..=reached);
                 }
             }
