@@ -2,12 +2,12 @@
 
 mod access;
 mod actions;
+mod connection;
 mod invalidate;
 mod page;
 mod status;
 
 use std::convert::Infallible;
-use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -17,26 +17,18 @@ use bytes::Bytes;
 use http_body_util::{Channel, Either, Full};
 use hyper::body::Incoming;
 use hyper::header::{self, HeaderName, HeaderValue};
-use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Method, StatusCode};
-use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::sync::Semaphore;
 use tokio::task::spawn_blocking;
-use tokio::time::timeout;
 
 pub use self::invalidate::{Order, Progress};
 use crate::control::Shared;
 use crate::net::Socket;
 
 const MAX_CONNECTIONS: usize = 256;
-const MAX_HEADER_BYTES: usize = 128 * 1024;
 
-/// Also how long a connection may be idle.
-const HEADER_TIMEOUT: Duration = Duration::from_secs(10);
-
-/// A connection is asked to end at this age and closed at twice it, so that clients which don't
-/// read can't keep the probes out for good.
+/// Of a connection, so that clients which don't read can't keep the probes out for good.
 const MAX_AGE: Duration = Duration::from_secs(60);
 
 type Request = hyper::Request<Incoming>;
@@ -73,19 +65,7 @@ pub async fn serve(socket: Socket, shared: Arc<Shared>) {
                 let response = respond(request, &shared, &caller, is_local).await;
                 Ok::<_, Infallible>(response.unwrap_or_else(refuse))
             });
-            let mut builder = http1::Builder::new();
-            builder
-                .timer(TokioTimer::new())
-                .header_read_timeout(HEADER_TIMEOUT)
-                .max_buf_size(MAX_HEADER_BYTES)
-                .half_close(true);
-            let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
-            if timeout(MAX_AGE, &mut connection).await.is_err() {
-                connection.as_mut().graceful_shutdown();
-                while timeout(MAX_AGE, &mut connection).await.is_err()
-                    && Rc::strong_count(&caller.long_calls) > 1
-                {}
-            }
+            connection::serve(stream, service, MAX_AGE, &caller.long_calls).await;
             drop(permit);
         });
     }
