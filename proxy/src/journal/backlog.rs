@@ -11,7 +11,7 @@ use super::state::{Flush, Ledger, Signals, Stage, State};
 use super::{Commit, Journal, Keys, StoredKey};
 
 /// Past this many bytes, records don't wait for a stream's timer, which may be hours away.
-const MAX_UNWRITTEN: usize = 1 << 20;
+const MAX_LAZY: usize = 1 << 20;
 
 #[derive(Clone)]
 pub struct Backlog {
@@ -96,7 +96,7 @@ impl Backlog {
     /// Like [`Self::add`], but the keys may wait for the next commit or timer to reach the disk.
     pub fn add_lazily(&self, keys: &Keys) {
         self.insert(keys, |state| {
-            if state.unwritten.len() >= MAX_UNWRITTEN {
+            if state.unwritten.len() >= MAX_LAZY {
                 self.journal.commit(state);
             }
         });

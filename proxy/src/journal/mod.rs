@@ -172,7 +172,8 @@ impl Journal {
             };
             let is_bloated =
                 file.len() + records.len() > 2 * state.file_size_bound() + COMPACTION_SLACK;
-            let snapshot = (has_failed || is_bloated).then(|| state.snapshot());
+            let has_gap = std::mem::take(&mut state.has_gap);
+            let snapshot = (has_failed || is_bloated || has_gap).then(|| state.snapshot());
             drop(state);
 
             let result = match snapshot {

@@ -14,11 +14,16 @@ use super::format::{self, Record};
 /// What a pending key is taken to cost besides its own bytes.
 const KEY_OVERHEAD: usize = 100;
 
+/// Records pile up this far only behind a disk that hangs.
+pub const MAX_UNWRITTEN: usize = 64 << 20;
+
 #[derive(Default)]
 pub struct State {
     pub ledgers: IndexMap<String, Ledger>,
     /// Records that the writer hasn't taken yet.
     pub unwritten: Vec<u8>,
+    /// Whether some were dropped, so that only a snapshot can bring the file up to date.
+    pub has_gap: bool,
     /// Counts records, and so tells a key's latest one from its earlier ones.
     pub sequence: u64,
     pub holds_made: u64,
@@ -129,6 +134,9 @@ impl State {
 
     /// Queues a record for the disk, and returns its sequence number.
     pub fn log(&mut self, name: &str, record: Record) -> u64 {
+        if self.unwritten.len() >= MAX_UNWRITTEN {
+            (self.unwritten, self.has_gap) = (Vec::new(), true);
+        }
         format::append(&mut self.unwritten, name, record);
         self.sequence += 1;
         self.sequence

@@ -139,3 +139,16 @@ async fn records_do_not_pile_up_until_a_timer() {
     let written = progress.wait_for(|progress| progress.file_size > 1 << 20);
     assert!(tokio::time::timeout(Duration::from_secs(30), written).await.is_ok());
 }
+
+#[test]
+fn a_writer_that_is_held_up_gets_a_bounded_queue_and_loses_nothing() {
+    let folder = tempfile::tempdir().unwrap();
+    let (journal, _) = open(folder.path());
+    let (mut state, long) = (journal.state(), stored_key(0, &[b'k'; 1 << 20]));
+    state.owe_delete(SERVER, &stored_key(0, b"first"));
+    (0..=state::MAX_UNWRITTEN >> 20).for_each(|_| state.owe_delete(SERVER, &long));
+    assert!(state.unwritten.len() < state::MAX_UNWRITTEN);
+    drop(state);
+    journal.close();
+    assert_eq!(open(folder.path()).1.summary().pending, 2);
+}
