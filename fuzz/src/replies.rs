@@ -46,7 +46,7 @@ fn check_replies(protocol: Protocol, asked: &[(Request, Place)], bytes: &[u8]) {
             edit(request, reply);
             replies.push(reply.clone());
         }
-        writer.write(request, *place, outcome, &mut output).expect("a small reply is held back");
+        writer.write(request, *place, &outcome, &mut output).expect("a small reply is held back");
         commands += usize::from(place.is_last());
     }
     if protocol == Protocol::Redis {

@@ -90,7 +90,9 @@ fn variants(request: &Request) -> Vec<Request> {
 /// On a shared connection, anything but one whole request that is answered shifts every later reply.
 fn check_forwarded(request: &Request) {
     let sent = wire(request);
-    let again = Decoded::whole(request.protocol(), &sent);
+    // An `ma` that keeps its `q` is followed by an `mn`, which ends its reply.
+    let fence = if request.command().name == "ma" && sent.ends_with(b"\nmn\r\n") { 4 } else { 0 };
+    let again = Decoded::whole(request.protocol(), &sent[..sent.len() - fence]);
     let is_same =
         matches!(&again.routed[..], [(one, _)] if !one.is_silent() && one.keys() == request.keys());
     assert!(

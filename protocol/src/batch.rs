@@ -3,7 +3,7 @@
 use crate::command::{Merge, Protocol};
 use crate::input::Input;
 use crate::output::Output;
-use crate::reply::Outcome;
+use crate::reply::{Outcome, Reply};
 use crate::request::{Request, Shape};
 use crate::{memcached, resp};
 
@@ -124,9 +124,29 @@ impl ReplyDecoder {
         self.memcached.poisoned
     }
 
+    /// [`Self::decode`] for the commonest reply by far: a value that has arrived whole. With any
+    /// other, it returns `None` and changes nothing.
+    #[inline(always)]
+    pub fn decode_value(
+        &mut self,
+        input: &mut Input,
+        request: &Request,
+        batch: usize,
+        limits: &ReplyLimits,
+    ) -> Option<Reply> {
+        let remaining = if self.remaining == 0 { batch.max(1) } else { self.remaining };
+        let frame = match request.protocol() {
+            Protocol::Memcached => {
+                self.memcached.decode_value(input, request, remaining, limits)?
+            }
+            Protocol::Redis => self.resp.decode_value(input, request, remaining, limits)?,
+        };
+        self.remaining = remaining - 1;
+        Some(Reply::done(frame))
+    }
+
     /// Takes the outcome of `request`, the oldest unanswered one, off `input`. `batch` is the
     /// length of the batch that it starts, and is ignored for the other requests of a batch.
-    #[inline(always)]
     pub fn decode(
         &mut self,
         input: &mut Input,
@@ -134,6 +154,9 @@ impl ReplyDecoder {
         batch: usize,
         limits: &ReplyLimits,
     ) -> Result<Option<Outcome>, Desync> {
+        if let Some(value) = self.decode_value(input, request, batch, limits) {
+            return Ok(Some(Ok(value)));
+        }
         if self.remaining == 0 {
             self.remaining = batch.max(1);
         }

@@ -138,14 +138,31 @@ impl RequestDecoder {
         })
     }
 
-    /// Takes the next request off `input`, or returns `None` if more bytes are needed.
+    /// [`Self::decode`] for the commonest request by far: a `get` of one key that has arrived
+    /// whole. With any other, it returns `None` and changes nothing.
     #[inline(always)]
+    pub fn decode_get(
+        &mut self,
+        input: &mut Input,
+        limits: &RequestLimits,
+        dialect: Dialect,
+    ) -> Option<Request> {
+        match &mut self.0 {
+            Decoder::Memcached(decoder) => decoder.decode_get(input, limits),
+            Decoder::Redis(decoder) => decoder.decode_get(input, limits, dialect),
+        }
+    }
+
+    /// Takes the next request off `input`, or returns `None` if more bytes are needed.
     pub fn decode(
         &mut self,
         input: &mut Input,
         limits: &RequestLimits,
         dialect: Dialect,
     ) -> Option<Incoming> {
+        if let Some(get) = self.decode_get(input, limits, dialect) {
+            return Some(Incoming::Keyed(get));
+        }
         match &mut self.0 {
             Decoder::Memcached(decoder) => decoder.decode(input, limits),
             Decoder::Redis(decoder) => decoder.decode(input, limits, dialect),

@@ -21,6 +21,11 @@ pub enum Restore {
 }
 
 impl Snapshot {
+    /// Roughly how many bytes it holds.
+    pub fn size(&self) -> usize {
+        self.value.len()
+    }
+
     /// `None` if there is nothing to copy: the key is absent, about to expire, or marked stale.
     pub fn from_replies(replies: &[Reply]) -> Option<Snapshot> {
         match replies {

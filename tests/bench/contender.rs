@@ -13,8 +13,13 @@ pub enum Contender {
     Cacheway,
     /// Cacheway, with the same pool behind a prefix route
     CachewayPrefix,
-    /// Cacheway, with 30 prefix rules and a gutter over the pool
+    /// Cacheway, with 30 prefix rules and a gutter over the pool, on a fourth server
     CachewayProduction,
+    /// Cacheway, with `batch_delay: 0s`
+    CachewayNoDelay,
+    /// Cacheway, with a prefix rule for every ten keys
+    #[value(name = "cacheway-1000-rules")]
+    Cacheway1000Rules,
     /// Cacheway, with a prefix rule for each of 10,000 keys
     #[value(name = "cacheway-10000-rules")]
     Cacheway10000Rules,
@@ -32,7 +37,7 @@ pub enum Contender {
 pub struct Running {
     pub address: Address,
     pub usage: Usage,
-    _proxy: Box<dyn Any>,
+    _processes: Box<dyn Any>,
 }
 
 impl Contender {
@@ -41,7 +46,9 @@ impl Contender {
     /// The usual two, and those that show what a feature costs.
     pub const WITH_FEATURES: &[Self] = &[
         Self::Cacheway,
+        Self::CachewayNoDelay,
         Self::CachewayRareSampling,
+        Self::CachewayPrefix,
         Self::CachewayProduction,
         Self::Cacheway10000Rules,
         Self::CachewayReplicate,
@@ -54,6 +61,8 @@ impl Contender {
             Self::Cacheway => "Cacheway",
             Self::CachewayPrefix => "Cacheway, prefix route",
             Self::CachewayProduction => "Cacheway, production tree",
+            Self::CachewayNoDelay => "Cacheway, no batch delay",
+            Self::Cacheway1000Rules => "Cacheway, 1,000 rules",
             Self::Cacheway10000Rules => "Cacheway, 10,000 rules",
             Self::CachewayReplicate => "Cacheway, two copies",
             Self::CachewayLocalCache => "Cacheway, local cache",
@@ -73,9 +82,22 @@ impl Contender {
                 // Between them these cover every key, and each is the longest match for some.
                 let ends = (0..10).flat_map(|digit| ["", "0", "5"].map(|next| (digit, next)));
                 let prefixes = ends.map(|(digit, next)| format!("key:00{digit}{next}"));
-                routing(&prefix_route(prefixes, "guarded"))
+                let spare = Server::start_many(protocol, 1);
+                let config = routing(&prefix_route(prefixes, "guarded"))
                     .route("guarded", "{gutter: {primary: main, spare: spare}}")
-                    .pool("spare", Pool::new(protocol).with("memory", "64MiB"))
+                    .pool("spare", pool(protocol, &spare));
+                let running = Running::cacheway(config, core);
+                return Running { _processes: Box::new((running._processes, spare)), ..running };
+            }
+            Self::CachewayNoDelay => {
+                let mut config = routing("main");
+                config.set("batch_delay", "0s");
+                config
+            }
+            Self::Cacheway1000Rules => {
+                let without_last_digit = |mut key: String| key.pop().map(|_| key);
+                let keys = (0..10_000).step_by(10).map(crate::traffic::key);
+                routing(&prefix_route(keys.filter_map(without_last_digit), "main"))
             }
             Self::Cacheway10000Rules => {
                 routing(&prefix_route((0..10_000).map(crate::traffic::key), "main"))
@@ -114,7 +136,7 @@ impl Running {
 
     fn on(core: usize, process: u32, address: Address, proxy: impl Any) -> Self {
         cores::pin(process, core);
-        Self { address, usage: Usage::of(process), _proxy: Box::new(proxy) }
+        Self { address, usage: Usage::of(process), _processes: Box::new(proxy) }
     }
 }
 

@@ -15,13 +15,21 @@ use crate::{Options, WARM_UP, table};
 pub fn run(options: &Options) {
     table::begin(
         &format!("Latency at {} requests/s, from when each was due", options.rate),
-        &["Protocol", "Through", "p50 µs", "p99 µs", "p99.9 µs", "Added to p50", "p50 ratio"],
+        &[
+            "Protocol",
+            "Through",
+            "p50 µs",
+            "p99 µs",
+            "p99.9 µs",
+            "Added to p50",
+            "Proxy CPU µs a request",
+        ],
     );
     for &protocol in &options.protocols {
         let latencies = measure(options, protocol);
-        let direct = latencies[0].value_at_quantile(0.5) as f64;
+        let direct = latencies[0].0.value_at_quantile(0.5) as f64;
         let proxies = options.contenders().iter().map(|contender| contender.name());
-        for (name, own) in ["direct connection"].into_iter().chain(proxies).zip(&latencies) {
+        for (name, (own, cpu)) in ["direct connection"].into_iter().chain(proxies).zip(&latencies) {
             let [p50, p99, p999] = [0.5, 0.99, 0.999].map(|share| own.value_at_quantile(share));
             table::row(&[
                 &format!("{protocol:?}"),
@@ -30,7 +38,7 @@ pub fn run(options: &Options) {
                 &p99.to_string(),
                 &p999.to_string(),
                 &format!("{:+.0} µs", p50 as f64 - direct),
-                &format!("{:.2}x", p50 as f64 / direct),
+                &format!("{:.1}", cpu.as_secs_f64() * 1e6 / own.len() as f64),
             ]);
         }
     }
@@ -39,8 +47,8 @@ pub fn run(options: &Options) {
     );
 }
 
-/// The direct connection's latencies, then each contender's, from interleaved rounds.
-fn measure(options: &Options, protocol: Protocol) -> Vec<Histogram<u64>> {
+/// The direct connection's latencies, then each contender's with its CPU time, from interleaved rounds.
+fn measure(options: &Options, protocol: Protocol) -> Vec<(Histogram<u64>, Duration)> {
     let servers = Server::start_many(protocol, 3);
     let traffic = Traffic::new(protocol, &Workload::Unpipelined.shape());
     let proxies: Vec<Running> = (options.contenders().iter())
@@ -59,11 +67,13 @@ fn measure(options: &Options, protocol: Protocol) -> Vec<Histogram<u64>> {
         traffic.fill(address);
         round(address, WARM_UP);
     }
+    let cpu_before: Vec<_> = proxies.iter().map(|proxy| proxy.usage.cpu_time()).collect();
     let mut latencies = vec![open_loop::histogram(); addresses.len()];
     for _ in 0..options.rounds.get() {
         for (address, all) in addresses.iter().zip(&mut latencies) {
             *all += round(address, options.length() / 2);
         }
     }
-    latencies
+    let cpu = proxies.iter().zip(cpu_before).map(|(proxy, before)| proxy.usage.cpu_time() - before);
+    latencies.into_iter().zip([Duration::ZERO].into_iter().chain(cpu)).collect()
 }

@@ -14,6 +14,7 @@ mod latency;
 mod load;
 mod open_loop;
 mod replay;
+mod scaling;
 mod table;
 mod throughput;
 mod tls;
@@ -38,7 +39,7 @@ struct Options {
     #[arg(
         long,
         value_delimiter = ',',
-        default_value = "throughput,idle-clients,hit-ratio,hedging,replay,invalidation,hot-keys,latency,tls"
+        default_value = "throughput,scaling,idle-clients,hit-ratio,hedging,replay,invalidation,hot-keys,latency,tls"
     )]
     scenarios: Vec<Scenario>,
     #[arg(long, value_delimiter = ',', default_value = "pipelined,unpipelined,multi-get,large")]
@@ -46,7 +47,7 @@ struct Options {
     #[arg(long, value_delimiter = ',', default_value = "memcached,redis")]
     protocols: Vec<Protocol>,
     /// For throughput, idle-clients and latency [default: cacheway,twemproxy, and on the pipelined
-    /// workload all but cacheway-prefix]
+    /// workload all but cacheway-1000-rules]
     #[arg(long, value_delimiter = ',')]
     contenders: Option<Vec<Contender>>,
     /// Rounds for each contender; the throughput tables show their medians
@@ -96,6 +97,8 @@ impl Options {
 enum Scenario {
     /// Speed and cost under each workload
     Throughput,
+    /// What ten times the clients, servers, rules, keys per get and value size cost
+    Scaling,
     /// Memory for each connected client that is doing nothing
     IdleClients,
     /// The in-process store's hit ratio beside plain LRU's
@@ -122,6 +125,7 @@ fn main() {
     for scenario in &options.scenarios {
         match scenario {
             Scenario::Throughput => throughput::run(&options),
+            Scenario::Scaling => scaling::run(&options),
             Scenario::IdleClients => idle_clients::run(&options),
             Scenario::HitRatio => hit_ratio::run(),
             Scenario::Hedging => hedging::run(&options),

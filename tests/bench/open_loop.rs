@@ -13,7 +13,8 @@ use socket2::Socket;
 
 use crate::traffic::Exchange;
 
-const CLIENTS: usize = 16;
+/// Enough to bring `batch_delay` into play, if the rate is high enough too.
+const CLIENTS: usize = 32;
 
 /// Time for the clients to connect before the first request is due.
 const LEAD: Duration = Duration::from_millis(50);

@@ -11,9 +11,9 @@ use crate::workload::Shape;
 use crate::{Options, WARM_UP, table};
 
 /// One round's figures, or their medians.
-struct Figures {
+pub struct Figures {
     per_second: f64,
-    per_cpu_second: f64,
+    pub per_cpu_second: f64,
     p50: f64,
     p99: f64,
     peak_memory: f64,
@@ -44,13 +44,14 @@ pub fn run(options: &Options) {
 }
 
 /// The medians for each contender. Rounds are interleaved, so that a noisy spell hits all alike.
-fn measure(
+pub fn measure(
     options: &Options,
     protocol: Protocol,
     shape: &Shape,
     contenders: &[Contender],
 ) -> Vec<Figures> {
-    let (servers, traffic) = (Server::start_many(protocol, 3), Traffic::new(protocol, shape));
+    let (servers, traffic) =
+        (Server::start_many(protocol, shape.servers), Traffic::new(protocol, shape));
     let enter = |contender: &Contender| {
         let proxy = contender.start(protocol, &servers, options.proxy_core);
         traffic.fill(&proxy.address);
@@ -106,6 +107,10 @@ fn print_rows(shape: &Shape, contenders: &[Contender], figures: &[Figures]) {
         let verdict = match contender {
             // These do a different job from twemproxy's.
             Contender::CachewayReplicate | Contender::CachewayLocalCache => None,
+            // These show a cost, and have no target.
+            Contender::CachewayNoDelay
+            | Contender::Cacheway1000Rules
+            | Contender::Cacheway10000Rules => None,
             Contender::CachewayRareSampling => {
                 to_plain.map(|ratio| table::verdict("detection costs under 3%", ratio < 1.03))
             }

@@ -19,9 +19,11 @@ pub enum Workload {
     Large,
 }
 
+#[derive(Clone, Copy)]
 pub struct Shape {
     pub name: &'static str,
     pub clients: usize,
+    pub servers: usize,
     /// How many requests a client sends at once, before it waits for all their replies.
     pub depth: usize,
     pub keys: usize,
@@ -43,6 +45,7 @@ impl Workload {
         let small = |name, clients, ratio| Shape {
             name,
             clients,
+            servers: 3,
             depth: 1,
             keys: 10_000,
             keys_per_read: 1,

@@ -40,7 +40,24 @@ pub(crate) struct Decoder {
 }
 
 impl Decoder {
-    #[inline]
+    #[inline(always)]
+    pub fn decode_get(&mut self, input: &mut Input, limits: &RequestLimits) -> Option<Request> {
+        const NAME: &[u8] = b"get ";
+        let rest = input.strip_prefix(NAME).filter(|_| self.to_skip == 0)?;
+        let rest = &rest[..rest.len().min(key::MAX_LEN + 2)];
+        let newline = memchr::memchr3(b'\n', b' ', 0, rest).filter(|&at| rest[at] == b'\n')?;
+        let key_len = newline - usize::from(rest[..newline].ends_with(b"\r"));
+        if !(1..=limits.key.min(key::MAX_LEN)).contains(&key_len)
+            || NAME.len() + newline > limits.line
+        {
+            return None;
+        }
+        *self = Decoder { is_text: true, ..Decoder::default() };
+        let key = (NAME.len()..NAME.len() + key_len).into();
+        let get = Request::whole(&commands::GET, input.take(NAME.len() + newline + 1), key);
+        Some(Request { shape: Shape::Part, payload: Span::default(), ..get })
+    }
+
     pub fn decode(&mut self, input: &mut Input, limits: &RequestLimits) -> Option<Incoming> {
         if self.to_skip > 0 {
             let skipped = self.to_skip.min(input.len());
@@ -67,20 +84,6 @@ impl Decoder {
         };
         (self.searched, self.needed) = (0, 0);
         let line = input[..newline].strip_suffix(b"\r").unwrap_or(&input[..newline]);
-
-        // The commonest line by far: `get` with one key.
-        if let Some(key) = line.strip_prefix(b"get ")
-            && key.len() <= limits.key
-            && key::is_plain(key)
-        {
-            let key = (4..line.len()).into();
-            let get = Request::whole(&commands::GET, input.take(newline + 1), key);
-            return Some(Incoming::Keyed(Request {
-                shape: Shape::Part,
-                payload: Span::default(),
-                ..get
-            }));
-        }
         // memcached treats a line as a C string.
         let text_len = memchr::memchr(0, line).unwrap_or(line.len());
         self.decode_line(input, text_len, newline + 1, limits)

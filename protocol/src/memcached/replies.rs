@@ -17,8 +17,26 @@ pub(crate) struct Decoder {
 }
 
 impl Decoder {
+    /// The `VALUE` block of one key of a `get`, in one pass.
+    #[inline(always)]
+    pub fn decode_value(
+        &self,
+        input: &mut Input,
+        request: &Request,
+        remaining: usize,
+        limits: &ReplyLimits,
+    ) -> Option<Frame> {
+        if self.poisoned || request.shape != Shape::Part {
+            return None;
+        }
+        let fields = input.strip_prefix(b"VALUE ")?.strip_prefix(request.key())?;
+        let (length, rest) = next_number(next_number(fields)?.1)?;
+        let block = rest.strip_prefix(b"\r\n").filter(|_| length <= limits.size)?;
+        let frame_len = input.len() - block.len() + length + 2;
+        take_frame(input, frame_len, if remaining == 1 { END } else { b"" }).ok()?
+    }
+
     /// `remaining` counts the unanswered requests of the batch, this one included.
-    #[inline]
     pub fn decode(
         &mut self,
         input: &mut Input,
@@ -64,6 +82,17 @@ impl Decoder {
             if is_last { input.take(line_len) } else { Frame::copy_from_slice(&input[..line_len]) };
         Ok(Some(outcome(verdict, frame)))
     }
+}
+
+/// The number after a space, and what follows them.
+#[inline(always)]
+fn next_number(text: &[u8]) -> Option<(usize, &[u8])> {
+    let [b' ', first @ b'0'..=b'9', rest @ ..] = text else { return None };
+    let (mut number, mut rest) = (u32::from(first - b'0'), rest);
+    while let [digit @ b'0'..=b'9', after @ ..] = rest {
+        (number, rest) = (number.checked_mul(10)?.checked_add(u32::from(digit - b'0'))?, after);
+    }
+    Some((number as usize, rest))
 }
 
 /// A reply that ends in a [`fence`], or may hold a [`raw_key`].
@@ -130,7 +159,7 @@ fn frame_len(
 }
 
 /// Takes a line with any data block, and drops the `trailer` that must follow them.
-#[inline]
+#[inline(always)]
 fn take_frame(
     input: &mut Input,
     frame_len: usize,

@@ -42,6 +42,23 @@ fn fault(text: &str) -> Stop {
 
 impl Decoder {
     #[inline(always)]
+    pub fn decode_get(
+        &self,
+        input: &mut Input,
+        limits: &RequestLimits,
+        dialect: Dialect,
+    ) -> Option<Request> {
+        let start: &[u8; 13] = input.first_chunk().filter(|_| self.cursor == 0)?;
+        if start != b"*2\r\n$3\r\nGET\r\n" && start != b"*2\r\n$3\r\nget\r\n" {
+            return None;
+        }
+        let key = short_bulk(input, start.len())?;
+        let length = key.end + 2;
+        (key.len() <= limits.key && limits.arguments >= 2 && length <= limits.request).then(|| {
+            Request { dialect, ..Request::whole(table::GET, input.take(length), key.into()) }
+        })
+    }
+
     pub fn decode(
         &mut self,
         input: &mut Input,
@@ -49,8 +66,7 @@ impl Decoder {
         dialect: Dialect,
     ) -> Option<Incoming> {
         if self.cursor == 0
-            && let Some((command, key, length)) =
-                plain_get(input, limits).or_else(|| plain_command(input, limits))
+            && let Some((command, key, length)) = plain_command(input, limits)
         {
             let request = Request::whole(command, input.take(length), key.into());
             return Some(Incoming::Keyed(Request { dialect, ..request }));
@@ -161,29 +177,13 @@ impl Decoder {
     }
 }
 
-/// A command, its key and the frame's length.
-type Plain = (&'static Command, Range<usize>, usize);
-
-/// [`plain_command`] for `GET`, which is most of a cache's traffic, without a search for its name.
-#[inline(always)]
-fn plain_get(input: &[u8], limits: &RequestLimits) -> Option<Plain> {
-    let start: &[u8; 13] = input.first_chunk()?;
-    if start != b"*2\r\n$3\r\nGET\r\n" && start != b"*2\r\n$3\r\nget\r\n" {
-        return None;
-    }
-    let key = short_bulk(input, start.len())?;
-    let length = key.end + 2;
-    (key.len() <= limits.key && limits.arguments >= 2 && length <= limits.request).then_some((
-        table::GET,
-        key,
-        length,
-    ))
-}
-
-/// The commonest commands by far, in one pass: a key, and no option that could change the effect.
-/// The frame must be whole and within limits.
-#[inline(never)]
-fn plain_command(input: &[u8], limits: &RequestLimits) -> Option<Plain> {
+/// Common commands in one pass: a key, and no option that could change the effect. Returns the
+/// command, its key and the frame's length, if the frame is whole and within limits.
+#[inline]
+fn plain_command(
+    input: &[u8],
+    limits: &RequestLimits,
+) -> Option<(&'static Command, Range<usize>, usize)> {
     let &[b'*', count @ (b'2' | b'3'), b'\r', b'\n'] = input.first_chunk()? else { return None };
     let (count, name) = (usize::from(count - b'0'), short_bulk(input, 4)?);
     let key = short_bulk(input, name.end + 2).filter(|key| key.len() <= limits.key)?;

@@ -64,7 +64,9 @@ impl FrameReader {
                 b'$' | b'*' if text == b"-1" => (0, 0),
                 b'$' | b'=' | b'!' => (number()? + 2, 0),
                 b'+' | b'-' | b':' | b'_' | b',' | b'#' | b'(' => (0, 0),
-                b'*' | b'~' | b'>' => (0, number()?),
+                b'*' | b'~' => (0, number()?),
+                // Nothing that would bring a push is ever asked for, and it is nobody's reply.
+                b'>' => return Err(Desync::Unexpected),
                 b'%' => (0, number()? * 2),
                 // Attributes come before the value that they describe.
                 b'|' => (0, number()? * 2 + 1),
@@ -124,25 +126,24 @@ pub(crate) struct Decoder {
 impl Decoder {
     /// `remaining` counts the unanswered requests of the batch, this one included.
     #[inline(always)]
-    pub fn decode(
+    pub fn decode_value(
         &mut self,
         input: &mut Input,
         request: &Request,
         remaining: usize,
         limits: &ReplyLimits,
-    ) -> Result<Option<Outcome>, Desync> {
-        // The commonest reply by far: a value.
-        if request.shape != Shape::Part
-            && request.command.arity != 1
-            && let Some(length) = self.frames.measure_bulk(input, limits)
-        {
-            return Ok(Some(Ok(Reply { frame: input.take(length), status: Status::Done })));
-        }
-        self.decode_any(input, request, remaining, limits)
+    ) -> Option<Frame> {
+        let is_due = match request.shape {
+            Shape::Part => self.is_mid_batch && self.has_elements,
+            // A transaction's reply comes after others.
+            _ => request.command.arity != 1,
+        };
+        let length = is_due.then(|| self.frames.measure_bulk(input, limits))??;
+        self.is_mid_batch = remaining > 1;
+        Some(input.take(length))
     }
 
-    #[inline(never)]
-    fn decode_any(
+    pub fn decode(
         &mut self,
         input: &mut Input,
         request: &Request,
@@ -249,7 +250,7 @@ fn outcome(request: &Request, frame: Frame) -> Outcome {
 #[cold]
 fn trouble(text: &[u8]) -> Option<Cause> {
     match text.split(u8::is_ascii_whitespace).next()? {
-        b"LOADING" | b"BUSY" | b"MASTERDOWN" | b"NOAUTH" => Some(Cause::Unavailable),
+        b"LOADING" | b"BUSY" | b"MASTERDOWN" | b"NOAUTH" | b"DENIED" => Some(Cause::Unavailable),
         b"ERR" if text.starts_with(b"ERR max number of clients") => Some(Cause::Unavailable),
         b"OOM" | b"READONLY" | b"MISCONF" | b"NOREPLICAS" => Some(Cause::Error),
         b"MOVED" | b"ASK" | b"TRYAGAIN" | b"CLUSTERDOWN" => Some(Cause::Error),

@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use cacheway_protocol::{
-    Dialect, Incoming, Input, Output, Parts, Place, Protocol, Reply, Request, RequestDecoder,
+    Class, Dialect, Incoming, Input, Output, Parts, Place, Protocol, Reply, Request, RequestDecoder,
 };
 use cacheway_routing::tree::Journey;
 
@@ -126,7 +126,7 @@ impl Dispatcher {
             None if self.is_closed => return Err(Wait::Closed),
             None => {}
         }
-        self.route_parts(output.len(), binding)
+        if self.parts.is_some() { self.route_parts(output.len(), binding) } else { Ok(()) }
     }
 
     /// Not inlined, so that its loop has the registers to itself.
@@ -149,7 +149,16 @@ impl Dispatcher {
                 .redis
                 .as_ref()
                 .map_or((Dialect::default(), true), |redis| (redis.dialect(), redis.is_plain()));
-            let incoming = match binding.listener.settings.users.is_empty() {
+            let is_open = binding.listener.settings.users.is_empty();
+            if is_open
+                && is_plain
+                && let Some(get) = self.decoder.decode_get(input, &binding.limits, dialect)
+            {
+                binding.counters.requests[Class::Read as usize].add(1);
+                self.route_inline(get, Place::ONLY, binding)?;
+                continue;
+            }
+            let incoming = match is_open {
                 true => self.decoder.decode(input, &binding.limits, dialect),
                 false => self.decode_guarded(input, dialect, binding),
             };
@@ -185,8 +194,19 @@ impl Dispatcher {
         Some(access::guard(settings, client, user, incoming))
     }
 
-    #[inline(always)]
+    #[inline(never)]
     fn route(&mut self, request: Request, place: Place, binding: &Binding) -> Result<(), Wait> {
+        self.route_inline(request, place, binding)
+    }
+
+    /// For the loops over gets and parts, where a request need never leave the registers.
+    #[inline(always)]
+    fn route_inline(
+        &mut self,
+        request: Request,
+        place: Place,
+        binding: &Binding,
+    ) -> Result<(), Wait> {
         if self.replies.would_overtake(&request) {
             self.held = Some(Box::new(Held::Request(request, place)));
             return Err(Wait::Order);
@@ -209,7 +229,7 @@ impl Dispatcher {
         Ok(())
     }
 
-    #[inline]
+    #[inline(never)]
     fn route_parts(&mut self, unwritten: usize, binding: &Binding) -> Result<(), Wait> {
         let mut room = 0;
         while let Some(parts) = &mut self.parts {
@@ -219,7 +239,9 @@ impl Dispatcher {
             room = room.checked_sub(1).ok_or(Wait::Room)?;
             let next = parts.next();
             self.parts.take_if(|_| next.as_ref().is_none_or(|(_, place)| place.is_last()));
-            next.map_or(Ok(()), |(request, place)| self.route(request, place, binding))?;
+            if let Some((request, place)) = next {
+                self.route_inline(request, place, binding)?;
+            }
         }
         Ok(())
     }

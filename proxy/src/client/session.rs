@@ -20,7 +20,8 @@ use super::frontend::{Binding, Frontend};
 use super::port::Ticket;
 use super::replies::Replies;
 use crate::clock;
-use crate::net::{Accepted, Stream, poll_drain, poll_fill};
+use crate::net::{Accepted, Stream, borrow_buffer, poll_drain, poll_fill, return_buffer};
+use crate::server::gather;
 
 /// How much is read ahead while a command blocks, in order to see the client leave.
 const READ_AHEAD: usize = 1 << 20;
@@ -51,6 +52,7 @@ struct Session {
     anonymous_since: Option<Instant>,
     /// Its share of the buffered bytes that all clients hold.
     charge: usize,
+    presence: gather::Presence,
 }
 
 enum End {
@@ -106,6 +108,7 @@ fn serve(stream: Stream, frontend: Rc<Frontend>, ticket: Ticket) -> impl Future<
         active_at: clock::now(),
         anonymous_since: None,
         charge: 0,
+        presence: gather::Presence::default(),
     };
     async move {
         let end =
@@ -138,6 +141,7 @@ impl Session {
         self.replies.rise();
         let mut is_active = false;
         loop {
+            borrow_buffer(&mut self.output);
             let wait = self.dispatcher.run(&mut self.input, &mut self.output, binding);
             let has_collected = self
                 .replies
@@ -148,9 +152,7 @@ impl Session {
                 Poll::Ready(written) => written.map(|()| false).map_err(|_| End::Lost)?,
                 Poll::Pending => true,
             };
-            if !is_blocked && unwritten > 0 {
-                self.output = Output::default();
-            }
+            return_buffer(&mut self.output);
             let held = self.input.len()
                 + self.backlog_len
                 + self.output.len()
@@ -274,6 +276,7 @@ impl Session {
             Poll::Ready(count) => {
                 self.has_input_ended = count.map_err(|_| End::Lost)? == 0;
                 self.dispatcher.received_at = clock::now();
+                self.presence.note(self.dispatcher.received_at);
             }
             Poll::Pending if !self.frontend.is_closing() => return Ok(false),
             Poll::Pending => {}

@@ -1,6 +1,6 @@
 //! Reading and writing without keeping a buffer for each idle connection.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -22,6 +22,23 @@ const GROW_FROM: usize = 4 * 1024;
 
 thread_local! {
     static SCRATCH: RefCell<Vec<u8>> = RefCell::default();
+    static SPARE_OUTPUT: Cell<Output> = Cell::default();
+}
+
+/// Gives an empty `output` this thread's spare buffer, which is likely to be in the CPU's cache.
+#[inline]
+pub fn borrow_buffer(output: &mut Output) {
+    if output.is_empty() {
+        *output = SPARE_OUTPUT.take();
+    }
+}
+
+/// Takes the buffer of an `output` that is empty again.
+#[inline]
+pub fn return_buffer(output: &mut Output) {
+    if output.is_empty() {
+        SPARE_OUTPUT.set(std::mem::take(output));
+    }
 }
 
 /// Appends what has arrived to `input`, and returns how much that was. Zero is the end.

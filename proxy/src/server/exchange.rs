@@ -41,7 +41,6 @@ impl Waiter {
         }
     }
 
-    #[inline(always)]
     pub fn finish(self, request: Request, outcome: Outcome) {
         match outcome {
             Ok(reply)
@@ -130,8 +129,9 @@ impl Waiter {
         Some(commit)
     }
 
+    /// [`Self::finish`], for a caller that knows the outcome to need no second look.
     #[inline(always)]
-    fn deliver(self, request: &Request, outcome: Outcome) {
+    pub(super) fn deliver(self, request: &Request, outcome: Outcome) {
         self.upstream.count(request, Verdict::of(!request.effect().writes(), &outcome));
         self.reply_to.deliver(outcome);
     }

@@ -7,6 +7,7 @@
 mod cluster;
 mod connection;
 mod exchange;
+pub mod gather;
 mod lane;
 mod link;
 mod node;

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use cacheway_protocol::{Cause, Request};
+use cacheway_protocol::{Cause, Request, resp};
 use cacheway_routing::config::{Pool, ReadErrors};
 use cacheway_routing::tree::{Call, Condition, Journey, ReplyTo, Verdict, Writes};
 
@@ -56,7 +56,7 @@ impl Upstream {
             match self.pin_database(request) {
                 Ok(pinned) => request = pinned,
                 Err(request) => {
-                    waiter.finish(request, Ok(cacheway_protocol::resp::error(ONE_DATABASE)));
+                    waiter.finish(request, Ok(resp::error(resp::NO_SUCH_DATABASE)));
                     return Journey::Direct;
                 }
             }
@@ -86,9 +86,7 @@ impl Upstream {
                 request,
                 node.failure(Cause::Down, format_args!("is {}", node.status().name())),
             )),
-            Err(request) => {
-                waiter.finish(request, Ok(cacheway_protocol::resp::error(ONE_DATABASE)))
-            }
+            Err(request) => waiter.finish(request, Ok(resp::error(resp::NO_SUCH_DATABASE))),
         }
         call
     }
@@ -152,5 +150,3 @@ impl Upstream {
         self.pool.read_errors == ReadErrors::Miss
     }
 }
-
-const ONE_DATABASE: &str = "ERR DB index is out of range";

@@ -16,7 +16,7 @@ use crate::client::{self, Binding, Frontend, Linger, Port, Ticket};
 use crate::control::Shared;
 use crate::hot_keys::Sampler;
 use crate::net::Accepted;
-use crate::server::{Links, Upstream};
+use crate::server::{Links, Upstream, gather};
 
 /// How many tasks run between two looks at the sockets. All that are ready should run first, so
 /// that their requests share one write.
@@ -66,6 +66,7 @@ pub fn spawn(
             current: None,
         };
         tokio::task::spawn_local(worker.linger.clone().run());
+        tokio::task::spawn_local(gather::run());
         if index == 0 {
             tokio::task::spawn_local(crate::allocator::keep_returning_memory());
             let shared = worker.shared.clone();
@@ -118,6 +119,7 @@ impl Worker {
     /// Requests in flight keep the old tree alive, and finish on it.
     fn follow_config(&mut self) {
         let generation = self.shared.current.load_full();
+        gather::set_delay(generation.config.batch_delay.0);
         let upstream = |(endpoint, state): (
             &cacheway_routing::tree::Endpoint,
             &crate::control::EndpointState,

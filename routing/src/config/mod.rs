@@ -58,6 +58,9 @@ pub struct Config {
     /// What all clients' requests and replies may hold together. Past it, the greediest are dropped.
     #[serde(default = "default_max_buffered")]
     pub max_buffered: Size,
+    /// While many clients are sending, how long a write to a server waits for more of their requests.
+    #[serde(default = "default_batch_delay")]
+    pub batch_delay: Span,
     /// Names the proxies that share servers, in the messages of Kafka targets.
     pub region: Option<String>,
     /// How long SIGTERM waits for requests in flight.
@@ -94,6 +97,10 @@ impl Config {
             .map(|(name, _)| name)
             .collect()
     }
+}
+
+fn default_batch_delay() -> Span {
+    Span(std::time::Duration::from_micros(50))
 }
 
 fn default_max_buffered() -> Size {

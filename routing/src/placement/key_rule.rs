@@ -42,7 +42,7 @@ impl KeyRule {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn between([open, close]: [u8; 2], key: &[u8]) -> Option<&[u8]> {
     if lacks(key, open) {
         return None;

@@ -52,7 +52,7 @@ impl Spec for Config {
         };
         rules.push((String::new(), builder.child("default", default, &path.key("default"))));
         rules.sort_by(|(a, _), (b, _)| a.cmp(b));
-        let trie = Trie::new(&rules, 0..rules.len(), 0, 0);
+        let trie = Trie::new(&rules, 0..rules.len(), 0, (0, rules[0].1));
         Box::new(Prefix { trie, rules, skip_routing_prefix: self.skip_routing_prefix })
     }
 }
@@ -66,18 +66,21 @@ struct Prefix {
 
 impl Prefix {
     #[inline(always)]
-    fn rule(&self, key: &[u8]) -> &(String, Target) {
+    fn rule(&self, key: &[u8]) -> Rule {
         let key = if self.skip_routing_prefix { without_routing_prefix(key) } else { key };
-        &self.rules[self.trie.longest_match(key)]
+        self.trie.longest_match(key)
     }
 }
+
+/// A rule's place in the sorted list, and its route.
+type Rule = (usize, Target);
 
 /// A radix tree: a lookup takes one step for each fork along the key, however many rules there are.
 struct Trie {
     /// What all prefixes below here share, after the byte that led here.
     stem: Box<[u8]>,
     /// The longest rule that matches a key which has come through `stem`.
-    rule: u32,
+    rule: Rule,
     /// For each byte from `lowest_fork` up, its place in `children`, or one that is out of range.
     forks: Box<[u8]>,
     lowest_fork: u8,
@@ -87,12 +90,12 @@ struct Trie {
 impl Trie {
     /// For a `range` of the sorted rules, which agree on their first `depth` bytes. `outer` is the
     /// longest rule that is shorter than those.
-    fn new(rules: &[(String, Target)], mut range: Range<usize>, depth: usize, outer: u32) -> Trie {
+    fn new(rules: &[(String, Target)], mut range: Range<usize>, depth: usize, outer: Rule) -> Trie {
         let prefix = |index: usize| rules[index].0.as_bytes();
         let (first, last) = (prefix(range.start), prefix(range.end - 1));
         let end = first.iter().zip(last).take_while(|(a, b)| a == b).count();
         let own = (first.len() == end).then(|| range.next()).flatten();
-        let rule = own.map_or(outer, |index| index as u32);
+        let rule = own.map_or(outer, |index| (index, rules[index].1));
         let lowest_fork = range.clone().next().map_or(0, |index| prefix(index)[end]);
         let (mut forks, mut children) = (Vec::new(), Vec::new());
         while !range.is_empty() {
@@ -110,7 +113,7 @@ impl Trie {
 
     /// The root holds the empty prefix, so it has no stem.
     #[inline]
-    fn longest_match(&self, mut key: &[u8]) -> usize {
+    fn longest_match(&self, mut key: &[u8]) -> Rule {
         let mut node = self;
         while let [byte, rest @ ..] = key
             && let Some(&fork) = node.forks.get(usize::from(byte.wrapping_sub(node.lowest_fork)))
@@ -120,7 +123,7 @@ impl Trie {
         {
             (node, key) = (child, rest);
         }
-        node.rule as usize
+        node.rule
     }
 }
 
@@ -135,10 +138,11 @@ impl Route for Prefix {
     }
 
     fn branches(&self, request: &Request) -> Vec<Branch> {
-        let (prefix, target) = self.rule(request.key());
+        let (index, target) = self.rule(request.key());
+        let prefix = &self.rules[index].0;
         vec![Branch::new(
             if prefix.is_empty() { "default".to_owned() } else { format!("{prefix:?}") },
-            *target,
+            target,
         )]
     }
 
@@ -162,10 +166,10 @@ mod tests {
         ) {
             let prefixes = [String::new()].into_iter().chain(prefixes);
             let rules: Vec<_> = prefixes.map(|prefix| (prefix, ServerId::default().into())).collect();
-            let trie = Trie::new(&rules, 0..rules.len(), 0, 0);
+            let trie = Trie::new(&rules, 0..rules.len(), 0, (0, rules[0].1));
             for key in keys {
                 let longest = rules.iter().rposition(|(prefix, _)| key.starts_with(prefix));
-                prop_assert_eq!(Some(trie.longest_match(key.as_bytes())), longest);
+                prop_assert_eq!(Some(trie.longest_match(key.as_bytes()).0), longest);
             }
         }
     }

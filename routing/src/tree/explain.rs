@@ -43,7 +43,7 @@ impl Tree {
 
     /// Every server that `request` may reach from `target`, with each of its keys as named there.
     pub(crate) fn places(&self, target: Target, request: &Request) -> Vec<Place> {
-        match target.hop {
+        match target.hop() {
             Hop::Server(server) => {
                 request.keys().into_iter().map(|key| (server, key.to_vec())).collect()
             }
@@ -58,7 +58,7 @@ impl Tree {
 
     /// The server that `request` usually reaches, and the request as it arrives there.
     pub fn first_stop(&self, target: Target, request: Request) -> Option<(ServerId, Request)> {
-        if let Hop::Server(server) = target.hop {
+        if let Hop::Server(server) = target.hop() {
             return Some((server, request));
         }
         let branch = self.branches(target, &request).into_iter().next()?;
@@ -71,7 +71,7 @@ impl Tree {
     }
 
     fn outline_within(&self, role: &str, target: Target, room: &mut usize) -> Value {
-        let all = match target.hop {
+        let all = match target.hop() {
             Hop::Route(node) => &self.nodes[node as usize].children[..],
             Hop::Server(_) => &[],
         };
@@ -81,9 +81,9 @@ impl Tree {
             *room = left;
             children.push(self.outline_within(role, *child, room));
         }
-        let meter = target.meter.map(|meter| &self.meters[usize::from(meter)]);
+        let meter = target.meter().map(|meter| &self.meters[usize::from(meter)]);
         let server =
-            if let Hop::Server(server) = target.hop { Some(self.endpoint(server)) } else { None };
+            if let Hop::Server(server) = target.hop() { Some(self.endpoint(server)) } else { None };
         json!({
             "role": role,
             "title": self.title(target),
@@ -95,14 +95,14 @@ impl Tree {
     }
 
     fn branches(&self, target: Target, request: &Request) -> Vec<Branch> {
-        match target.hop {
+        match target.hop() {
             Hop::Route(node) => self.nodes[node as usize].route.branches(request),
             Hop::Server(_) => Vec::new(),
         }
     }
 
     fn title(&self, target: Target) -> String {
-        match target.hop {
+        match target.hop() {
             Hop::Route(node) => self.nodes[node as usize].title.clone(),
             Hop::Server(server) => format!("server {}", self.endpoint(server).location),
         }

@@ -14,6 +14,7 @@ mod reply_to;
 mod route;
 mod router;
 mod streams;
+mod target;
 mod watch;
 mod writes;
 
@@ -33,34 +34,12 @@ pub use reply_to::{ReplyTo, Sink};
 pub(crate) use route::{Branch, Route, Serving, Standing, Step};
 pub use router::{Journey, Router};
 pub use streams::{Destination, Freshness, Inlet, Stream, StreamId};
+use target::Hop;
+pub use target::{ServerId, Target};
 pub(crate) use writes::Stamp;
 pub use writes::Writes;
 
 use crate::config::{Address, Pool};
-
-/// Where a request can be sent: a route or a server.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Target {
-    hop: Hop,
-    /// Counts the requests that take this edge.
-    meter: Option<u16>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Hop {
-    Route(u32),
-    Server(ServerId),
-}
-
-/// An index into [`Tree::endpoints`].
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ServerId(u32);
-
-impl ServerId {
-    pub fn index(self) -> usize {
-        self.0 as usize
-    }
-}
 
 /// One shard of one pool.
 #[derive(Debug)]
@@ -205,21 +184,15 @@ impl Tree {
 
     /// Children whose standing is beyond `furthest` are left out.
     fn reachable(&self, target: Target, furthest: Standing) -> BTreeSet<Hop> {
-        let (mut found, mut queue) = (BTreeSet::new(), vec![target.hop]);
+        let (mut found, mut queue) = (BTreeSet::new(), vec![target.hop()]);
         while let Some(hop) = queue.pop() {
             if let (true, Hop::Route(index)) = (found.insert(hop), hop) {
                 let node = &self.nodes[index as usize];
                 let followed =
                     if node.route.later_children() <= furthest { node.children.len() } else { 1 };
-                queue.extend(node.children.iter().take(followed).map(|(_, child)| child.hop));
+                queue.extend(node.children.iter().take(followed).map(|(_, child)| child.hop()));
             }
         }
         found
-    }
-}
-
-impl From<ServerId> for Target {
-    fn from(server: ServerId) -> Target {
-        Target { hop: Hop::Server(server), meter: None }
     }
 }

@@ -74,18 +74,19 @@ impl Router {
     ) -> Journey {
         let mut journey = Journey::Direct;
         if !request.effect().writes() && !request.is_multi_key() && self.scope.is_none() {
-            let (key, trail) = (request.key(), &mut reply_to.trail);
+            let (key, trail, nodes) =
+                (request.key(), &mut reply_to.trail, &self.worker.tree.nodes[..]);
             while !trail.is_full() {
-                if let Some(meter) = target.meter.take() {
+                if let Some(meter) = target.meter() {
                     trail.push(&self.worker, meter, true);
                 }
-                let node = match target.hop {
+                let node = match target.hop() {
                     Hop::Route(node) => node,
                     Hop::Server(server) => {
                         return journey.max(self.host().send(server, request, reply_to, None));
                     }
                 };
-                let route = self.route(node);
+                let route = &*nodes[node as usize].route;
                 target = if let Some(next) = route.select(self, key) {
                     next
                 } else if let (Journey::Direct, Some(first), Some(node)) =
@@ -95,6 +96,8 @@ impl Router {
                     journey = Journey::Indirect;
                     first
                 } else {
+                    // Its meter is on the trail already.
+                    target = Target::new(Hop::Route(node), None);
                     break;
                 };
             }
@@ -111,13 +114,13 @@ impl Router {
     ) -> Journey {
         let mut journey = Journey::Direct;
         loop {
-            if let Some(meter) = target.meter.filter(|_| request.origin() == Origin::Client) {
+            if let Some(meter) = target.meter().filter(|_| request.origin() == Origin::Client) {
                 if reply_to.trail.is_full() {
                     reply_to = reply_to.with_new_trail();
                 }
                 reply_to.trail.push(&self.worker, meter, !request.effect().writes());
             }
-            let node = match target.hop {
+            let node = match target.hop() {
                 Hop::Route(node) => node,
                 Hop::Server(server) => return journey.max(self.send(server, request, reply_to)),
             };
@@ -203,20 +206,21 @@ impl Router {
     /// Keys that different rules match still go together if those rules lead to the same place.
     fn select_common(&self, route: &dyn Route, request: &Request) -> Option<Target> {
         let way = |key| {
-            std::iter::successors(route.select(self, key), move |target| match target.hop {
+            std::iter::successors(route.select(self, key), move |target| match target.hop() {
                 Hop::Route(node) => self.route(node).select(self, key),
                 Hop::Server(_) => None,
             })
         };
         let keys = request.keys();
         let mut first = way(keys.first().copied().unwrap_or_default());
-        first
-            .find(|stop| keys.iter().skip(1).all(|key| way(key).any(|other| other.hop == stop.hop)))
+        first.find(|stop| {
+            keys.iter().skip(1).all(|key| way(key).any(|other| other.hop() == stop.hop()))
+        })
     }
 
     /// The condition of the server that `request` would reach first. Sends nothing.
     pub(crate) fn condition(&self, target: Target, request: &Request) -> Condition {
-        match target.hop {
+        match target.hop() {
             Hop::Server(server) => self.host().condition(server, request.key()),
             Hop::Route(node) => match self.route(node).peek(self, request) {
                 // A route that can recover may well answer though its first server is down.

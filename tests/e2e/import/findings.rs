@@ -24,7 +24,7 @@ fn what_is_left_out_is_a_warning() {
     let imported = import_with(pool, route);
     for words in [
         "input:1:45: warning: `server_timout` is left out\n  hint: did you mean `server_timeout`?",
-        "input:1:65: warning: there are 1 weights for 2 servers",
+        "input:1:65: warning: the number of weights, 1, is not that of servers, 2",
         "input:2:45: warning: `rates` is left out\n  hint: put a `rate_limit`",
         "input:2:70: warning: this shadow covers no server",
         "port 5000",

@@ -8,26 +8,20 @@ use cacheway_protocol::{batch_len, encode_batch};
 use super::Entry;
 use super::driver::{Driver, End, IDLE_AFTER};
 use crate::clock;
-use crate::net::poll_drain;
+use crate::net::{Stream, poll_drain};
 use crate::server::slot_of;
 use crate::server::wire::lost;
 
 /// Requests stay unencoded while this much is unwritten, so they can still fail as never sent.
 const MAX_UNWRITTEN: usize = 256 * 1024;
 
-/// While requests come in a burst, the sockets are looked at again before the write, up to this
-/// many times. Nothing is ever waited for, and a lone request goes at once.
-const MAX_PASSES: u8 = 5;
-
 impl Driver {
     pub(super) fn send(&mut self, context: &mut Context) -> Result<(), End> {
-        if self.start_clocks() > 1 && self.passes < MAX_PASSES {
-            self.passes += 1;
-            // This asks the runtime to look at the sockets, without waiting, and then to poll again.
-            let _ = std::pin::pin!(tokio::task::yield_now()).poll(context);
+        let new = self.start_clocks();
+        // A write to a memory pool is no system call, so there is nothing to save.
+        if !matches!(self.stream, Stream::Memory(_)) && self.hold.lasts(new, context.waker()) {
             return Ok(());
         }
-        self.passes = 0;
         loop {
             let has_more = self.encode();
             match poll_drain(&mut self.stream, context, &mut self.output) {

@@ -7,7 +7,7 @@ mod sharing;
 use std::collections::HashMap;
 
 pub(super) use self::sharing::shared_servers;
-use super::{Address, Config, Findings, Size};
+use super::{Address, Config, Findings, Size, Span};
 use crate::yaml::Path;
 
 /// Offsets within a frame are 32 bits wide.
@@ -36,6 +36,10 @@ pub(super) fn settings(config: &Config, findings: &mut Findings) {
         );
     }
     findings.require_size(&root.key("max_buffered"), config.max_buffered, Size(1 << 40));
+    if config.batch_delay > Span::milliseconds::<1>() {
+        let hint = "use at most 1ms, as in `50us`, or `0s` for none";
+        findings.error(&root.key("batch_delay"), "`batch_delay` is too long", hint);
+    }
     findings.require_time(&root.key("dns").key("refresh"), config.dns.refresh.0);
     for index in
         (0..config.dns.servers.len()).filter(|&index| config.dns.servers[index].ip().is_none())

@@ -82,12 +82,13 @@ impl Replicate {
             keys.iter().map(|key| copies::snapshot(router, copies.targets[leader], key)),
         )
         .await;
-        let results =
-            keys.into_iter().zip(snapshots.map_err(|failure| failure.applied_if(true))?).collect();
+        let snapshots = snapshots.map_err(|failure| failure.applied_if(true))?;
+        let bytes = request.size() + snapshots.iter().flatten().map(Snapshot::size).sum::<usize>();
+        let results = keys.into_iter().zip(snapshots).collect();
         let share =
             share(router.clone(), copies.clone(), request.clone(), leader, results, self.needed);
         if self.answers_early && self.needed == 1 {
-            self.finish_later(router, request.size(), share).await;
+            self.finish_later(router, bytes, share).await;
         } else {
             share.await?;
         }

@@ -180,7 +180,7 @@ impl<'a, 'd> Builder<'a, 'd> {
         }
         self.extents.push(extent);
         self.tree.nodes.push(Node { route, title: title.to_owned(), children });
-        Target { hop: Hop::Route(self.tree.nodes.len() as u32 - 1), meter: None }
+        Target::new(Hop::Route(self.tree.nodes.len() as u32 - 1), None)
     }
 
     pub fn renames_keys(&self, target: Target) -> bool {
@@ -240,11 +240,11 @@ impl<'a, 'd> Builder<'a, 'd> {
             self.tree.meters.push(meter.clone());
             self.meters.insert(meter.clone(), index);
         }
-        Target { meter: self.meters.get(&meter).copied(), ..target }
+        Target::new(target.hop(), self.meters.get(&meter).copied())
     }
 
     fn extent(&self, target: Target) -> Extent {
-        match target.hop {
+        match target.hop() {
             Hop::Route(node) => self.extents[node as usize],
             Hop::Server(_) => Extent { depth: 0, fan_out: 1 },
         }

@@ -127,7 +127,7 @@ impl Builder<'_, '_> {
 
     fn warn_of_bypassed(&mut self, inlet: Target, path: &Path) {
         for (keeper, route) in &self.keepers {
-            if self.tree.reachable(*route, Standing::Serving).contains(&inlet.hop) {
+            if self.tree.reachable(*route, Standing::Serving).contains(&inlet.hop()) {
                 self.findings.warning(
                     path,
                     format!("this source's deletes start below `{keeper}`, which can go on serving the old values"),

@@ -119,7 +119,10 @@ impl<'a> Reader<'a> {
         let mut weights: Vec<f64> = json.items()?.map(Json::fraction).collect::<Fallible<_>>()?;
         self.spend(weights.len(), json.at)?;
         if weights.len() != count {
-            let message = format!("there are {} weights for {count} servers", weights.len());
+            let message = format!(
+                "the number of weights, {}, is not that of servers, {count}",
+                weights.len()
+            );
             let hint = "as in mcrouter, missing ones are 0.5 and extra ones are ignored; newer \
                 releases may ignore such a pool's weights altogether, so compare where keys go";
             self.warnings.add(json.at, message, hint);

@@ -1,0 +1,204 @@
+//! When a worker writes to its servers. A write costs as much as routing dozens of requests, and
+//! wakes the server too, so each should carry all that it can.
+//!
+//! - A lone request goes at once.
+//! - During a burst, writes wait while the worker looks at its sockets a few more times.
+//! - While many clients are sending, writes also wait for `batch_delay`.
+
+use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
+use std::task::{Poll, Waker};
+use std::time::{Duration, Instant};
+
+use tokio::task::yield_now;
+
+use crate::clock;
+
+/// How many more looks at the sockets a write waits for, while each brings something.
+const MAX_LOOKS: usize = 5;
+
+/// A worker is crowded when this many clients have sent within one `PERIOD`. Fewer would gain
+/// little, and if each waited for its reply before it sent again, a delay would only slow them.
+const CROWD: u32 = 16;
+const PERIOD: Duration = Duration::from_millis(1);
+
+thread_local! {
+    static GATHER: Gather = Gather::default();
+}
+
+#[derive(Default)]
+struct Gather {
+    /// `None` on a thread that isn't a worker, where nothing is held.
+    delay: Cell<Option<Duration>>,
+    /// That of [`run`], while it has nothing to do.
+    waker: Cell<Option<Waker>>,
+    held: RefCell<Vec<Waker>>,
+    /// How often held writes have been let go.
+    releases: Cell<u64>,
+    /// How many reads from clients there have been.
+    reads: Cell<u64>,
+    period: Cell<Period>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Period {
+    /// Counts from 1.
+    number: u32,
+    ends: Option<Instant>,
+    clients: u32,
+    /// Whether the period before it was crowded.
+    follows_crowd: bool,
+}
+
+pub fn set_delay(delay: Duration) {
+    GATHER.with(|gather| gather.delay.set(Some(delay)));
+}
+
+/// The last period that a client was counted in.
+#[derive(Default)]
+pub struct Presence(u32);
+
+impl Presence {
+    /// Call after each read from the client.
+    #[inline]
+    pub fn note(&mut self, now: Instant) {
+        GATHER.with(|gather| {
+            gather.reads.set(gather.reads.get() + 1);
+            let mut period = gather.period.get().at(now);
+            period.clients +=
+                u32::from(std::mem::replace(&mut self.0, period.number) != period.number);
+            gather.period.set(period);
+        });
+    }
+}
+
+impl Period {
+    /// The period that `now` is in.
+    #[inline]
+    fn at(self, now: Instant) -> Period {
+        match self.ends {
+            Some(ends) if now < ends => self,
+            ends => Period {
+                number: self.number.wrapping_add(1),
+                ends: Some(now + PERIOD),
+                clients: 0,
+                follows_crowd: self.clients >= CROWD
+                    && ends.is_some_and(|ends| now < ends + PERIOD),
+            },
+        }
+    }
+
+    fn is_crowded(self) -> bool {
+        self.follows_crowd || self.clients >= CROWD
+    }
+}
+
+impl Gather {
+    /// How long writes are to wait now.
+    fn current_delay(&self) -> Duration {
+        let is_crowded = self.period.get().at(clock::recent()).is_crowded();
+        self.delay.get().filter(|_| is_crowded).unwrap_or_default()
+    }
+}
+
+/// The release that a connection's next write waits for.
+#[derive(Default)]
+pub(super) struct Hold(Option<u64>);
+
+impl Hold {
+    /// Whether a connection with so many `new` requests is to write later. If so, it will be woken.
+    pub fn lasts(&mut self, new: usize, waker: &Waker) -> bool {
+        GATHER.with(|gather| {
+            let next = gather.releases.get();
+            match self.0 {
+                Some(release) => self.0 = Some(release).filter(|&release| release == next),
+                None if new == 0 || gather.delay.get().is_none() => {}
+                None if new == 1 && gather.current_delay().is_zero() => {}
+                None => {
+                    self.0 = Some(next);
+                    gather.held.borrow_mut().push(waker.clone());
+                    gather.waker.take().into_iter().for_each(Waker::wake);
+                }
+            }
+        });
+        self.is_on()
+    }
+
+    pub fn is_on(&self) -> bool {
+        self.0.is_some()
+    }
+}
+
+/// Lets held writes go. A worker runs it for as long as it lives.
+pub async fn run() {
+    loop {
+        poll_fn(|context| {
+            GATHER.with(|gather| {
+                if !gather.held.borrow().is_empty() {
+                    return Poll::Ready(());
+                }
+                gather.waker.set(Some(context.waker().clone()));
+                Poll::Pending
+            })
+        })
+        .await;
+        let (started, delay) = (clock::now(), GATHER.with(Gather::current_delay));
+        for _ in 0..MAX_LOOKS {
+            if !look_at_sockets().await {
+                break;
+            }
+        }
+        if let Some(rest) = delay.checked_sub(clock::now() - started).filter(|rest| !rest.is_zero())
+        {
+            // The runtime's timers are too coarse, and being woken by each client is part of the cost.
+            std::thread::sleep(rest);
+            look_at_sockets().await;
+        }
+        GATHER.with(|gather| {
+            gather.releases.set(gather.releases.get() + 1);
+            gather.held.borrow_mut().drain(..).for_each(Waker::wake);
+        });
+    }
+}
+
+/// Has the runtime look, without waiting, and run what is ready. Returns whether a client had sent.
+async fn look_at_sockets() -> bool {
+    let reads = || GATHER.with(|gather| gather.reads.get());
+    let before = reads();
+    yield_now().await;
+    reads() != before
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn is_crowded_after(clients: usize, reads_each: u32, pause: Duration) -> bool {
+        GATHER.with(|gather| gather.period.take());
+        let now = Instant::now();
+        for mut presence in std::iter::repeat_with(Presence::default).take(clients) {
+            (0..reads_each).for_each(|_| presence.note(now));
+        }
+        GATHER.with(|gather| gather.period.get().at(now + pause).is_crowded())
+    }
+
+    #[test]
+    fn only_many_clients_at_once_make_a_crowd() {
+        assert!(is_crowded_after(16, 1, Duration::ZERO));
+        assert!(is_crowded_after(16, 1, PERIOD));
+        assert!(!is_crowded_after(16, 1, PERIOD * 2));
+        assert!(!is_crowded_after(15, 100, Duration::ZERO));
+    }
+
+    #[test]
+    fn a_lone_request_is_not_held_and_a_burst_is_until_the_release() {
+        let lasts = |hold: &mut Hold, new| hold.lasts(new, Waker::noop());
+        let mut hold = Hold::default();
+        assert!(!lasts(&mut hold, 2), "only a worker holds writes");
+        set_delay(Duration::from_micros(100));
+        assert!(!lasts(&mut hold, 1));
+        assert!(lasts(&mut hold, 2) && lasts(&mut hold, 0));
+        GATHER.with(|gather| gather.releases.set(1));
+        assert!(!lasts(&mut hold, 5));
+    }
+}
