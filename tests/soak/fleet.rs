@@ -7,8 +7,13 @@ use cacheway_tests::{Config, Listener, Pool, Protocol, Proxy, Relay, Server};
 use fastrand::Rng;
 
 /// `@` stands for the protocol, which begins the name of each of its pools.
-const ROUTES: [(&str, &str); 6] = [
+const ROUTES: [(&str, &str); 8] = [
     ("sharded", "@all"),
+    (
+        "rules",
+        "{prefix: {rules: {m: {failover: {to: [@0, @1, @2]}}}, default: {failover: {to: [@2, @0]}}}}",
+    ),
+    ("warming", "{warm_up: {cold: @0, warm: @1}}"),
     (
         "gutter",
         "{gutter: {primary: {split: {to: [{route: @0, weight: 1}, {route: @1, weight: 1}]}}, spare: @2}}",

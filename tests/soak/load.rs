@@ -1,5 +1,6 @@
 //! Clients that check every reply, and clients that leave without waiting for theirs.
 
+use std::iter::zip;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
@@ -12,6 +13,8 @@ use crate::ledger::Ledger;
 
 const KEYS_PER_LISTENER: usize = 24;
 const PIPELINES_PER_CONNECTION: usize = 30;
+const RUSH: usize = 96;
+const PIPELINES_PER_RUSH: usize = 5;
 /// Between pipelines, so that the load leaves the machine room.
 const PAUSE: Duration = Duration::from_millis(50);
 
@@ -114,6 +117,28 @@ impl Load {
         }
     }
 
+    /// Has many clients send at once, again and again, so that workers hold their writes back.
+    pub fn rush_until(&self, deadline: Instant, mut random: Rng) {
+        while Instant::now() < deadline {
+            let targets: Vec<_> =
+                (0..RUSH).map(|_| random.choice(&self.targets).unwrap()).collect();
+            let mut clients: Vec<_> = targets.iter().map(|target| target.connect()).collect();
+            for _ in 0..PIPELINES_PER_RUSH {
+                let pipelines: Vec<_> =
+                    targets.iter().map(|target| target.pipeline(&mut random)).collect();
+                let bytes: Vec<_> = zip(&targets, &pipelines)
+                    .map(|(target, pipeline)| target.encode(pipeline))
+                    .collect();
+                let start = Instant::now();
+                zip(&mut clients, bytes).for_each(|(client, bytes)| client.send(bytes));
+                for ((target, client), pipeline) in zip(&targets, &mut clients).zip(&pipelines) {
+                    self.check_replies(target.protocol, client, pipeline, start);
+                }
+            }
+            thread::sleep(PAUSE);
+        }
+    }
+
     /// Sends a pipeline that is cut off anywhere, and closes. Half a value must never be stored.
     pub fn vanish_until(&self, deadline: Instant, mut random: Rng) {
         while Instant::now() < deadline {
@@ -147,8 +172,18 @@ impl Load {
     }
 
     fn exchange(&self, target: &Target, client: &mut Client, pipeline: &[Operation]) {
-        let (protocol, start) = (target.protocol, Instant::now());
+        let start = Instant::now();
         client.send(target.encode(pipeline));
+        self.check_replies(target.protocol, client, pipeline, start);
+    }
+
+    fn check_replies(
+        &self,
+        protocol: Protocol,
+        client: &mut Client,
+        pipeline: &[Operation],
+        start: Instant,
+    ) {
         let mut changed = Vec::new();
         for operation in pipeline {
             self.operations.fetch_add(1, Relaxed);

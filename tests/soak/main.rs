@@ -46,8 +46,10 @@ fn no_wrong_reply_no_stale_value_and_no_growth() {
                 .map(|_| random.fork())
                 .map(|random| scope.spawn(move || load.work_until(deadline, random)))
                 .collect();
-            let forked = random.fork();
-            clients.push(scope.spawn(move || load.vanish_until(deadline, forked)));
+            for others in [Load::vanish_until, Load::rush_until] {
+                let random = random.fork();
+                clients.push(scope.spawn(move || others(load, deadline, random)));
+            }
             while Instant::now() < deadline && !clients.iter().any(|client| client.is_finished()) {
                 fleet.disturb(&mut random);
             }
