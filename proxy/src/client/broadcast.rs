@@ -85,26 +85,45 @@ pub async fn flush(binding: Rc<Binding>, request: Request) -> Outcome {
         ));
     }
     tracing::warn!(listener = binding.listener.name, "a client flushes every server");
-    let flush_one = |stop: &Stop| {
-        // The server's other databases aren't this pool's to empty.
-        let request = match stop.upstream.pool.database {
-            Some(_) => resp::command(
-                &[&[&b"FLUSHDB"[..]], &request.args()[1..]].concat(),
-                request.dialect(),
-            ),
-            None => request.clone(),
-        };
-        let (call, upstream) = (stop.call(&request), stop.upstream.clone());
-        async move {
-            let outcome = call.await;
-            if outcome.is_err() && request.is_silent() && upstream.pool.journal {
-                let _ = upstream.shard().backlog.owe_flush().on_disk().await;
-            }
-            outcome
-        }
-    };
+    let flush_one = |stop: &Stop| flush_server(stop, &request);
     known_masters(&binding.shadows).iter().for_each(|stop| drop(flush_one(stop)));
     Ok(gather(all_masters(&binding)?.iter().map(flush_one))
         .await?
         .map_or_else(|refusal| refusal, |_| done))
+}
+
+/// Sends the flush at once. The future journals what it leaves undone.
+fn flush_server(stop: &Stop, request: &Request) -> impl Future<Output = Outcome> + use<> {
+    let (upstream, protocol) = (stop.upstream.clone(), request.protocol());
+    // The server's other databases aren't this pool's to empty.
+    let request = match upstream.pool.database {
+        Some(_) => {
+            resp::command(&[&[&b"FLUSHDB"[..]], &request.args()[1..]].concat(), request.dialect())
+        }
+        None => request.clone(),
+    };
+    // Taken first, since a late write can land just after the flush and so end its hold.
+    let mut held = upstream.shard().backlog.held_keys(protocol);
+    if request.command().name == "flushdb" {
+        let database = upstream.pool.database.unwrap_or(request.dialect().database);
+        held.retain(|key| key.database() == database);
+    }
+    let call = stop.call(&request);
+    async move {
+        let (outcome, backlog) = (call.await, &upstream.shard().backlog);
+        match &outcome {
+            _ if !upstream.pool.journal => {}
+            Err(_) if request.is_silent() => drop(backlog.owe_flush().on_disk().await),
+            Ok(reply) if reply.status() != Status::Refused && !held.is_empty() => {
+                backlog.add(&held.into_iter().collect()).on_disk().await.map_err(|error| {
+                    let text = format!(
+                        "a late write may outlast the flush, and the journal can't be written: {error}"
+                    );
+                    Failure::new(protocol, Cause::Error, &text).applied_if(true)
+                })?
+            }
+            _ => {}
+        }
+        outcome
+    }
 }

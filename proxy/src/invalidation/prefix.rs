@@ -47,6 +47,14 @@ pub async fn remove_prefix(
             shard.topology(),
             Dialect { database: pool.database.unwrap_or(database), resp3: false },
         );
+        // A write that timed out can land after the listing.
+        let held = shard
+            .backlog
+            .held_keys(pool.protocol())
+            .into_iter()
+            .filter(|key| key.database() == dialect.database && key.name().starts_with(prefix));
+        let held = held.map(|key| stored_key(database, key.name())).collect();
+        trouble.extend(remover.remove(held).await.err());
         trouble.extend(
             (!topology.is_complete())
                 .then(|| format!("{} is not fully discovered", shard.location())),

@@ -2,9 +2,11 @@
 
 use std::time::Instant;
 
+use cacheway_protocol::{Key, Protocol};
+
 use super::format::Record;
 use super::state::{Hold, Stage, State, unix_millis};
-use super::{Backlog, Commit, Keys, StoredKey};
+use super::{Backlog, Commit, Keys, StoredKey, key_of};
 
 /// A write that may still land, for as long as its connection may answer.
 pub struct LateWrite {
@@ -36,6 +38,11 @@ impl Backlog {
         });
         self.announce();
         LateWrite { backlog: self.clone(), keys, sequence, journaled: None }
+    }
+
+    /// The keys that may yet appear on the server, though a flush or a listing finds none of them.
+    pub fn held_keys(&self, protocol: Protocol) -> Vec<Key> {
+        self.read(|ledger| ledger.holds.keys().map(|key| key_of(protocol, key)).collect())
     }
 
     /// The held keys with a hold that was due by `moment`, and when the next one after it is due.

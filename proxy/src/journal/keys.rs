@@ -14,11 +14,17 @@ pub struct Keys(SmallVec<[StoredKey; 1]>);
 
 impl Keys {
     pub fn of(request: &Request) -> Keys {
-        Keys(request.subjects().iter().map(|key| stored_key(key.database(), key.name())).collect())
+        request.subjects().into_iter().collect()
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &StoredKey> {
         self.0.iter()
+    }
+}
+
+impl FromIterator<Key> for Keys {
+    fn from_iter<I: IntoIterator<Item = Key>>(keys: I) -> Keys {
+        Keys(keys.into_iter().map(|key| stored_key(key.database(), key.name())).collect())
     }
 }
 

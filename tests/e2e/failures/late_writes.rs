@@ -1,15 +1,17 @@
 //! A write that timed out may still land, and must not land on top of a newer one.
 
 use cacheway_tests::Protocol::Redis;
-use cacheway_tests::{Direction, Protocol, hit, wait_until};
+use cacheway_tests::{Direction, Protocol, cacheway, hit, run_to_end, wait_until};
 
-use crate::lab::{Lab, set_option};
+use crate::lab::{Lab, assert_refused, call, ok, set_option};
 use crate::support::{assert_server_error, keys};
 
 for_both_protocols! {
     a_newer_write_comes_after_the_late_one,
     a_delete_is_replayed_after_it,
     a_flush_does_not_take_the_place_of_that_delete,
+    it_does_not_outlast_a_clients_flush,
+    it_does_not_outlast_the_removal_of_its_prefix,
     the_key_is_free_again_when_the_window_has_passed,
     the_hold_outlasts_kill_9,
 }
@@ -18,6 +20,8 @@ for_both_protocols! {
 fn with_late_write(protocol: Protocol, window: &str) -> Lab {
     let lab = Lab::start_with(protocol, &["a"], "a", |config| {
         config.workers = 2;
+        let listener = config.listeners["app"].clone().with("allow_flush", "true");
+        config.listeners.insert("app".into(), listener);
         set_option(config, "a", "timeout", "300ms");
         set_option(config, "a", "health", "{failures: 100, probe_every: 50ms}");
         set_option(config, "a", "late_write_window", window);
@@ -65,6 +69,54 @@ fn a_flush_does_not_take_the_place_of_that_delete(protocol: Protocol) {
     // The cut has lost the write, so this stands in for it.
     lab.put("a", "k", "late");
     assert_eq!(client.get("k"), Ok(None));
+}
+
+/// A lab whose server answers and lacks `k`, which is still held. The write itself is lost, so that
+/// a test can choose when a stand-in for it lands.
+fn with_held_key(protocol: Protocol) -> Lab {
+    let mut lab = with_late_write(protocol, "1h");
+    lab.relay("a").close_connections();
+    lab.relay("a").heal();
+    set_option(&mut lab.proxy.config, "a", "timeout", "10s");
+    lab.reload();
+    lab.server("a").flush();
+    assert_eq!(lab.client().get_once_served("k"), Ok(None));
+    lab
+}
+
+fn it_does_not_outlast_a_clients_flush(protocol: Protocol) {
+    let mut lab = with_held_key(protocol);
+    lab.client().status_of(protocol.pick("flush_all\r\n", "FLUSHALL\r\n")).unwrap();
+    lab.put("a", "k", "late");
+    assert_eq!(lab.client().get("k"), Ok(None));
+    lab.proxy.restart();
+    assert_eq!(lab.client().get_once_served("k"), Ok(None));
+}
+
+#[test]
+fn a_flush_that_does_not_cover_a_held_key_leaves_it_alone() {
+    let lab = with_held_key(Redis);
+    let mut client = lab.client();
+    lab.put("a", "k", "late");
+    assert_refused(call(&mut client, "FLUSHALL NONSENSE"), "syntax");
+    for command in ["SELECT 1", "FLUSHDB", "SELECT 0"] {
+        assert_eq!(call(&mut client, command), ok());
+    }
+    assert_eq!(client.get("k"), hit("late"));
+    assert_eq!(call(&mut client, "FLUSHDB"), ok());
+    lab.put("a", "k", "late");
+    assert_eq!(client.get("k"), Ok(None));
+}
+
+fn it_does_not_outlast_the_removal_of_its_prefix(protocol: Protocol) {
+    let lab = with_held_key(protocol);
+    let (admin, mut client) = (lab.proxy.config.admin.address().to_string(), lab.client());
+    for (prefix, expected) in [("other", hit("late")), ("k", Ok(None))] {
+        lab.server("a").client().delete("k").unwrap();
+        run_to_end(cacheway().args(["invalidate", "--admin", &admin, "--prefix", prefix]));
+        lab.put("a", "k", "late");
+        assert_eq!(client.get("k"), expected);
+    }
 }
 
 fn the_key_is_free_again_when_the_window_has_passed(protocol: Protocol) {
