@@ -1,7 +1,7 @@
 //! `gutter`.
 
 use cacheway_tests::Protocol::Redis;
-use cacheway_tests::{Protocol, Resp, hit, wait_until};
+use cacheway_tests::{Listener, Protocol, Resp, hit, wait_until};
 
 use super::under_load;
 use crate::lab::{Lab, assert_refused, call, integer, try_lock};
@@ -15,6 +15,7 @@ for_both_protocols! {
     a_value_left_in_the_gutter_does_not_return_in_the_next_outage,
     counters_and_locks_fail_by_default,
     killing_the_server_under_load_gives_no_error,
+    gutters_share_the_keys_of_one_spare_unless_each_has_a_prefix,
 }
 
 fn the_spare_stands_in_with_a_capped_ttl(protocol: Protocol) {
@@ -84,4 +85,22 @@ fn killing_the_server_under_load_gives_no_error(protocol: Protocol) {
     };
     under_load((0..4).map(|_| lab.client()).collect(), work, || lab.server_mut("a").process.kill());
     assert!(lab.events("gutter") > 100);
+}
+
+fn gutters_share_the_keys_of_one_spare_unless_each_has_a_prefix(protocol: Protocol) {
+    for has_prefix in [false, true] {
+        let route = |primary: &str| {
+            let own = format!("{{rewrite: {{route: spare, add_prefix: '{primary}:'}}}}");
+            let spare = if has_prefix { &own } else { "spare" };
+            format!("{{gutter: {{primary: {primary}, spare: {spare}, ttl: 60s}}}}")
+        };
+        let lab = Lab::start_with(protocol, &["a", "b", "spare"], &route("a"), |config| {
+            config.listeners.insert("other".into(), Listener::new(protocol, &route("b")));
+        });
+        ["a", "b"].into_iter().for_each(|pool| lab.relay(pool).cut());
+        lab.client().set("k", "for a").unwrap();
+        assert_eq!(lab.client().get("k"), hit("for a"));
+        let expected = if has_prefix { Ok(None) } else { hit("for a") };
+        assert_eq!(lab.proxy.client("other").get("k"), expected);
+    }
 }
