@@ -67,37 +67,31 @@ impl Key {
         self.dialect.database
     }
 
+    /// The same key, whose deletes are marked as coming from a delete stream, so that another
+    /// Cacheway doesn't stream them on. Servers take no notice of the mark.
+    pub fn relayed(self) -> Key {
+        Key { is_relayed: true, ..self }
+    }
+
     /// The delete that removes an out-of-date copy.
     pub fn invalidation(&self) -> Request {
-        let request = match self.protocol {
-            _ if self.is_relayed => return self.relayed(),
-            Memcached => make::delete(&self.name),
-            Redis => resp::make::delete("DEL", &self.name, self.dialect),
+        let request = match (self.protocol, self.is_relayed) {
+            (Memcached, false) => make::delete(&self.name),
+            (Memcached, true) => make::relayed_delete(&self.name),
+            (Redis, false) => resp::make::delete("DEL", &self.name, self.dialect),
+            (Redis, true) => resp::make::delete(RELAYED_DEL, &self.name, self.dialect),
         };
         Request { origin: Origin::Invalidation, ..request }
     }
 
-    /// An invalidation that is marked as coming from a delete stream, so that another Cacheway
-    /// doesn't stream it on. Servers take no notice of the mark.
-    pub fn relayed(&self) -> Request {
-        let request = match self.protocol {
-            Memcached => make::relayed_delete(&self.name),
-            Redis => resp::make::delete(RELAYED_DEL, &self.name, self.dialect),
-        };
-        Request { origin: Origin::Invalidation, ..request }
-    }
-
-    /// The same, from this proxy's own stream.
-    pub fn streamed(&self) -> Request {
-        Request { origin: Origin::Stream, ..self.relayed() }
+    /// An invalidation from this proxy's own stream.
+    pub fn streamed(self) -> Request {
+        Request { origin: Origin::Stream, ..self.relayed().invalidation() }
     }
 
     /// An invalidation that a source or an operator asks for.
-    pub fn ordered(&self, is_relayed: bool) -> Request {
-        Request {
-            origin: Origin::Order,
-            ..if is_relayed { self.relayed() } else { self.invalidation() }
-        }
+    pub fn ordered(&self) -> Request {
+        Request { origin: Origin::Order, ..self.invalidation() }
     }
 
     /// Whether a server could hold such a key.

@@ -81,10 +81,10 @@ impl Job {
             let request = match self.manner {
                 // No server can hold such a key, and one that is sent it might close the connection.
                 _ if !key.is_storable() => return None,
-                Manner::Plain => key.ordered(false),
+                Manner::Plain => key.ordered(),
                 Manner::Outgoing => key.streamed(),
                 #[cfg(feature = "kafka")]
-                Manner::Relayed => key.ordered(true),
+                Manner::Relayed => key.relayed().ordered(),
                 #[cfg(feature = "kafka")]
                 Manner::LocalOnly => {
                     tree.forget_locally(target, &key);

@@ -169,7 +169,7 @@ impl Route for DeleteStream {
         let key = request.subjects().into_iter().next().filter(|_| self.streams_it(request));
         let later = |target| {
             Some(Branch {
-                request: Some(key.as_ref()?.relayed()),
+                request: Some(key.clone()?.relayed().invalidation()),
                 ..Branch::new("deleted later", target)
             })
         };
