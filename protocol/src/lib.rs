@@ -8,11 +8,13 @@
 
 mod batch;
 mod command;
+mod edit;
 mod expiry;
 mod frame;
 mod incoming;
 mod input;
 mod key;
+mod meaning;
 mod memcached;
 mod output;
 mod reply;

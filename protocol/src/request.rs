@@ -6,7 +6,6 @@ use smallvec::{SmallVec, smallvec};
 
 use crate::command::{Class, Command, Effect, Protocol};
 use crate::frame::Frame;
-use crate::reply::{Failure, Reply, Status};
 use crate::{memcached, resp};
 
 /// The connection state that a Redis request depends on. Server connections are kept per dialect,
@@ -101,16 +100,6 @@ impl Request {
             origin: Origin::Client,
             quiet: Quiet::No,
             shape: Shape::Single,
-        }
-    }
-
-    /// A part with a frame of its own, like this one in all else.
-    pub(crate) fn rebuilt_part(&self, key: &[u8], operand: &[u8]) -> Request {
-        Request {
-            frame: [key, operand].concat().into(),
-            key: (0..key.len()).into(),
-            payload: (key.len()..key.len() + operand.len()).into(),
-            ..*self
         }
     }
 
@@ -241,91 +230,5 @@ impl Request {
     pub fn is_retiming_read(&self) -> bool {
         self.effect == Effect::Retime
             && matches!(self.command.name, "gat" | "gats" | "mg" | "getex")
-    }
-
-    /// Whether this write may have changed anything, given its reply.
-    pub fn may_have_changed(&self, reply: &Reply) -> bool {
-        match self.protocol() {
-            Protocol::Memcached => reply.status == Status::Done,
-            Protocol::Redis if self.only_reads() => false,
-            // A script can fail midway, and `GETSET` answers nil as it writes.
-            Protocol::Redis => {
-                reply.status != Status::Refused || resp::table::runs_code(self.command)
-            }
-        }
-    }
-
-    /// The same request, for another database.
-    pub fn in_database(mut self, database: u16) -> Request {
-        self.dialect.database = database;
-        self
-    }
-
-    /// A copy that doesn't keep the client's whole read buffer alive.
-    pub fn detached(&self) -> Request {
-        match self.shape {
-            Shape::Part => self.rebuilt_part(self.key(), self.payload()),
-            _ => Request { frame: Frame::copy_from_slice(&self.frame), ..*self },
-        }
-    }
-
-    /// The same request on other keys, or the refusal that a server would give one of those keys.
-    pub fn with_keys(&self, rename: impl Fn(&[u8]) -> Vec<u8>) -> Result<Request, Reply> {
-        match self.protocol() {
-            Protocol::Memcached => memcached::edit::with_key(self, &rename(self.key())),
-            Protocol::Redis => Ok(resp::edit::with_keys(self, rename)),
-        }
-    }
-
-    /// Whether its reply can spell out a key, so that [`Self::restore_keys`] has work to do.
-    pub fn reply_names_keys(&self) -> bool {
-        match self.protocol() {
-            Protocol::Memcached => memcached::edit::reply_names_key(self),
-            Protocol::Redis => resp::edit::reply_names_keys(self.command),
-        }
-    }
-
-    /// Puts this request's keys into the reply to its renamed twin.
-    pub fn restore_keys(&self, reply: Reply, rename: impl Fn(&[u8]) -> Vec<u8>) -> Reply {
-        match self.protocol() {
-            Protocol::Memcached => memcached::edit::restore_key(self, reply),
-            Protocol::Redis => resp::edit::restore_keys(self, reply, rename),
-        }
-    }
-
-    /// Whether it carries or asks for a CAS token, which only the server that issued it knows.
-    pub fn uses_cas(&self) -> bool {
-        self.protocol() == Protocol::Memcached && memcached::cas::is_used(self)
-    }
-
-    /// The same request with `mask` XORed into its CAS token.
-    pub fn with_cas_mask(&self, mask: u64) -> Request {
-        memcached::cas::mask_request(self, mask)
-    }
-
-    /// The reply of a server that doesn't have the key and stores nothing, where there is one.
-    pub fn miss(&self) -> Option<Reply> {
-        let frame = match self.protocol() {
-            Protocol::Memcached => memcached::make::miss(self),
-            Protocol::Redis => resp::absent::reply(self),
-        };
-        frame.map(|frame| Reply { frame, status: Status::Miss })
-    }
-
-    /// The miss that the client sees in place of `failure`, if it does.
-    pub fn miss_instead_of(&self, failure: &Failure) -> Option<Reply> {
-        let reads = !self.effect.writes() || self.is_retiming_read();
-        (failure.shown_as_miss && reads).then(|| self.miss())?
-    }
-
-    /// Whether `reply` leaves open that the server doesn't have the key.
-    pub fn may_have_missed(&self, reply: &Reply) -> bool {
-        match (reply.status, self.protocol()) {
-            (Status::Miss, _) => true,
-            (Status::Done, Protocol::Redis) => {
-                resp::absent::reply(self).is_none_or(|absent| absent == reply.frame)
-            }
-            _ => false,
-        }
     }
 }

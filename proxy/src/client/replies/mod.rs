@@ -1,5 +1,7 @@
 //! A session's ring of reply slots: one for each request, in the order that they came.
 
+mod collect;
+mod complete;
 mod order;
 mod room;
 
@@ -10,13 +12,11 @@ use std::rc::{Rc, Weak};
 use std::task::Waker;
 use std::time::Instant;
 
-use cacheway_protocol::{BrokenReply, Outcome, Output, Place, Reply, ReplyWriter, Request};
-use cacheway_routing::tree::{ReplyTo, Sink, Verdict};
+use cacheway_protocol::{Outcome, Output, Place, Reply, Request};
+use cacheway_routing::tree::ReplyTo;
 
-use self::room::MAX_WINDOW;
 use super::frontend::{Binding, Frontend};
 use crate::clock;
-use crate::metrics::Stopwatch;
 
 /// A session sends no more requests while it holds this much of requests and replies.
 pub const BUFFER_TARGET: usize = 4 << 20;
@@ -83,15 +83,6 @@ enum State {
     Invalidating(Box<Outcome>),
     Dropped,
     Ready(Outcome),
-}
-
-/// Why a session can't go on.
-#[derive(Debug, thiserror::Error)]
-pub enum Overrun {
-    #[error("it isn't reading its replies, and they have outgrown limits.unread_replies")]
-    Replies,
-    #[error(transparent)]
-    Broken(#[from] BrokenReply),
 }
 
 impl Replies {
@@ -193,175 +184,14 @@ impl Replies {
         (number, ReplyTo::new(self.clone(), tag))
     }
 
-    /// Removes a key's old value, and then answers with `outcome`.
-    pub fn push_invalidation(
-        self: &Rc<Self>,
-        invalidation: Request,
-        outcome: Outcome,
-        binding: &Binding,
-    ) {
-        let (number, reply_to) = self.push(invalidation.clone(), Place::ONLY, clock::recent());
-        self.invalidate(number, invalidation, reply_to, outcome, binding);
-    }
-
-    fn invalidate(
-        &self,
-        number: u32,
-        invalidation: Request,
-        reply_to: ReplyTo,
-        outcome: Outcome,
-        binding: &Binding,
-    ) {
-        let mut ring = self.ring.borrow_mut();
-        ring.slot(number).state = State::Invalidating(Box::new(outcome));
-        ring.invalidating += 1;
-        drop(ring);
-        self.mark_indirect(number);
-        binding.router.dispatch(binding.root, invalidation, reply_to);
-    }
-
     /// Queues pub/sub messages.
     pub fn push_messages(&self, messages: &mut Output) {
         self.ring.borrow_mut().messages.append(messages);
         self.wake();
     }
-
-    /// Moves finished replies to `output`, oldest first. Returns whether there were any.
-    #[inline]
-    pub fn collect(
-        &self,
-        writer: &mut ReplyWriter,
-        output: &mut Output,
-        binding: &Binding,
-    ) -> Result<bool, Overrun> {
-        let ring = &mut *self.ring.borrow_mut();
-        let (first, batch) = (ring.head, ring.slots.len());
-        if ring.is_head_ready() {
-            output.reserve(ring.reply_bytes.min(WRITE_FROM / 4) + batch * 8);
-            ring.write_ready(writer, output, binding)?;
-        }
-        ring.is_lingering = false;
-        if ring.slots.is_empty() && batch > 0 {
-            (ring.slots, ring.last_batch) = (VecDeque::new(), batch.min(MAX_WINDOW));
-        }
-        let has_messages = !ring.messages.is_empty();
-        if has_messages && !writer.is_mid_reply() {
-            output.append(&mut ring.messages);
-        }
-        if ring.is_overfull
-            || (has_messages
-                && output.len() + ring.messages.len()
-                    > binding.listener.settings.limits.unread_replies.0)
-        {
-            return Err(Overrun::Replies);
-        }
-        Ok(ring.head != first)
-    }
-
-    /// The outcome of a slot that invalidates, or of one that has failed. `None` if there is more to do.
-    #[cold]
-    fn settle(&self, number: u32, outcome: Outcome) -> Option<Outcome> {
-        let mut ring = self.ring.borrow_mut();
-        let slot = ring.slot(number);
-        let key = match (&slot.state, &slot.request) {
-            (State::Invalidating(final_outcome), _) => {
-                let outcome = (**final_outcome).clone();
-                ring.invalidating -= 1;
-                return Some(outcome);
-            }
-            // The client must assume that a `noreply` write worked, so the old value has to go.
-            (_, Some(request)) if request.is_silent() && outcome.is_err() => {
-                request.subjects().pop()
-            }
-            _ => None,
-        };
-        let (Some(key), Some(itself)) = (key, self.itself.upgrade()) else { return Some(outcome) };
-        drop(ring);
-        let reply_to = ReplyTo::new(itself, number.into());
-        self.invalidate(number, key.invalidation(), reply_to, outcome, &self.frontend.binding());
-        None
-    }
-}
-
-impl Sink for Replies {
-    fn complete(&self, tag: u64, mut outcome: Outcome) {
-        let mut ring = self.ring.borrow_mut();
-        if outcome.is_err() || ring.invalidating > 0 {
-            drop(ring);
-            let Some(settled) = self.settle(tag as u32, outcome) else { return };
-            (outcome, ring) = (settled, self.ring.borrow_mut());
-        }
-        let (ring, size) = (&mut *ring, size_of(&outcome));
-        let index = (tag as u32).wrapping_sub(ring.head) as usize;
-        ring.pending -= 1;
-        ring.typical_reply = (ring.typical_reply - ring.typical_reply / 8).max(size | 1);
-        let state = if size > 1024
-            && ring.reply_bytes + size > DROP_READS_FROM
-            && self.sheds(ring, index)
-        {
-            ring.dropped += 1;
-            State::Dropped
-        } else {
-            ring.reply_bytes += size;
-            State::Ready(outcome)
-        };
-        let slot = &mut ring.slots[index];
-        slot.state = state;
-        if std::mem::take(&mut slot.is_indirect) {
-            *if slot.writes() { &mut ring.indirect_writes } else { &mut ring.indirect_reads } -= 1;
-        }
-
-        if ring.pending == 0
-            || ring.is_eager
-            || ring.is_overfull
-            || (ring.reply_bytes >= WRITE_FROM && ring.is_head_ready())
-        {
-            self.wake();
-        } else if !ring.is_lingering && ring.is_head_ready() {
-            ring.is_lingering = true;
-            self.frontend.linger.add(self.itself.clone(), ring.head);
-        }
-    }
-
-    fn request(&self, tag: u64) -> Option<Request> {
-        self.ring.borrow_mut().slot(tag as u32).request.clone()
-    }
 }
 
 impl Ring {
-    /// Not inlined, so that its loop has the registers to itself.
-    #[inline(never)]
-    fn write_ready(
-        &mut self,
-        writer: &mut ReplyWriter,
-        output: &mut Output,
-        binding: &Binding,
-    ) -> Result<(), BrokenReply> {
-        let (mut written, mut request_bytes, mut reply_bytes) = (0, 0, 0);
-        let mut stopwatch = Stopwatch::stopped_at(clock::now());
-        for Slot { request, place, state, started, .. } in &self.slots {
-            let (State::Ready(outcome), true) = (state, output.len() < BUFFER_TARGET) else {
-                break;
-            };
-            (written, reply_bytes) = (written + 1, reply_bytes + size_of(outcome));
-            let Some(request) = request else {
-                outcome.iter().for_each(|reply| output.put_frame(reply.bytes()));
-                continue;
-            };
-            request_bytes += request.size();
-            count(binding, request, outcome);
-            if place.is_last() && !request.command().blocks {
-                binding.counters.latency.observe(stopwatch.since(*started));
-            }
-            writer.write(request, *place, outcome, output)?;
-        }
-        self.slots.drain(..written);
-        self.head = self.head.wrapping_add(written as u32);
-        self.request_bytes -= request_bytes;
-        self.reply_bytes -= reply_bytes;
-        Ok(())
-    }
-
     #[inline]
     fn slot(&mut self, number: u32) -> &mut Slot {
         &mut self.slots[number.wrapping_sub(self.head) as usize]
@@ -383,15 +213,4 @@ impl Slot {
 #[inline]
 fn size_of(outcome: &Outcome) -> usize {
     outcome.as_ref().map_or(0, |reply| reply.bytes().len())
-}
-
-#[inline]
-fn count(binding: &Binding, request: &Request, outcome: &Outcome) {
-    binding
-        .counters
-        .results
-        .add(Verdict::of(request.class() == cacheway_protocol::Class::Read, outcome));
-    if outcome.as_ref().is_err_and(|failure| request.miss_instead_of(failure).is_some()) {
-        binding.counters.errors_as_misses.add(1);
-    }
 }
