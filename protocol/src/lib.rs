@@ -10,6 +10,8 @@ mod batch;
 mod command;
 mod edit;
 mod expiry;
+#[cfg(test)]
+mod fast_path_tests;
 mod frame;
 mod incoming;
 mod input;

@@ -47,6 +47,16 @@ fn key(protocol: Protocol) {
     assert_served(&mut client);
 }
 
+#[test]
+fn a_redis_key_is_an_argument_even_in_a_command_that_arrives_whole() {
+    let rig = limited(Redis, "{value: 100B}");
+    let (within, over) = ("k".repeat(100), "k".repeat(101));
+    assert_eq!(rig.client().get(&within), Ok(None));
+    for request in [Redis.get(&[&over]), Redis.set(&over, "v"), Redis.get(&[&within, &over])] {
+        assert_refused(Redis, rig.client(), request);
+    }
+}
+
 fn line(protocol: Protocol) {
     let rig = limited(protocol, "{line: 4KiB}");
     let get = |length: usize| format!("get{}a\r\n", " ".repeat(length));

@@ -93,5 +93,6 @@ impl Listener {
             arguments: self.limits.arguments,
             request: self.limits.unread_requests.0,
         }
+        .for_protocol(self.protocol())
     }
 }
