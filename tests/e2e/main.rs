@@ -26,6 +26,7 @@ mod documented_configs;
 mod example_configs;
 mod failures;
 mod faults;
+mod gathering;
 mod harness;
 mod hot_keys;
 mod import;

@@ -1,13 +1,15 @@
 //! `/metrics` on the admin port.
 
-use cacheway_tests::{Client, Protocol, Rig, Setup, wait_until};
+use cacheway_tests::{Client, Protocol, Rig, Setup, hit, wait_until};
 
-use crate::support::{assert_served, keys, store_own_names};
+use crate::lab::Lab;
+use crate::support::{assert_served, assert_server_error, keys, store_own_names};
 
 for_both_protocols!(
     requests_are_counted_by_class_and_timed,
     requests_are_counted_by_server,
     clients_are_counted,
+    routes_above_a_fallback_count_its_outcome_and_those_below_the_failure,
 );
 
 const APP: (&str, &str) = ("listener", "app");
@@ -54,6 +56,50 @@ fn clients_are_counted(protocol: Protocol) {
     rig.proxy.admin().wait_for_metric("cacheway_clients", &[APP], 5);
     clients.truncate(2);
     rig.proxy.admin().wait_for_metric("cacheway_clients", &[APP], 2);
+}
+
+/// A request carries three meters, so each entrance runs out of room at another place.
+fn routes_above_a_fallback_count_its_outcome_and_those_below_the_failure(protocol: Protocol) {
+    const BY_PREFIX: &str = "{prefix: {rules: {'u:': guarded}, default: a}}";
+    // Requests, hits, misses and errors.
+    let (above, below, spare) = ([5, 2, 2, 1], [5, 1, 1, 3], [3, 1, 1, 1]);
+    for (entrance, outer) in [
+        ("guarded", &[][..]),
+        (BY_PREFIX, &[("rule", "app")]),
+        ("main", &[("route", "main"), ("rule", "main")]),
+    ] {
+        let lab = Lab::start_with(protocol, &["a", "b"], entrance, |config| {
+            let routes = [
+                ("main", BY_PREFIX),
+                ("guarded", "{gutter: {primary: first, spare: second}}"),
+                ("first", "{prefix: {rules: {'u:': a}, default: a}}"),
+                ("second", "b"),
+            ];
+            config.routes.extend(routes.map(|(name, route)| (name.into(), route.into())));
+        });
+        lab.put("a", "u:1", "in a");
+        lab.put("b", "u:2", "in b");
+        let mut client = lab.client();
+        assert_eq!((client.get("u:1"), client.get("u:2")), (hit("in a"), Ok(None)));
+        lab.relay("a").cut();
+        assert_eq!((client.get("u:1"), client.get("u:2")), (Ok(None), hit("in b")));
+        lab.relay("b").cut();
+        assert_server_error(protocol, client.get("u:1"));
+
+        let inner = [
+            (("route", "guarded"), above),
+            (("route", "first"), below),
+            (("rule", "first"), below),
+            (("route", "second"), spare),
+        ];
+        for ((kind, route), expected) in outer.iter().map(|&meter| (meter, above)).chain(inner) {
+            let counts = ["requests", "hits", "misses", "errors"].map(|figure| {
+                let name = format!("cacheway_{kind}_{figure}_total");
+                lab.proxy.admin().metric(&name, &[("route", route)]) as usize
+            });
+            assert_eq!(counts, expected, "{kind} {route}, entered by {entrance}");
+        }
+    }
 }
 
 #[test]
