@@ -220,7 +220,11 @@ fn classify(frame: Frame, limits: &RequestLimits, dialect: Dialect) -> Option<In
         });
     };
     if !fits_arity(command, count) {
-        return Some(Incoming::Answered(wrong_arity(command.name)));
+        return Some(match command.name {
+            // Even a malformed one ends the transaction, which only the session can do.
+            "exec" => Incoming::Session(make::command(&args::of(&frame), dialect)),
+            name => Incoming::Answered(wrong_arity(name)),
+        });
     }
     Some(check(command, frame, cursor, limits, dialect).unwrap_or_else(Incoming::Answered))
 }

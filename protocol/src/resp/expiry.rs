@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{is, make, parse_integer};
+use super::{Args, is, make, parse_integer};
 use crate::command::Effect;
 use crate::expiry::{Expiry, Retimed};
 use crate::request::{Request, Shape};
@@ -29,7 +29,42 @@ impl Unit {
         let time = parse_integer(time)?.checked_mul(self.milliseconds as i64)?;
         let time = Duration::from_millis(time.try_into().ok()?);
         let left = if self.is_absolute { time.checked_sub(now)? } else { time };
-        (!left.is_zero()).then_some(Expiry::After(left))
+        let overflows = i64::try_from((now + left).as_millis()).is_err();
+        (!left.is_zero() && !overflows).then_some(Expiry::After(left))
+    }
+}
+
+/// What the options of `SET` or `GETEX` say of the key's time.
+#[derive(Clone, Copy)]
+enum Lifetime<'a> {
+    Given(Unit, &'a [u8]),
+    Kept,
+    Removed,
+}
+
+impl<'a> Lifetime<'a> {
+    /// It and the other options, or `None` if Redis will refuse them. An option may be repeated,
+    /// and then the last counts.
+    fn among(options: &[&'a [u8]]) -> Option<(Option<Self>, Args<'a>)> {
+        let (mut options, mut found, mut others) = (options.iter().copied(), None, Args::new());
+        while let Some(option) = options.next() {
+            let lifetime = match Unit::of(option) {
+                Some(unit) => Self::Given(unit, options.next()?),
+                None if is(option, "keepttl") => Self::Kept,
+                None if is(option, "persist") => Self::Removed,
+                None => {
+                    others.push(option);
+                    continue;
+                }
+            };
+            match (found.replace(lifetime), lifetime) {
+                (None, _) | (Some(Self::Kept), Self::Kept) => {}
+                (Some(Self::Removed), Self::Removed) => {}
+                (Some(Self::Given(earlier, _)), Self::Given(unit, _)) if earlier == unit => {}
+                _ => return None,
+            }
+        }
+        Some((found, others))
     }
 }
 
@@ -65,23 +100,17 @@ pub(crate) fn retimed(
     let expire = |unit: Unit| changed(unit.read(args[2], now), &[b"PEXPIRE", args[1]], &args[3..]);
     match request.command.name {
         "set" | "getex" => {
-            let first_option = if request.command.name == "set" { 3 } else { 2 };
-            let timed =
-                (first_option..args.len()).rev().find_map(|at| Some((at, Unit::of(args[at])?)));
-            let has = |name| args[first_option..].iter().any(|option| is(option, name));
-            match timed {
-                Some((at, unit)) if at + 1 < args.len() => changed(
-                    unit.read(args[at + 1], now),
-                    &[&args[..at], &[b"PX"]].concat(),
-                    &args[at + 2..],
-                ),
-                Some(_) => Retimed::Unchanged,
-                None if has("keepttl") => Retimed::NeedsFollowUp,
-                None if has("persist") && args.len() == 3 => {
-                    changed(Some(Expiry::Never), &[args[0], args[1], b"PX"], &[])
-                }
-                None => changed(Some(Expiry::Never), &[&args[..], &[b"PX"]].concat(), &[]),
-            }
+            let (head, options) = args.split_at(if request.command.name == "set" { 3 } else { 2 });
+            let Some((lifetime, others)) = Lifetime::among(options) else {
+                return Retimed::Unchanged;
+            };
+            let expiry = match lifetime {
+                Some(Lifetime::Given(unit, time)) => unit.read(time, now),
+                Some(Lifetime::Kept) => return Retimed::NeedsFollowUp,
+                Some(Lifetime::Removed) if request.command.name == "set" => None,
+                Some(Lifetime::Removed) | None => Some(Expiry::Never),
+            };
+            changed(expiry, &[head, &others, &[b"PX"]].concat(), &[])
         }
         "setex" => changed(EX.read(args[2], now), &[b"PSETEX", args[1]], &args[3..]),
         "psetex" => changed(PX.read(args[2], now), &args[..2], &args[3..]),

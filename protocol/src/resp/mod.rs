@@ -114,7 +114,11 @@ fn encode(args: &[impl AsRef<[u8]>]) -> Vec<u8> {
     frame
 }
 
-/// Whether `arg` is the given option, in any case.
+/// Whether `arg` is the given option, in any case. Redis reads an option only up to a NUL, and
+/// one that the proxy overlooked could name a key or block a shared connection.
 pub fn is(arg: &[u8], option: &str) -> bool {
-    arg.eq_ignore_ascii_case(option.as_bytes())
+    matches!(
+        arg.split_at_checked(option.len()),
+        Some((name, [] | [0, ..])) if name.eq_ignore_ascii_case(option.as_bytes())
+    )
 }

@@ -28,6 +28,16 @@ fn a_blocked_client_outlasts_the_pools_timeout_and_holds_nobody_up() {
 }
 
 #[test]
+fn an_option_that_ends_at_a_nul_holds_nobody_up_either() {
+    let rig = Setup::new(Redis).start(1);
+    let mut reader = rig.client();
+    reader.send("XREAD \"BLOCK\\x00\" 0 STREAMS stream $\r\n");
+    wait_for_blocked(&rig, 1);
+    rig.client().exchange("XADD stream 1-1 f v\r\n", "$3\r\n1-1\r\n");
+    assert_eq!(Resp::read(&mut reader).unwrap().items()[0].items()[0].text(), "stream");
+}
+
+#[test]
 fn it_is_cancelled_when_the_client_leaves() {
     let rig = Setup::new(Redis).start(1);
     let mut waiter = rig.client();

@@ -97,6 +97,11 @@ families! {
     wrong_numbers_of_arguments: "GET; GET a b; SET a; HSET h f; HSET h f v g; MGET; MSET a; MSET a 1 b; DEL; EXISTS; ECHO;
         PING a b; SELECT; OBJECT; OBJECT ENCODING; EVAL x; GET a",
 
+    exec_with_arguments: "EXEC x; MULTI; SET a x; EXEC x; GET a; EXEC; WATCH a; EXEC x y; SET a y; MULTI; GET a; EXEC;
+        WATCH a; MULTI; EXEC x; SET a z; MULTI; GET a; EXEC; SUBSCRIBE c; EXEC x; UNSUBSCRIBE",
+
+    odd_cursors: "SCAN -1; SCAN -; SCAN +; SCAN -+1; SCAN --1; SCAN 1x; SCAN 18446744073709551616; SCAN -18446744073709551616",
+
     wrong_numbers_of_keys: "ZUNION 0 a; ZUNION 3 {t}a {t}b; ZUNION text a; LMPOP -1 a LEFT; EVAL x 2 a; EVAL x -1 a;
         XREAD STREAMS {t}a {t}b 0; GET a",
 

@@ -21,6 +21,16 @@ pub fn scan_all(client: &mut Client, options: &str) -> BTreeSet<String> {
 }
 
 #[test]
+fn scan_starts_from_every_spelling_of_zero() {
+    let rig = Setup::new(Redis).start(1);
+    let mut client = rig.client();
+    client.set("a", "v").unwrap();
+    for cursor in ["", "-0", "+0", "00", "0\0x"] {
+        assert_eq!(client.call(&["SCAN", cursor]), rig.servers[0].client().call(&["SCAN", cursor]));
+    }
+}
+
+#[test]
 fn scan_keys_dbsize_and_randomkey_see_every_shard() {
     let (rig, keys) = (Rig::start(Redis), keys("key", 200));
     let mut client = rig.client();

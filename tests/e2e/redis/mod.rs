@@ -12,6 +12,7 @@ mod own_answers;
 mod pubsub;
 mod sentinel;
 mod transactions;
+mod under_routes;
 
 use cacheway_tests::resp;
 

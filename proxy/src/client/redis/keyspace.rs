@@ -78,6 +78,12 @@ async fn scan(stops: &[Stop], request: &Request) -> Outcome {
     ))
 }
 
+/// As Redis does, with `strtoul`: up to a NUL, with nothing for zero, and a minus wrapping around.
 fn read_cursor(text: &[u8]) -> Option<u64> {
-    str::from_utf8(text).ok()?.parse().ok()
+    let parse = |digits| str::from_utf8(digits).ok()?.parse().ok();
+    match text.split(|&byte| byte == 0).next()? {
+        [] => Some(0),
+        [b'-', digits @ ..] if !digits.starts_with(b"+") => parse(digits).map(u64::wrapping_neg),
+        digits => parse(digits),
+    }
 }

@@ -124,6 +124,12 @@ impl Connection {
 
     pub(super) fn act(self: &Rc<Self>, request: Request) -> Action {
         let name = request.command().name;
+        if name == "exec" && request.args().len() > 1 {
+            self.end_transaction();
+            return Action::Reply(resp::error(
+                "EXECABORT Transaction discarded because of: wrong number of arguments for 'exec' command",
+            ));
+        }
         if self.is_only_listening()
             && !(name.ends_with("subscribe") || matches!(name, "ping" | "quit" | "reset"))
         {
@@ -218,9 +224,11 @@ impl Connection {
     /// Routes a request on the client's own server connections.
     async fn call_privately(&self, request: Request) -> Outcome {
         let binding = self.frontend.binding();
-        let call = binding.router.for_caller(self.private.clone()).call(binding.root, request);
+        // `lease` must know its holder, or it would take the client's own write for a rival's.
+        let router = binding.router.for_client(self.client.id, false);
+        let call = router.for_caller(self.private.clone()).call(binding.root, request);
         // A command that blocks for ever must not keep an old config alive.
-        drop(binding);
+        drop((router, binding));
         call.await
     }
 
