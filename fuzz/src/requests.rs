@@ -60,9 +60,9 @@ impl Decoded {
 }
 
 pub fn check(protocol: Protocol, bytes: &[u8]) {
-    let whole = Decoded::in_pieces(protocol, bytes, usize::MAX, &TIGHT);
+    let whole = Decoded::in_pieces(protocol, bytes, usize::MAX, &TIGHT.for_protocol(protocol));
     for size in piece_sizes(bytes) {
-        let cut = Decoded::in_pieces(protocol, bytes, size, &TIGHT);
+        let cut = Decoded::in_pieces(protocol, bytes, size, &TIGHT.for_protocol(protocol));
         assert_eq!(whole.summary(), cut.summary(), "in pieces of {size}");
     }
     for (request, _) in &whole.routed {

@@ -23,12 +23,10 @@ impl RequestLimits {
     /// A Redis key is an argument too, so it is bound by `value`. The paths for whole commands look
     /// only at `key`, and would let through what is refused when it arrives in pieces.
     pub fn for_protocol(self, protocol: Protocol) -> RequestLimits {
-        /// No argument this short is refused, since it could be a command's name.
-        const ALWAYS_ALLOWED: usize = 32;
         match protocol {
             Protocol::Memcached => self,
             Protocol::Redis => {
-                RequestLimits { key: self.key.min(self.value.max(ALWAYS_ALLOWED)), ..self }
+                RequestLimits { key: self.key.min(self.value.max(resp::decode::MAX_NAME)), ..self }
             }
         }
     }

@@ -1,6 +1,6 @@
 //! What a reply says of its request's key, and how a miss is spelled.
 
-use crate::command::Protocol;
+use crate::command::{Effect, Protocol};
 use crate::reply::{Failure, Reply, Status};
 use crate::request::Request;
 use crate::{memcached, resp};
@@ -39,6 +39,10 @@ impl Request {
             (Status::Miss, _) => true,
             (Status::Done, Protocol::Redis) => {
                 resp::absent::reply(self).is_none_or(|absent| absent == reply.frame)
+            }
+            // `XINFO`, `XPENDING` and scripts may answer an absent key with an error.
+            (Status::Refused, Protocol::Redis) => {
+                self.effect == Effect::Inspect && self.command.absent == resp::Absent::Unknown
             }
             _ => false,
         }

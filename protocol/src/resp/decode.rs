@@ -17,7 +17,7 @@ use crate::request::{Dialect, Request, Span};
 const MAX_HEADER: usize = 24;
 
 /// However low the limit on values is, a command's name gets through.
-const MAX_NAME: usize = 32;
+pub(crate) const MAX_NAME: usize = 32;
 
 /// How far the frame at the start of the input has been read.
 #[derive(Debug, Default)]

@@ -6,7 +6,9 @@
 use std::time::Duration;
 
 use cacheway_protocol::resp::Blocking;
-use cacheway_protocol::{Cause, Failure, Key, Outcome, Reply, Request, Restore, Snapshot, Status};
+use cacheway_protocol::{
+    Cause, Effect, Failure, Key, Outcome, Reply, Request, Restore, Snapshot, Status,
+};
 use futures_util::future::{join_all, try_join_all};
 use smallvec::SmallVec;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
@@ -107,6 +109,16 @@ impl Copies {
                 .clone()
                 .map_err(|failure| failure.applied_if(may_have_applied));
         }
+        // Only a copy that holds the key can refuse it for its type, and then nothing has changed.
+        if request.effect() == Effect::Retime
+            && let Some(refusal) = missed.iter().find_map(|&index| outcomes[index].as_ref().ok())
+            && took
+                .iter()
+                .flat_map(|&index| &outcomes[index])
+                .all(|reply| request.may_have_missed(reply))
+        {
+            return Ok(refusal.clone());
+        }
         if !missed.is_empty() {
             self.invalidate(
                 router,
@@ -138,6 +150,17 @@ impl Copies {
         failed: &[usize],
         may_skip: impl Fn(&Failure) -> bool,
     ) -> Result<usize, Failure> {
+        Ok(self.locate(router, request, failed, may_skip).await?.index)
+    }
+
+    /// [`Self::leader`], and whether it holds any of the keys.
+    pub async fn locate(
+        &self,
+        router: &Router,
+        request: &Request,
+        failed: &[usize],
+        may_skip: impl Fn(&Failure) -> bool,
+    ) -> Result<Find, Failure> {
         let keys = request.subjects();
         let candidates: Vec<usize> =
             (0..self.len()).filter(|index| !failed.contains(index)).collect();
@@ -161,7 +184,27 @@ impl Copies {
                 restore(router, self.targets[leader], key, &snapshot, Restore::IfAbsent).await?;
             }
         }
-        Ok(leader)
+        Ok(Find { index: leader, holds: holders().next().is_some() })
+    }
+
+    /// A transaction aborts if its keys lead to a later copy than its `WATCH` did. Gives them to
+    /// the earlier copies, or every retry would abort too. The caller holds the keys' locks.
+    pub async fn prepare_retry(
+        &self,
+        router: &Router,
+        request: &Request,
+        reply: &Reply,
+        leader: usize,
+    ) {
+        if leader == 0 || request.command().name != "exec" || reply.status() != Status::Miss {
+            return;
+        }
+        for key in &request.subjects() {
+            if let Ok(Some(state)) = snapshot(router, self.targets[leader], key).await {
+                let give = |&target| restore(router, target, key, &state, Restore::IfAbsent);
+                join_all(self.targets[..leader].iter().map(give)).await;
+            }
+        }
     }
 
     async fn find(
@@ -199,9 +242,9 @@ impl Copies {
 }
 
 /// The first copy that holds a key, or else the first that answers.
-struct Find {
-    index: usize,
-    holds: bool,
+pub(super) struct Find {
+    pub index: usize,
+    pub holds: bool,
 }
 
 pub(super) fn is_taken(outcome: &Outcome) -> bool {

@@ -124,6 +124,18 @@ impl Failover {
         request: Request,
         tried: Option<(Target, Outcome)>,
     ) -> Outcome {
+        // The reply to such a read can't show which child has its keys.
+        if self.on_miss()
+            && (request.effect() == Effect::Inspect || request.is_multi_key())
+            && !matches!(tried, Some((_, Err(_))))
+        {
+            let may_skip = |failure: &Failure| self.moves_on(&request, failure);
+            if let Ok(leader) = self.copies.leader(router, &request, &[], may_skip).await
+                && let Ok(reply) = self.copies.call(router, leader, &request).await
+            {
+                return Ok(reply);
+            }
+        }
         let mut last = match tried {
             Some((_, outcome)) => outcome,
             None => self.copies.call(router, 0, &request).await,
@@ -191,13 +203,18 @@ impl Failover {
                 )
                 .await?;
         }
+        if self.on_miss() {
+            self.copies.prepare_retry(router, request, &reply, index).await;
+        }
         Ok(reply)
     }
 }
 
 impl Route for Failover {
     fn step(&self, _: &Router, request: &Request) -> Step {
-        if request.effect().writes() {
+        if request.effect().writes()
+            || (self.on_miss() && (request.is_multi_key() || request.blocking().is_some()))
+        {
             return Step::Serve;
         }
         Step::Try { target: self.copies.targets[0], on_miss: self.on_miss() }

@@ -53,3 +53,49 @@ fn a_lease_holders_own_commands_dont_cost_it_its_next_write() {
         assert_eq!(client.get(key), hit("new"));
     }
 }
+
+#[test]
+fn reads_of_structures_find_keys_that_only_the_second_route_holds() {
+    for route in [
+        "{warm_up: {cold: a, warm: b}}",
+        "{replicate: {to: [a, b], repair: true}}",
+        "{failover: {to: [a, b], when: [down, miss]}}",
+    ] {
+        let lab = Lab::start(Redis, &["a", "b", "real"], route);
+        let fill = "XGROUP CREATE s g 0 MKSTREAM;XGROUP CREATE t g 0 MKSTREAM;SET bits 5;RPUSH l x;SADD far 1";
+        for mut server in ["b", "real"].map(|name| lab.server(name).client()) {
+            fill.split(';').for_each(|command| drop(call(&mut server, command)));
+        }
+        assert_same_replies(
+            &lab,
+            "XINFO GROUPS s; XPENDING t g; XINFO GROUPS none; BITPOS bits 1; LPOS l x; LLEN l;
+            SADD near 2; SUNION near far",
+        );
+    }
+}
+
+#[test]
+fn a_transaction_that_leads_elsewhere_than_its_watch_runs_when_retried() {
+    for route in ["{replicate: {to: [a, b]}}", "{failover: {to: [a, b], when: [down, miss]}}"] {
+        let lab = Lab::start(Redis, &["a", "b"], route);
+        let mut client = lab.client();
+        for (key, command) in [("written", "INCR"), ("read", "STRLEN")] {
+            lab.put("b", key, "0");
+            for reply in ["*-1\r\n", "*1\r\n:1\r\n"] {
+                client.exchange(
+                    format!("WATCH absent\r\nMULTI\r\n{command} {key}\r\nEXEC\r\n"),
+                    format!("+OK\r\n+OK\r\n+QUEUED\r\n{reply}"),
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn a_copy_that_refuses_a_key_for_its_type_keeps_it() {
+    let lab = Lab::start(Redis, &["a", "b", "real"], "{replicate: {to: [a, b]}}");
+    for name in ["b", "real"] {
+        call(&mut lab.server(name).client(), "RPUSH list x");
+    }
+    assert_same_replies(&lab, "GETEX list EX 100; LLEN list");
+}

@@ -158,9 +158,12 @@ impl Replicate {
         let failed =
             tried.as_ref().filter(|(_, outcome)| outcome.is_err()).map(|(index, _)| *index);
         let leader =
-            match (copies.leader(router, request, failed.as_slice(), |_| true).await, tried) {
-                (Ok(leader), Some((index, Ok(reply)))) if leader == index => return Ok(reply),
-                (Ok(leader), _) => leader,
+            match (copies.locate(router, request, failed.as_slice(), |_| true).await, tried) {
+                // A copy that holds the key now may have been given it since its reply.
+                (Ok(found), Some((index, Ok(reply)))) if found.index == index && !found.holds => {
+                    return Ok(reply);
+                }
+                (Ok(found), _) => found.index,
                 (Err(_), Some((_, outcome))) => return outcome,
                 (Err(failure), None) => return Err(failure),
             };

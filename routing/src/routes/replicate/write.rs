@@ -73,6 +73,7 @@ impl Replicate {
             self.moved.add();
         };
         if !request.may_have_changed(&reply) {
+            copies.prepare_retry(router, request, &reply, leader).await;
             return Ok(reply);
         }
         // If the result can't be read, the client sees a failure and the others keep the earlier
