@@ -27,6 +27,8 @@ pub struct Waiter {
     pub redirects: u8,
     /// Whether it must not share a batch.
     pub goes_alone: bool,
+    /// Whether it is a write that was marked as it began.
+    pub is_marked: bool,
 }
 
 impl Waiter {
@@ -111,7 +113,7 @@ impl Waiter {
             return None;
         };
         let commit = pool.journal.then(|| link.shard.backlog.add(&Keys::of(&request)));
-        self.upstream.count(&request, Verdict::Error);
+        self.count(&request, Verdict::Error);
         let Some(commit) = commit else {
             // The operator has given up the promise here, so the write that this is for goes on.
             self.reply_to.deliver(Ok(absent));
@@ -132,7 +134,18 @@ impl Waiter {
     /// [`Self::finish`], for a caller that knows the outcome to need no second look.
     #[inline(always)]
     pub(super) fn deliver(self, request: &Request, outcome: Outcome) {
-        self.upstream.count(request, Verdict::of(!request.effect().writes(), &outcome));
+        self.count(request, Verdict::of(!request.effect().writes(), &outcome));
         self.reply_to.deliver(outcome);
+    }
+
+    /// Must be called exactly once, before the outcome is delivered.
+    #[inline(always)]
+    fn count(&self, request: &Request, verdict: Verdict) {
+        let Upstream { marker, counters, .. } = &*self.upstream;
+        if request.effect().writes() {
+            marker.end(request, self.is_marked);
+        }
+        counters.in_flight.subtract(1);
+        counters.results.add(verdict);
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use cacheway_protocol::{Cause, Outcome};
-use cacheway_routing::tree::{Call, Writes};
+use cacheway_routing::tree::{Call, Marker, Writes};
 use futures_util::future::{join_all, select};
 use tokio::time::{sleep, timeout_at};
 
@@ -26,6 +26,7 @@ const SETTLE_TIME: Duration = Duration::from_millis(50);
 pub(super) async fn keep_replaying(shard: &Arc<Shard>, writes: Arc<Writes>) {
     // The control thread counts as the thread after the last worker.
     let link = Links::new(shard.common.workers).to(shard);
+    let marker = Rc::new(Marker::new(writes));
     loop {
         let changed = select(
             Box::pin(shard.backlog.changed()),
@@ -37,7 +38,7 @@ pub(super) async fn keep_replaying(shard: &Arc<Shard>, writes: Arc<Writes>) {
             pool: pool.clone(),
             counters: Arc::default(),
             role: Role::Replay,
-            writes: writes.clone(),
+            marker: marker.clone(),
         });
         let recovering: Vec<_> = shard
             .topology()

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use cacheway_protocol::{Cause, Request, resp};
 use cacheway_routing::config::{Pool, ReadErrors};
-use cacheway_routing::tree::{Call, Condition, Journey, ReplyTo, Verdict, Writes};
+use cacheway_routing::tree::{Call, Condition, Journey, Marker, ReplyTo};
 
 use super::exchange::Waiter;
 use super::link::Link;
@@ -26,7 +26,7 @@ pub struct Upstream {
     pub pool: Arc<Pool>,
     pub(super) counters: Arc<ServerCounters>,
     pub(super) role: Role,
-    pub(super) writes: Arc<Writes>,
+    pub(super) marker: Rc<Marker>,
 }
 
 impl Upstream {
@@ -34,9 +34,9 @@ impl Upstream {
         link: Rc<Link>,
         pool: Arc<Pool>,
         counters: Arc<ServerCounters>,
-        writes: Arc<Writes>,
+        marker: Rc<Marker>,
     ) -> Rc<Upstream> {
-        Rc::new(Upstream { link, pool, counters, role: Role::Clients, writes })
+        Rc::new(Upstream { link, pool, counters, role: Role::Clients, marker })
     }
 
     pub fn shard(&self) -> &Arc<Shard> {
@@ -122,10 +122,8 @@ impl Upstream {
         private: Option<Rc<Private>>,
     ) -> Waiter {
         self.counters.in_flight.add(1);
-        if request.effect().writes() {
-            self.writes.begin(request);
-        }
         Waiter {
+            is_marked: request.effect().writes() && self.marker.begin(request),
             reply_to,
             upstream: self.clone(),
             private,
@@ -134,16 +132,6 @@ impl Upstream {
             redirects: 0,
             goes_alone: false,
         }
-    }
-
-    #[inline]
-    /// Must be called exactly once for each waiter, before its outcome is delivered.
-    pub(super) fn count(&self, request: &Request, verdict: Verdict) {
-        if request.effect().writes() {
-            self.writes.end(request);
-        }
-        self.counters.in_flight.subtract(1);
-        self.counters.results.add(verdict);
     }
 
     pub(super) fn shows_errors_as_misses(&self) -> bool {

@@ -8,7 +8,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-use cacheway_routing::tree::{Router, ServerId};
+use cacheway_routing::tree::{Marker, Router, ServerId};
 use tokio::sync::{mpsc, oneshot};
 
 use self::host::WorkerHost;
@@ -59,6 +59,7 @@ pub fn spawn(
     let work = async move || {
         let mut worker = Worker {
             index,
+            marker: Rc::new(Marker::on_demand(shared.current.load().tree.writes().clone())),
             shared,
             links: Links::new(index),
             linger: Rc::default(),
@@ -93,6 +94,7 @@ struct Worker {
     index: usize,
     shared: Arc<Shared>,
     links: Links,
+    marker: Rc<Marker>,
     linger: Rc<Linger>,
     frontends: HashMap<*const Port, Rc<Frontend>>,
     current: Option<(Router, Arc<crate::control::Generation>)>,
@@ -119,6 +121,7 @@ impl Worker {
     /// Requests in flight keep the old tree alive, and finish on it.
     fn follow_config(&mut self) {
         let generation = self.shared.current.load_full();
+        self.marker.follow_config();
         gather::set_delay(generation.config.batch_delay.0);
         let upstream = |(endpoint, state): (
             &cacheway_routing::tree::Endpoint,
@@ -128,7 +131,7 @@ impl Worker {
                 self.links.to(&state.shard),
                 endpoint.pool.clone(),
                 state.counters[self.index].clone(),
-                generation.tree.writes().clone(),
+                self.marker.clone(),
             )
         };
         let host = Rc::new(WorkerHost {

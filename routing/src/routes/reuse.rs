@@ -13,6 +13,7 @@ pub(super) struct Source {
 
 impl Source {
     pub fn new(route: Target, builder: &Builder) -> Source {
+        builder.needs_stamps();
         Source { route, renames_keys: builder.renames_keys(route) }
     }
 

@@ -37,7 +37,7 @@ pub use streams::{Destination, Freshness, Inlet, Stream, StreamId};
 use target::Hop;
 pub use target::{ServerId, Target};
 pub(crate) use writes::Stamp;
-pub use writes::Writes;
+pub use writes::{Marker, Writes};
 
 use crate::config::{Address, Pool};
 

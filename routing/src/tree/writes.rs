@@ -3,8 +3,10 @@
 //! Keys share a fixed number of counters. A write to one key therefore looks like a write to a few
 //! others, which costs those a cached reply and never gives a wrong one.
 
-use std::sync::atomic::AtomicU64;
+use std::cell::Cell;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use cacheway_protocol::Request;
 use smallvec::SmallVec;
@@ -20,6 +22,65 @@ pub struct Writes {
     counters: Box<[AtomicU64]>,
     /// For requests without keys, such as a flush.
     everything: AtomicU64,
+    /// Whether any config so far has had a route that takes stamps.
+    is_consulted: AtomicBool,
+}
+
+/// One thread's way to mark its writes.
+///
+/// A mark costs a cache miss, on a line that other threads write too. So until some route takes
+/// stamps, a worker marks nothing, and counts as one long write of everything instead.
+pub struct Marker {
+    writes: Arc<Writes>,
+    is_marking: Cell<bool>,
+    /// Unmarked writes in flight, and one more until it starts marking.
+    unmarked: Cell<usize>,
+}
+
+impl Marker {
+    /// One that marks every write.
+    pub fn new(writes: Arc<Writes>) -> Marker {
+        Marker { writes, is_marking: Cell::new(true), unmarked: Cell::new(0) }
+    }
+
+    /// One that marks only if there is need. Call [`Self::follow_config`] after each reload.
+    pub fn on_demand(writes: Arc<Writes>) -> Marker {
+        if writes.is_consulted.load(SeqCst) {
+            return Marker::new(writes);
+        }
+        writes.everything.fetch_add(1, SeqCst);
+        Marker { writes, is_marking: Cell::new(false), unmarked: Cell::new(1) }
+    }
+
+    pub fn follow_config(&self) {
+        if self.writes.is_consulted.load(SeqCst) && !self.is_marking.replace(true) {
+            self.end_unmarked();
+        }
+    }
+
+    /// Call before a write is sent. Returns whether it is marked.
+    pub fn begin(&self, request: &Request) -> bool {
+        // An unmarked write that blocks could keep stamps from being taken for ever.
+        let is_marked = self.is_marking.get() || request.command().blocks;
+        match is_marked {
+            true => self.writes.add(request, 1),
+            false => self.unmarked.set(self.unmarked.get() + 1),
+        }
+        is_marked
+    }
+
+    /// Call once for each `begin`, when the write is applied, journaled or given up, and before
+    /// anybody hears of that.
+    pub fn end(&self, request: &Request, is_marked: bool) {
+        if is_marked { self.writes.add(request, ENDED - 1) } else { self.end_unmarked() }
+    }
+
+    fn end_unmarked(&self) {
+        self.unmarked.set(self.unmarked.get() - 1);
+        if self.unmarked.get() == 0 {
+            self.writes.everything.fetch_add(ENDED - 1, SeqCst);
+        }
+    }
 }
 
 /// The state of some keys at a moment when none was being written.
@@ -35,6 +96,7 @@ impl Default for Writes {
         Writes {
             counters: (0..COUNTERS).map(|_| AtomicU64::new(0)).collect(),
             everything: AtomicU64::new(0),
+            is_consulted: AtomicBool::new(false),
         }
     }
 }
@@ -44,15 +106,9 @@ fn counter_of(key: &[u8]) -> u16 {
 }
 
 impl Writes {
-    /// Call before a write is sent.
-    pub fn begin(&self, request: &Request) {
-        self.add(request, 1);
-    }
-
-    /// Call once for each `begin`, when the write is applied, journaled or given up, and before
-    /// anybody hears of that.
-    pub fn end(&self, request: &Request) {
-        self.add(request, ENDED - 1);
+    /// Call while building a route that takes stamps.
+    pub(crate) fn will_be_consulted(&self) {
+        self.is_consulted.store(true, SeqCst);
     }
 
     pub(super) fn forget(&self, key: &[u8]) {
@@ -89,5 +145,32 @@ impl Writes {
         counters.iter().fold(self.everything.load(SeqCst), |sum, &index| {
             sum.wrapping_add(self.counters[usize::from(index)].load(SeqCst))
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use cacheway_protocol::Protocol;
+
+    use super::*;
+
+    #[test]
+    fn no_stamp_is_taken_until_every_unmarked_write_has_ended() {
+        let writes = Arc::new(Writes::default());
+        let stamp = || writes.stamp([&b"k"[..]].into_iter());
+        let [first, second] = [(); 2].map(|()| Marker::on_demand(writes.clone()));
+        let write = Request::example(Protocol::Redis, "set", b"k").unwrap();
+        assert!(!first.begin(&write));
+
+        writes.will_be_consulted();
+        first.follow_config();
+        assert_eq!(stamp(), None);
+        first.end(&write, false);
+        assert_eq!(stamp(), None, "the second thread still marks nothing");
+        second.follow_config();
+        let taken = stamp().unwrap();
+        assert!(second.begin(&write) && !writes.is_current(&taken));
+        second.end(&write, true);
+        assert!(stamp().is_some());
     }
 }

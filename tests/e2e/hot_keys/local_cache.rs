@@ -12,6 +12,7 @@ for_both_protocols! {
     under_one_percent_of_a_hot_keys_reads_reach_the_server,
     a_write_through_any_worker_or_listener_takes_effect_first,
     a_read_in_flight_cannot_put_the_older_value_back,
+    a_write_in_flight_counts_for_a_cache_that_a_reload_adds,
     other_proxies_writes_show_within_the_ttl,
     misses_are_remembered_only_on_request,
 }
@@ -86,6 +87,29 @@ fn a_read_in_flight_cannot_put_the_older_value_back(protocol: Protocol) {
         (reader.read_values(&["k"]), reader.get("k")),
         (Ok(vec![Some("old".into())]), hit("new"))
     );
+}
+
+fn a_write_in_flight_counts_for_a_cache_that_a_reload_adds(protocol: Protocol) {
+    // The write is held up on its way to `a`, and reads take another way there.
+    let mut lab = Lab::start(protocol, &["a"], "a");
+    lab.put("a", "k", "old");
+    let (mut writer, mut reader) = (lab.client(), lab.client());
+    assert_eq!(writer.get("k"), hit("old"));
+    lab.relay("a").stall(Direction::Requests);
+    writer.send(protocol.set("k", "new"));
+    wait_until("the write is in flight", || {
+        lab.proxy.admin().metric("cacheway_server_queue", &[]) == 1.0
+    });
+
+    let direct = cacheway_tests::Pool::new(protocol).servers([lab.server("a").address()]);
+    lab.proxy.config.pools.insert("direct".into(), direct);
+    crate::lab::set_route(&mut lab.proxy.config, &LASTING.replace("route: a", "route: direct"));
+    lab.reload();
+    assert_eq!(reader.get("k"), hit("old"));
+    lab.relay("a").heal();
+    writer.expect(protocol.stored());
+    assert_eq!((reader.get("k"), reader.get("k")), (hit("new"), hit("new")));
+    assert_eq!(lab.events("local_hit"), 1);
 }
 
 fn other_proxies_writes_show_within_the_ttl(protocol: Protocol) {

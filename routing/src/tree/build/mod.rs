@@ -183,6 +183,11 @@ impl<'a, 'd> Builder<'a, 'd> {
         Target::new(Hop::Route(self.tree.nodes.len() as u32 - 1), None)
     }
 
+    /// Has workers mark their writes, for a route that reuses replies.
+    pub fn needs_stamps(&self) {
+        self.tree.writes.will_be_consulted();
+    }
+
     pub fn renames_keys(&self, target: Target) -> bool {
         self.tree.renames_keys(target)
     }
