@@ -28,7 +28,7 @@ fn each_client_of_a_crowd_gets_its_own_replies(protocol: Protocol) {
         let mut items: Vec<_> =
             (0..CLIENTS).map(|number| (format!("key:{number}"), String::new())).collect();
         for round in 0..60 {
-            let depth = if round % 4 == 3 { 8 } else { 1 };
+            let depth = if round % 4 == 3 { 1 } else { 12 };
             let mut expected = Vec::new();
             for (client, (key, value)) in clients.iter_mut().zip(&mut items) {
                 let (mut requests, mut replies) = (Vec::new(), Vec::new());

@@ -3,7 +3,7 @@
 //!
 //! - A lone request goes at once.
 //! - During a burst, writes wait while the worker looks at its sockets a few more times.
-//! - While many clients are sending, writes also wait for `batch_delay`.
+//! - While many clients keep the worker busy, writes also wait for `batch_delay`.
 
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
@@ -17,10 +17,12 @@ use crate::clock;
 /// How many more looks at the sockets a write waits for, while each brings something.
 const MAX_LOOKS: usize = 5;
 
-/// A worker is crowded when this many clients have sent within one `PERIOD`. Fewer would gain
-/// little, and if each waited for its reply before it sent again, a delay would only slow them.
-const CROWD: u32 = 16;
-const PERIOD: Duration = Duration::from_millis(1);
+/// A worker is crowded when, within one `PERIOD`, it has heard from this many clients and queued
+/// this many requests. Fewer clients, each waiting for its reply, would only be slowed by a delay.
+/// At a lower rate, the worker has time to spare, and a delay gathers too little to be worth it.
+const CROWD_CLIENTS: u32 = 16;
+const CROWD_REQUESTS: usize = 160;
+const PERIOD: Duration = Duration::from_millis(4);
 
 thread_local! {
     static GATHER: Gather = Gather::default();
@@ -46,6 +48,7 @@ struct Period {
     number: u32,
     ends: Option<Instant>,
     clients: u32,
+    requests: usize,
     /// Whether the period before it was crowded.
     follows_crowd: bool,
 }
@@ -82,14 +85,18 @@ impl Period {
                 number: self.number.wrapping_add(1),
                 ends: Some(now + PERIOD),
                 clients: 0,
-                follows_crowd: self.clients >= CROWD
-                    && ends.is_some_and(|ends| now < ends + PERIOD),
+                requests: 0,
+                follows_crowd: self.has_crowd() && ends.is_some_and(|ends| now < ends + PERIOD),
             },
         }
     }
 
+    fn has_crowd(self) -> bool {
+        self.clients >= CROWD_CLIENTS && self.requests >= CROWD_REQUESTS
+    }
+
     fn is_crowded(self) -> bool {
-        self.follows_crowd || self.clients >= CROWD
+        self.follows_crowd || self.has_crowd()
     }
 }
 
@@ -110,6 +117,10 @@ impl Hold {
     pub fn lasts(&mut self, new: usize, waker: &Waker) -> bool {
         GATHER.with(|gather| {
             let next = gather.releases.get();
+            gather.period.update(|period| Period {
+                requests: period.requests.saturating_add(new),
+                ..period
+            });
             match self.0 {
                 Some(release) => self.0 = Some(release).filter(|&release| release == next),
                 None if new == 0 || gather.delay.get().is_none() => {}
@@ -173,21 +184,23 @@ async fn look_at_sockets() -> bool {
 mod tests {
     use super::*;
 
-    fn is_crowded_after(clients: usize, reads_each: u32, pause: Duration) -> bool {
+    fn is_crowded_after(clients: usize, requests: usize, pause: Duration) -> bool {
         GATHER.with(|gather| gather.period.take());
         let now = Instant::now();
         for mut presence in std::iter::repeat_with(Presence::default).take(clients) {
-            (0..reads_each).for_each(|_| presence.note(now));
+            (0..requests / clients).for_each(|_| presence.note(now));
         }
+        Hold::default().lasts(requests, Waker::noop());
         GATHER.with(|gather| gather.period.get().at(now + pause).is_crowded())
     }
 
     #[test]
-    fn only_many_clients_at_once_make_a_crowd() {
-        assert!(is_crowded_after(16, 1, Duration::ZERO));
-        assert!(is_crowded_after(16, 1, PERIOD));
-        assert!(!is_crowded_after(16, 1, PERIOD * 2));
-        assert!(!is_crowded_after(15, 100, Duration::ZERO));
+    fn only_many_clients_with_many_requests_make_a_crowd() {
+        assert!(is_crowded_after(16, 160, Duration::ZERO));
+        assert!(is_crowded_after(16, 160, PERIOD));
+        assert!(!is_crowded_after(16, 160, PERIOD * 2));
+        assert!(!is_crowded_after(15, 10_000, Duration::ZERO));
+        assert!(!is_crowded_after(159, 159, Duration::ZERO));
     }
 
     #[test]

@@ -58,7 +58,7 @@ pub struct Config {
     /// What all clients' requests and replies may hold together. Past it, the greediest are dropped.
     #[serde(default = "default_max_buffered")]
     pub max_buffered: Size,
-    /// While many clients are sending, how long a write to a server waits for more of their requests.
+    /// While many clients keep a worker busy, how long its writes to servers wait for more requests.
     #[serde(default = "default_batch_delay")]
     pub batch_delay: Span,
     /// Names the proxies that share servers, in the messages of Kafka targets.
