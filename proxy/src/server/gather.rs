@@ -110,9 +110,9 @@ impl Gather {
 
 /// The release that a connection's next write waits for.
 #[derive(Default)]
-pub(super) struct Hold(Option<u64>);
+pub(super) struct Deferral(Option<u64>);
 
-impl Hold {
+impl Deferral {
     /// Whether a connection with so many `new` requests is to write later. If so, it will be woken.
     pub fn lasts(&mut self, new: usize, waker: &Waker) -> bool {
         GATHER.with(|gather| {
@@ -190,7 +190,7 @@ mod tests {
         for mut presence in std::iter::repeat_with(Presence::default).take(clients) {
             (0..requests / clients).for_each(|_| presence.note(now));
         }
-        Hold::default().lasts(requests, Waker::noop());
+        Deferral::default().lasts(requests, Waker::noop());
         GATHER.with(|gather| gather.period.get().at(now + pause).is_crowded())
     }
 
@@ -205,13 +205,13 @@ mod tests {
 
     #[test]
     fn a_lone_request_is_not_held_and_a_burst_is_until_the_release() {
-        let lasts = |hold: &mut Hold, new| hold.lasts(new, Waker::noop());
-        let mut hold = Hold::default();
-        assert!(!lasts(&mut hold, 2), "only a worker holds writes");
+        let lasts = |deferral: &mut Deferral, new| deferral.lasts(new, Waker::noop());
+        let mut deferral = Deferral::default();
+        assert!(!lasts(&mut deferral, 2), "only a worker holds writes");
         set_delay(Duration::from_micros(100));
-        assert!(!lasts(&mut hold, 1));
-        assert!(lasts(&mut hold, 2) && lasts(&mut hold, 0));
+        assert!(!lasts(&mut deferral, 1));
+        assert!(lasts(&mut deferral, 2) && lasts(&mut deferral, 0));
         GATHER.with(|gather| gather.releases.set(1));
-        assert!(!lasts(&mut hold, 5));
+        assert!(!lasts(&mut deferral, 5));
     }
 }

@@ -77,16 +77,11 @@ impl Copies {
         let places = |index: usize| router.tree().places(self.targets[index], request);
         let router =
             if self.overlap { &router.sparing(written.flat_map(places).collect()) } else { router };
-        let mut calls = SmallVec::<[Call; 2]>::new();
+        let mut calls = SmallVec::new();
         for target in stale.map(|index| self.targets[index]) {
             calls.extend(keys.iter().map(|key| router.call(target, key.invalidation())));
         }
-        // Every one is waited for, so that none is still on its way when the key's lock is let go.
-        let mut failure = None;
-        for call in calls {
-            failure = failure.or(call.await.err());
-        }
-        failure.map_or(Ok(()), |failure| Err(failure.applied_if(true)))
+        await_invalidations(calls).await
     }
 
     /// Finishes a write that went to every copy and has these outcomes. It succeeds if `needed`
@@ -245,6 +240,16 @@ impl Copies {
 pub(super) struct Find {
     pub index: usize,
     pub holds: bool,
+}
+
+/// Waits for the invalidations that follow a write, and returns the first failure as the write's.
+/// Every one is waited for, so that none is still on its way when the key's lock is let go.
+pub(super) async fn await_invalidations(calls: SmallVec<[Call; 2]>) -> Result<(), Failure> {
+    let mut failure = None;
+    for call in calls {
+        failure = failure.or(call.await.err());
+    }
+    failure.map_or(Ok(()), |failure| Err(failure.applied_if(true)))
 }
 
 pub(super) fn is_taken(outcome: &Outcome) -> bool {

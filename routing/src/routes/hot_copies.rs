@@ -11,7 +11,6 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use cacheway_protocol::{Expiry, Key, Outcome, Request, Restore};
-use futures_util::future::join_all;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
@@ -148,9 +147,7 @@ impl HotCopies {
                 &router.lock(&request, &keys).await.map_err(|failure| failure.applied_if(true))?;
             let invalidate =
                 |key| self.copies(key).map(move |copy| locked.call(copy, Key::invalidation(key)));
-            join_all(keys.iter().flat_map(invalidate)).await.into_iter().try_for_each(
-                |outcome| outcome.map(drop).map_err(|failure| failure.applied_if(true)),
-            )?;
+            copies::await_invalidations(keys.iter().flat_map(invalidate).collect()).await?;
         }
         Ok(reply)
     }

@@ -13,7 +13,7 @@ use tokio::time::Sleep;
 use super::{Phase, Queue};
 use crate::clock;
 use crate::net::{Stream, poll_fill};
-use crate::server::gather::Hold;
+use crate::server::gather::Deferral;
 use crate::server::wire::{CLOSED, Wire, lost};
 
 /// How long a connection's buffers outlast its last request.
@@ -45,7 +45,7 @@ pub(super) struct Driver {
     /// Whether the timer has been set since it was last polled.
     is_timer_fresh: bool,
     pub has_answered: bool,
-    pub hold: Hold,
+    pub deferral: Deferral,
     /// When it last had a reply.
     pub heard_at: Instant,
     /// When it stops waiting for late replies.
@@ -72,7 +72,7 @@ pub(super) async fn run(queue: Rc<Queue>) {
         timer_at: None,
         is_timer_fresh: false,
         has_answered: false,
-        hold: Hold::default(),
+        deferral: Deferral::default(),
         heard_at: Instant::now(),
         give_up_at: None,
     };
@@ -116,7 +116,7 @@ impl Driver {
             return Err(End::Done);
         }
         // While it is held, further requests needn't wake it.
-        if !self.hold.is_on() {
+        if !self.deferral.is_on() {
             self.queue
                 .waker
                 .set(Some(self.queue.waker.take().unwrap_or_else(|| context.waker().clone())));

@@ -19,7 +19,7 @@ impl Driver {
     pub(super) fn send(&mut self, context: &mut Context) -> Result<(), End> {
         let new = self.start_clocks();
         // A write to a memory pool is no system call, so there is nothing to save.
-        if !matches!(self.stream, Stream::Memory(_)) && self.hold.lasts(new, context.waker()) {
+        if !matches!(self.stream, Stream::Memory(_)) && self.deferral.lasts(new, context.waker()) {
             return Ok(());
         }
         loop {
