@@ -65,8 +65,16 @@ pub struct Node {
 struct History {
     since: Instant,
     last_failure: String,
-    /// Totals of answered and failed requests, at times within the health window.
-    samples: VecDeque<(Instant, u64, u64)>,
+    /// Never empty. The first is where the health window starts.
+    samples: VecDeque<Sample>,
+}
+
+/// The totals of a node's requests at one moment.
+#[derive(Clone, Copy)]
+struct Sample {
+    at: Instant,
+    answered: u64,
+    failed: u64,
 }
 
 impl Node {
@@ -84,7 +92,7 @@ impl Node {
             history: Mutex::new(History {
                 since: now,
                 last_failure: String::new(),
-                samples: [(now, 0, 0)].into(),
+                samples: [Sample { at: now, answered: 0, failed: 0 }].into(),
             }),
         })
     }
@@ -125,33 +133,34 @@ impl Node {
     }
 
     /// Counts one event, such as a lost connection, that failed `requests` requests.
+    ///
+    /// Health is judged only here, so a node that has gone back to answering is never taken down.
     pub fn count_failure(&self, requests: usize, failure: &Failure) {
+        let health = &self.common.pool.load().health;
         self.failed.fetch_add(requests as u64, Relaxed);
-        lock(&self.history).last_failure = failure.text();
         let in_a_row = self.failures_in_a_row.fetch_add(1, Relaxed).saturating_add(1);
-        if in_a_row >= self.common.pool.load().health.failures {
+        let mut history = lock(&self.history);
+        history.last_failure = failure.text();
+        let (now, before) = (self.sample(), history.samples[0]);
+        drop(history);
+        let failed = now.failed - before.failed;
+        let requests = failed + (now.answered - before.answered);
+        let is_rate_high = requests >= health.min_requests.max(1)
+            && failed as f64 >= requests as f64 * health.error_rate;
+        if in_a_row >= health.failures || is_rate_high {
             self.change(Status::Up, Status::Down);
         }
         self.common.rediscover.notify_one();
     }
 
-    /// Takes the node down if too many of its recent requests have failed.
-    pub fn check_error_rate(&self, now: Instant) {
-        let health = &self.common.pool.load().health;
-        let (answered, failed) = self.totals();
-        let mut history = lock(&self.history);
-        history.samples.push_back((now, answered, failed));
-        while history.samples.get(1).is_some_and(|(time, ..)| now - *time >= health.window.0) {
-            history.samples.pop_front();
-        }
-        let (_, answered_before, failed_before) = history.samples[0];
-        drop(history);
-        let (failures, requests) =
-            (failed - failed_before, failed - failed_before + answered - answered_before);
-        if requests >= health.min_requests.max(1)
-            && failures as f64 >= requests as f64 * health.error_rate
-        {
-            self.change(Status::Up, Status::Down);
+    /// Forgets the requests that are older than the health window.
+    pub fn advance_window(&self) {
+        let window = self.common.pool.load().health.window.0;
+        let samples = &mut lock(&self.history).samples;
+        let now = self.sample();
+        samples.push_back(now);
+        while samples.get(1).is_some_and(|next| now.at - next.at >= window) {
+            samples.pop_front();
         }
     }
 
@@ -161,8 +170,8 @@ impl Node {
         if self.status() != from {
             return;
         }
-        let (now, (answered, failed)) = (Instant::now(), self.totals());
-        (history.since, history.samples) = (now, [(now, answered, failed)].into());
+        let now = self.sample();
+        (history.since, history.samples) = (now.at, [now].into());
         self.failures_in_a_row.store(0, Relaxed);
         self.transitions[to as usize].fetch_add(1, Relaxed);
         self.status.store(to as u8, Release);
@@ -176,7 +185,12 @@ impl Node {
         self.common.health_changed.notify_waiters();
     }
 
-    fn totals(&self) -> (u64, u64) {
-        (self.answered.iter().map(|count| count.0.get()).sum(), self.failed.load(Relaxed))
+    /// Callers hold the lock of `history`, so that no earlier sample has higher totals.
+    fn sample(&self) -> Sample {
+        Sample {
+            at: Instant::now(),
+            answered: self.answered.iter().map(|count| count.0.get()).sum(),
+            failed: self.failed.load(Relaxed),
+        }
     }
 }

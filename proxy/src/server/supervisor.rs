@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use cacheway_protocol::{Dialect, Request};
 use cacheway_routing::config::Address;
@@ -17,6 +17,10 @@ use super::{cluster, replay, sentinel};
 
 /// The most probes of one shard that wait for an answer at once.
 const MAX_PROBES: usize = 64;
+
+/// The health window moves in at least this many steps, however rare the probes are.
+const WINDOW_STEPS: u32 = 10;
+const SHORTEST_STEP: Duration = Duration::from_millis(10);
 
 /// Runs until it is dropped.
 pub async fn supervise(shard: Arc<Shard>, writes: Arc<Writes>) {
@@ -58,12 +62,13 @@ async fn watch_health(shard: &Shard) {
     let (mut probes, mut probed_at) = (JoinSet::new(), HashMap::new());
     loop {
         let changed = pin!(shard.common.health_changed.notified());
-        let (now, interval) = (Instant::now(), shard.pool().health.probe_every.0);
-        let mut next = now + interval;
+        let (now, pool) = (Instant::now(), shard.pool());
+        let (interval, window) = (pool.health.probe_every.0, pool.health.window.0);
+        let mut next = now + interval.min((window / WINDOW_STEPS).max(SHORTEST_STEP));
         let nodes = shard.topology().nodes();
         probed_at.retain(|address, _| nodes.iter().any(|node| node.address == *address));
         for node in nodes {
-            node.check_error_rate(now);
+            node.advance_window();
             if node.status() != Status::Down {
                 continue;
             }

@@ -8,6 +8,9 @@ use crate::support::{assert_error, assert_served, assert_server_error, keys, sto
 
 for_both_protocols! {
     failures_in_a_row_take_a_server_down_for_every_worker,
+    the_failure_that_reaches_the_error_rate_takes_a_server_down,
+    answers_never_take_a_server_down,
+    failures_leave_the_window,
     idle_closes_and_bad_requests_never_count,
     only_a_pool_that_asks_for_it_is_rehashed,
     a_server_stays_out_for_the_readmission_delay,
@@ -62,6 +65,65 @@ fn so_does_a_high_error_rate_with_no_two_failures_in_a_row() {
         admin.metric("cacheway_server_transitions_total", &[("state", "down")]) > 0.0
     });
     assert!(server.times_triggered() >= 10);
+}
+
+/// Fails `count` requests on `a`, one by one, and mends its network.
+fn fail_requests(lab: &Lab, count: usize) {
+    let mut client = lab.client();
+    lab.relay("a").cut();
+    (0..count).for_each(|_| assert_server_error(lab.protocol, client.get("k")));
+    lab.relay("a").heal();
+}
+
+/// Pool `a` has these health settings. `clock` is a dead server, whose probes show time passing.
+fn with_clock(protocol: Protocol, health: &str) -> Lab {
+    let route = "{prefix: {rules: {tick: clock}, default: a}}";
+    let lab = Lab::start_with(protocol, &["a", "clock"], route, |config| {
+        set_option(config, "a", "health", health);
+        set_option(config, "clock", "health", "{failures: 1, probe_every: 50ms}");
+    });
+    lab.relay("clock").cut();
+    assert_server_error(protocol, lab.client().get("tick"));
+    lab
+}
+
+fn wait_for_ticks(lab: &Lab, count: usize) {
+    let goal = lab.relay("clock").accepted() + count;
+    wait_until("the proxy has probed again", || lab.relay("clock").accepted() > goal);
+}
+
+fn times_down(lab: &Lab) -> f64 {
+    let labels = [("pool", "a"), ("state", "down")];
+    lab.proxy.admin().metric("cacheway_server_transitions_total", &labels)
+}
+
+fn the_failure_that_reaches_the_error_rate_takes_a_server_down(protocol: Protocol) {
+    let lab = with_clock(protocol, "{failures: 100, min_requests: 4, window: 1h, probe_every: 1h}");
+    assert_served(&mut lab.client());
+    fail_requests(&lab, 1);
+    assert_eq!(times_down(&lab), 0.0);
+    fail_requests(&lab, 1);
+    assert_eq!(times_down(&lab), 1.0);
+}
+
+fn answers_never_take_a_server_down(protocol: Protocol) {
+    let health = "{failures: 100, min_requests: 6, window: 1h, probe_every: 20ms}";
+    let lab = with_clock(protocol, health);
+    fail_requests(&lab, 5);
+    // With these two, five of seven have failed.
+    assert_served(&mut lab.client());
+    wait_for_ticks(&lab, 3);
+    assert_eq!(times_down(&lab), 0.0);
+}
+
+fn failures_leave_the_window(protocol: Protocol) {
+    let health = "{failures: 100, min_requests: 6, window: 100ms, probe_every: 1h}";
+    let lab = with_clock(protocol, health);
+    for _ in 0..2 {
+        fail_requests(&lab, 5);
+        wait_for_ticks(&lab, 5);
+    }
+    assert_eq!(times_down(&lab), 0.0);
 }
 
 fn idle_closes_and_bad_requests_never_count(protocol: Protocol) {
