@@ -8,14 +8,19 @@ use rdkafka::ClientConfig;
 use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
 use rdkafka::mocking::MockCluster;
 use rdkafka::producer::{BaseProducer, BaseRecord, DefaultProducerContext, Producer};
+use rdkafka::types::RDKafkaApiKey::{self, ApiVersion, Fetch, Heartbeat, ListOffsets, Produce};
+use rdkafka::types::RDKafkaRespErr::RD_KAFKA_RESP_ERR__TRANSPORT as HANG_UP;
 
 const PARTITIONS: i32 = 3;
+
+/// What a new connection starts with, and what keeps an open one busy.
+const CUT_REQUESTS: [RDKafkaApiKey; 5] = [ApiVersion, Produce, Fetch, ListOffsets, Heartbeat];
 
 pub struct Topic {
     pub name: String,
     pub brokers: String,
     producer: BaseProducer,
-    pub mock: Option<MockCluster<'static, DefaultProducerContext>>,
+    mock: Option<MockCluster<'static, DefaultProducerContext>>,
 }
 
 impl Topic {
@@ -46,6 +51,18 @@ impl Topic {
     fn at(brokers: String, mock: Option<MockCluster<'static, DefaultProducerContext>>) -> Topic {
         let producer = ClientConfig::new().set("bootstrap.servers", &brokers).create().unwrap();
         Topic { name: format!("changes-{}", fastrand::u32(..)), brokers, producer, mock }
+    }
+
+    /// Makes the mock hang up on every client, until [`Self::heal`]. Its own `broker_down` binds
+    /// the port anew, and aborts every test if a child that is being forked holds the old socket.
+    pub fn cut(&self) {
+        let mock = self.mock.as_ref().unwrap();
+        CUT_REQUESTS.into_iter().for_each(|kind| mock.request_errors(kind, &[HANG_UP; 10_000]));
+    }
+
+    pub fn heal(&self) {
+        let mock = self.mock.as_ref().unwrap();
+        CUT_REQUESTS.into_iter().for_each(|kind| mock.clear_request_errors(kind));
     }
 
     /// As a config names it. A restarted proxy rejoins its group quickly with these options.

@@ -187,13 +187,12 @@ fn a_target_keeps_its_queue_through_an_outage() {
         &format!("{{delete_stream: {{route: a, to: [{{kafka: {}}}]}}}}", topic.yaml()),
         |config| config.set("region", "east"),
     );
-    let (reader, mock) =
-        (listening(Memcached, &topic, "a", "format: cacheway"), topic.mock.as_ref().unwrap());
+    let reader = listening(Memcached, &topic, "a", "format: cacheway");
     reader.put("a", "k", "old");
-    mock.broker_down(1).unwrap();
+    topic.cut();
     writer.client().set("k", "new").unwrap();
     writer.proxy.process.wait_for_log("can't deliver deletes yet");
-    mock.broker_up(1).unwrap();
+    topic.heal();
     wait_until("the delete arrives", || reader.value("a", "k").is_none());
 }
 
@@ -207,7 +206,7 @@ fn reads_fail_closed_while_the_source_is_cut_off_and_a_quiet_topic_is_not_lag() 
             "a",
             &format!("format: keys, max_lag: 3s, when_behind: {when_behind}"),
         );
-        let (mut client, mock) = (lab.client(), topic.mock.as_ref().unwrap());
+        let mut client = lab.client();
         client.set("k", "v").unwrap();
         wait_for_commit(&lab);
         // For longer than `max_lag`, with nothing in the topic.
@@ -216,7 +215,7 @@ fn reads_fail_closed_while_the_source_is_cut_off_and_a_quiet_topic_is_not_lag() 
             quiet_since.elapsed().as_secs() >= 4 && client.get("k") == hit("v")
         });
 
-        mock.broker_down(1).unwrap();
+        topic.cut();
         let cut_at = std::time::Instant::now();
         wait_until("reads are refused", || {
             let (age, is_served) = (cut_at.elapsed(), client.get("k") == hit("v"));
@@ -229,7 +228,7 @@ fn reads_fail_closed_while_the_source_is_cut_off_and_a_quiet_topic_is_not_lag() 
             assert_server_error(Memcached, client.get("k"))
         }
         assert_eq!(client.set("other", "v"), Ok(()));
-        mock.broker_up(1).unwrap();
+        topic.heal();
         wait_until("reads are served again", || client.get("k") == hit("v"));
     }
 }
@@ -242,7 +241,7 @@ fn a_source_that_is_given_another_topic_has_to_catch_up_anew() {
     client.set("k", "v").unwrap();
     wait_until("reads are served", || client.get("k") == hit("v"));
 
-    unreachable.mock.as_ref().unwrap().broker_down(1).unwrap();
+    unreachable.cut();
     let source = format!("{{log: {{kafka: {}, route: main, {options}}}}}", unreachable.yaml());
     lab.proxy.config.set("sources", &source);
     lab.reload();
