@@ -24,7 +24,7 @@ const POLL_EVERY: Duration = Duration::from_millis(20);
 pub(super) struct Copies {
     pub targets: SmallVec<[Target; 4]>,
     /// Whether two of them can be the same server.
-    overlap: bool,
+    pub overlap: bool,
     cas_seed: u64,
 }
 

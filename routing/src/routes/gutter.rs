@@ -8,8 +8,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::copies::Copies;
-use super::failover::{Failover, Reasons, When};
+use super::failover::{Failover, Kind, When};
 use super::{RouteSpec, Spec, ttl};
 use crate::tree::{Builder, Route};
 use crate::yaml::{Path, Span};
@@ -48,12 +47,7 @@ impl Spec for Config {
             ttl::capped(builder.child("", &self.spare, &path.key("spare")), self.ttl.0)
         });
         builder.adopt("spare", spare);
-        Box::new(Failover {
-            copies: Copies::new(&[primary, spare], builder, path),
-            when: Reasons::new(&self.when),
-            allow_stateful: self.allow_stateful,
-            structures_are_stateful: true,
-            moved: builder.event("gutter"),
-        })
+        let (targets, allow_stateful) = ([primary, spare], self.allow_stateful);
+        Box::new(Failover::new(Kind::Gutter, &targets, &self.when, allow_stateful, builder, path))
     }
 }

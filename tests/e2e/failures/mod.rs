@@ -1,6 +1,7 @@
 //! Servers fail, and nothing stale comes back.
 
 mod gutter;
+mod gutter_writes;
 mod health;
 mod journal;
 mod late_writes;

@@ -6,12 +6,16 @@
 //! - A conditional or partial write runs only where the current state is. It moves on only with
 //!   `allow_stateful`, and never if it may have been applied.
 
+mod detours;
+mod write;
+
 use std::sync::Arc;
 
-use cacheway_protocol::{Cause, Effect, Failure, Origin, Outcome, Request, Status};
+use cacheway_protocol::{Cause, Effect, Failure, Origin, Outcome, Request};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use self::detours::Detours;
 use super::copies::{Copies, exclusively};
 use super::{RouteSpec, Spec};
 use crate::tree::{Branch, Builder, Event, Route, Router, Serving, Step, Target};
@@ -49,10 +53,10 @@ impl When {
 }
 
 /// A set of [`When`].
-pub(super) struct Reasons(u8);
+struct Reasons(u8);
 
 impl Reasons {
-    pub fn new(list: &[When]) -> Reasons {
+    fn new(list: &[When]) -> Reasons {
         Reasons(list.iter().fold(0, |bits, &when| bits | 1 << when as u8))
     }
 
@@ -66,26 +70,46 @@ impl Spec for Config {
 
     fn build(&self, builder: &mut Builder, path: &Path) -> Box<dyn Route> {
         let targets = builder.children(&self.to, &path.key("to"));
-        Box::new(Failover {
-            copies: Copies::new(&targets, builder, path),
-            when: Reasons::new(&self.when),
-            allow_stateful: self.allow_stateful,
-            structures_are_stateful: false,
-            moved: builder.event("failover"),
-        })
+        let (when, allow_stateful) = (&self.when, self.allow_stateful);
+        Box::new(Failover::new(Kind::Failover, &targets, when, allow_stateful, builder, path))
     }
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Kind {
+    Failover,
+    /// The later child is a short-lived stand-in, which is usually empty.
+    Gutter,
+}
+
 pub(super) struct Failover {
-    pub copies: Copies,
-    pub when: Reasons,
-    pub allow_stateful: bool,
-    /// Whether reads of Redis structures, too, must not be answered by an empty stand-in.
-    pub structures_are_stateful: bool,
-    pub moved: Arc<Event>,
+    copies: Copies,
+    when: Reasons,
+    allow_stateful: bool,
+    kind: Kind,
+    moved: Arc<Event>,
+    detours: Arc<Detours>,
 }
 
 impl Failover {
+    pub(super) fn new(
+        kind: Kind,
+        targets: &[Target],
+        when: &[When],
+        allow_stateful: bool,
+        builder: &Builder,
+        path: &Path,
+    ) -> Failover {
+        Failover {
+            copies: Copies::new(targets, builder, path),
+            when: Reasons::new(when),
+            allow_stateful,
+            kind,
+            moved: builder.event(if kind == Kind::Gutter { "gutter" } else { "failover" }),
+            detours: builder.keep("detours", Detours::default),
+        }
+    }
+
     fn on_miss(&self) -> bool {
         self.when.has(When::Miss)
     }
@@ -104,7 +128,7 @@ impl Failover {
         match request.effect() {
             Effect::Update => true,
             Effect::Retime => !request.is_retiming_read(),
-            Effect::Inspect => self.structures_are_stateful,
+            Effect::Inspect => self.kind == Kind::Gutter,
             // The route above is about to act on what it finds.
             Effect::Read => request.origin() == Origin::Copy,
             Effect::Replace | Effect::Remove => false,
@@ -154,59 +178,6 @@ impl Failover {
             }
         }
         best
-    }
-
-    async fn write(&self, router: &Router, request: &Request) -> Outcome {
-        if request.effect() == Effect::Remove {
-            return self.copies.broadcast(router, request, 1).await;
-        }
-        let mut index = 0;
-        // Where reads look further on a miss, the current state can be at any child.
-        if self.on_miss() && request.effect() != Effect::Replace {
-            index = self
-                .copies
-                .leader(router, request, &[], |failure| self.moves_on(request, failure))
-                .await?;
-        }
-        let mut may_have_applied = false;
-        let reply = loop {
-            match self.copies.call(router, index, request).await {
-                Ok(reply) => break reply,
-                Err(failure)
-                    if index + 1 < self.copies.len() && self.moves_on(request, &failure) =>
-                {
-                    may_have_applied |= failure.may_have_applied;
-                }
-                Err(failure) => return Err(failure.applied_if(may_have_applied)),
-            }
-            self.moved.add();
-            index += 1;
-        };
-        // What the first child says of a key is the truth, even that it is absent. A stand-in that
-        // found nothing to change must not cost the real copy.
-        let is_settled = match index {
-            _ if request.only_reads() => false,
-            0 => request.may_have_changed(&reply) || reply.status() != Status::Refused,
-            _ => {
-                request.may_have_changed(&reply)
-                    && !(request.effect() == Effect::Retime && request.may_have_missed(&reply))
-            }
-        };
-        if is_settled {
-            self.copies
-                .invalidate(
-                    router,
-                    request,
-                    &request.subjects(),
-                    [index].into_iter(),
-                    self.copies.others(index),
-                )
-                .await?;
-        }
-        if self.on_miss() {
-            self.copies.prepare_retry(router, request, &reply, index).await;
-        }
-        Ok(reply)
     }
 }
 
