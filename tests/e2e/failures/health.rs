@@ -3,6 +3,7 @@
 use cacheway_tests::Protocol::{Memcached, Redis};
 use cacheway_tests::{Action, Protocol, ScriptedServer, Setup, hit, wait_until};
 
+use super::turn_away_waiting_connections;
 use crate::lab::{Lab, call, set_option};
 use crate::support::{assert_error, assert_served, assert_server_error, keys, store_own_names};
 
@@ -88,6 +89,8 @@ fn with_clock(protocol: Protocol, health: &str) -> Lab {
 }
 
 fn wait_for_ticks(lab: &Lab, count: usize) {
+    // Or probes that were sent earlier could be counted as time that has passed since.
+    turn_away_waiting_connections(lab.relay("clock"));
     let goal = lab.relay("clock").accepted() + count;
     wait_until("the proxy has probed again", || lab.relay("clock").accepted() > goal);
 }
@@ -155,7 +158,7 @@ fn a_script_cannot_take_a_server_down_by_faking_its_errors() {
 fn only_a_pool_that_asks_for_it_is_rehashed(protocol: Protocol) {
     for rehash in [false, true] {
         let (mut rig, keys) =
-            (Setup::new(protocol).pool("rehash", &rehash.to_string()).start(3), keys("key", 30));
+            (Setup::new(protocol).pool("rehash", &rehash.to_string()).start(3), keys("key", 60));
         let mut client = rig.client();
         store_own_names(&mut client, &keys);
         let orphan = rig.servers[0].holds(&keys).remove(0);
@@ -178,8 +181,10 @@ fn a_server_stays_out_for_the_readmission_delay(protocol: Protocol) {
     lab.relay("a").cut();
     assert_eq!(lab.client().delete("k"), Ok(false));
     lab.relay("a").heal();
-    wait_until("the backlog is replayed", || lab.backlog("a") == 0);
-    assert!(lab.is_in_state("a", "recovering") && lab.client().get("other").is_err());
+    wait_until("the server answers probes, and its backlog is replayed", || {
+        lab.backlog("a") == 0 && lab.is_in_state("a", "recovering")
+    });
+    assert_server_error(protocol, lab.client().get("other"));
     set_option(&mut lab.proxy.config, "a", "health", "{readmit_after: 1ms}");
     lab.reload();
     lab.heal("a");

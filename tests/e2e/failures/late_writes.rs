@@ -30,6 +30,8 @@ fn with_late_write(protocol: Protocol, window: &str) -> Lab {
     lab.relay("a").stall(Direction::Requests);
     assert_server_error(protocol, lab.client().set("k", "late"));
     assert_eq!(lab.journal("a", "held_keys"), 1);
+    // The kernel takes the write without the relay, which can't count or close what it hasn't seen.
+    wait_until("the relay has the write's connection", || lab.relay("a").accepted() > 0);
     lab
 }
 
@@ -139,10 +141,14 @@ fn the_hold_outlasts_kill_9(protocol: Protocol) {
 
 #[test]
 fn a_delete_that_was_only_slow_does_not_remove_what_came_after_it() {
-    let lab =
-        Lab::start_with(Redis, &["a"], "a", |config| set_option(config, "a", "timeout", "300ms"));
+    let lab = Lab::start_with(Redis, &["a"], "a", |config| {
+        set_option(config, "a", "timeout", "300ms");
+        set_option(config, "a", "late_write_window", "1h");
+    });
+    lab.put("a", "k", "first");
     lab.relay("a").stall(Direction::Replies);
     assert_eq!(lab.client().delete("k"), Ok(false));
+    wait_until("the delete has landed", || lab.value("a", "k").is_none());
     lab.put("a", "k", "later");
     lab.heal("a");
     assert_eq!(lab.value("a", "k").as_deref(), Some("later"));
