@@ -57,7 +57,8 @@ fn held_writes_outlast_a_lost_connection_and_a_reload(protocol: Protocol) {
         assert_eq!((client.set(&key, &value), client.get(&key)), (Ok(()), hit(value)));
     };
     under_load(clients, work, || {
-        lab.relay("a").close_connections();
+        // The load closes them. Closing them here too could catch the retries on their new one.
+        lab.relay("a").forget_connections();
         lab.proxy.config.set("batch_delay", "0s");
         lab.reload();
     });
