@@ -29,6 +29,8 @@ fn copies_take_a_hot_keys_reads_and_never_outlive_a_write(protocol: Protocol) {
         wait_until("every copy is filled", || {
             client.get_many(&["k"; 50]).is_ok() && holders(copies) == 3
         });
+        // A copy that missed just before it was filled is filled again, by another read of `a`.
+        lab.proxy.admin().wait_for_metric("cacheway_server_queue", &[], 0);
     };
     client.set("k", "1").unwrap();
     assert_eq!((client.get("k"), holders(&copies)), (hit("1"), 0));

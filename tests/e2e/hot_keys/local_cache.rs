@@ -1,5 +1,7 @@
 //! `local_cache`.
 
+use std::time::Instant;
+
 use cacheway_tests::Protocol::{Memcached, Redis};
 use cacheway_tests::{Direction, Listener, Protocol, hit, wait_until};
 
@@ -9,7 +11,7 @@ use crate::lab::{Lab, call};
 const LASTING: &str = "{local_cache: {route: a, keys: all, ttl: 1h}}";
 
 for_both_protocols! {
-    under_one_percent_of_a_hot_keys_reads_reach_the_server,
+    a_hot_keys_reads_reach_the_server_once_in_each_ttl,
     a_write_through_any_worker_or_listener_takes_effect_first,
     a_read_in_flight_cannot_put_the_older_value_back,
     a_write_in_flight_counts_for_a_cache_that_a_reload_adds,
@@ -17,7 +19,7 @@ for_both_protocols! {
     misses_are_remembered_only_on_request,
 }
 
-fn under_one_percent_of_a_hot_keys_reads_reach_the_server(protocol: Protocol) {
+fn a_hot_keys_reads_reach_the_server_once_in_each_ttl(protocol: Protocol) {
     // Hot as the client names it, whatever the routes above make of that.
     let lab = Lab::start_with(
         protocol,
@@ -30,13 +32,14 @@ fn under_one_percent_of_a_hot_keys_reads_reach_the_server(protocol: Protocol) {
     (0..3).for_each(|_| assert_eq!(client.get("cold"), hit("v")));
     assert_eq!(lab.server("a").hits(), 3);
     heat(&lab.proxy, &mut client, "hot");
-    let before = lab.server("a").hits();
+    let (before, started) = (lab.server("a").hits(), Instant::now());
     (0..2500).for_each(|_| {
         client.exchange(protocol.get(&["hot"]).repeat(4), protocol.found(&[("hot", "v")]).repeat(4))
     });
+    // The default `ttl` is 200 ms, and all four reads of a round can find the reply expired.
+    let refills = 1 + started.elapsed().as_millis() as u64 / 200;
     let reached = lab.server("a").hits() - before;
-    println!("{reached} of 10,000 reads reached the server");
-    assert!(reached < 100);
+    assert!(reached <= 4 * refills, "{reached} of 10,000 reads in {refills} refills");
 }
 
 fn a_write_through_any_worker_or_listener_takes_effect_first(protocol: Protocol) {
@@ -118,7 +121,7 @@ fn other_proxies_writes_show_within_the_ttl(protocol: Protocol) {
     lab.put("a", "k", "old");
     client.get("k").unwrap();
     lab.put("a", "k", "new");
-    let written = std::time::Instant::now();
+    let written = Instant::now();
     wait_until("the write shows", || {
         let (age, is_new) = (written.elapsed(), client.get("k") == hit("new"));
         assert!(
