@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use std::thread;
 use std::time::Duration;
 
-use cacheway_tests::{Client, Protocol, Rig, Server};
+use cacheway_tests::{Client, Endpoint, Protocol, Rig, Server, Setup};
 
 use crate::memory;
 
@@ -39,10 +39,17 @@ pub enum Delivery {
 pub const WHOLE: &[Delivery] = &[Delivery::InTurn, Delivery::Pipelined];
 pub const EVERY_WAY: &[Delivery] = &[Delivery::InTurn, Delivery::Pipelined, Delivery::Trickled];
 
+/// Whether memcached pads a shrunken number depends on whether a background thread holds it.
+fn steady_server(protocol: Protocol) -> Server {
+    let arguments = protocol.pick(&["-o", "no_lru_maintainer,no_lru_crawler"][..], &[]);
+    Server::start_with(protocol, Endpoint::ipv4(), arguments)
+}
+
 /// Compares the proxy over real servers, and then over a memory pool.
 pub fn compare(protocol: Protocol, deliveries: &[Delivery], conversations: &[Conversation]) {
-    let (rig, reference) = (Rig::start(protocol), Server::start(protocol));
-    let flush = || rig.servers.iter().for_each(Server::flush);
+    let [reference, servers @ ..] = [(); 4].map(|()| steady_server(protocol));
+    let rig = Setup::new(protocol).start_before(servers.iter().map(Server::address));
+    let flush = || servers.iter().for_each(Server::flush);
     let differences = differences(protocol, (&rig, flush), &reference, deliveries, conversations);
     assert!(differences.is_empty(), "the proxy differs:\n\n{differences}");
     compare_memory_pool(protocol, deliveries, conversations);
@@ -54,12 +61,7 @@ pub fn compare_memory_pool(
     deliveries: &[Delivery],
     conversations: &[Conversation],
 ) {
-    // Whether memcached pads a shrunken number depends on whether a background thread holds it.
-    let quiet: &[&str] = match protocol {
-        Protocol::Memcached => &["-o", "no_lru_maintainer,no_lru_crawler"],
-        Protocol::Redis => &[],
-    };
-    let reference = Server::start_with(protocol, cacheway_tests::Endpoint::ipv4(), quiet);
+    let reference = steady_server(protocol);
     let rig = memory::start(protocol, "64MiB");
     let left_out = match protocol {
         Protocol::Memcached => HashSet::new(),

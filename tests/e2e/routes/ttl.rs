@@ -26,11 +26,13 @@ fn assert_ttls(protocol: Protocol, send: impl Fn(&mut Client, &str), cases: &[(&
             .replace("LATE", &(now + 5000).to_string());
         send(&mut lab.client(), &text.replacen(" K", &format!(" {key}"), 1));
         let ttl = lab.ttl("a", &key);
+        // memcached's clock is rounded down twice and moves once a second, or later if it is busy.
+        let clock_lag = if command.contains("SOON") { 4 } else { 2 };
         assert!(
             if expected < 0 {
                 ttl == expected
             } else {
-                (expected - 8..=expected + 2).contains(&ttl)
+                (expected - 8..=expected + clock_lag).contains(&ttl)
             },
             "{command:?} left {ttl}"
         );
