@@ -31,6 +31,12 @@ pub struct Waiter {
     pub is_marked: bool,
 }
 
+/// Whether `request` does harm by reaching the server after a newer write. A stream's delete can
+/// only cost a miss, and its key is sent again anyway.
+pub(super) fn can_land_late(request: &Request) -> bool {
+    request.effect().writes() && request.origin() != Origin::Stream
+}
+
 impl Waiter {
     /// How long the server has to answer.
     #[inline]
@@ -86,8 +92,7 @@ impl Waiter {
     ) -> Option<LateWrite> {
         let (backlog, is_durable) =
             (&self.upstream.link.shard.backlog, self.upstream.pool.journal && !window.is_zero());
-        // A stream's delete that lands late can only cost a miss, and its key is sent again anyway.
-        let late = (request.effect().writes() && request.origin() != Origin::Stream)
+        let late = can_land_late(&request)
             .then(|| backlog.hold(Keys::of(&request), Instant::now() + window, is_durable));
         let journaled = self.fail(request, failure.applied_if(true));
         late.map(|mut late| {

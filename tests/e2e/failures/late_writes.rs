@@ -14,6 +14,7 @@ for_both_protocols! {
     it_does_not_outlast_the_removal_of_its_prefix,
     the_key_is_free_again_when_the_window_has_passed,
     the_hold_outlasts_kill_9,
+    a_write_that_is_sent_again_holds_its_key_for_the_first_copy,
 }
 
 /// A lab in which the write of `late` to `k` has timed out, and is still on its way.
@@ -137,6 +138,26 @@ fn the_hold_outlasts_kill_9(protocol: Protocol) {
     lab.relay("a").heal();
     assert_eq!(lab.client().get_once_served("other"), Ok(None));
     assert_server_error(protocol, lab.client().set("k", "newer"));
+}
+
+fn a_write_that_is_sent_again_holds_its_key_for_the_first_copy(protocol: Protocol) {
+    let lab =
+        Lab::start_with(protocol, &["a"], "a", |config| set_option(config, "a", "timeout", "1h"));
+    let (mut writer, relay) = (lab.client(), lab.relay("a"));
+    writer.set("k", "first").unwrap();
+    let (write, before) = (protocol.set("k", "twice"), relay.passed(Direction::Requests));
+    lab.server("a").process.freeze();
+    writer.send(&write);
+    wait_until("the server's socket has the write", || {
+        relay.passed(Direction::Requests) == before + write.len()
+    });
+    relay.close_connections();
+    wait_until("the key is held", || lab.journal("a", "held_keys") == 1);
+
+    lab.server("a").process.thaw();
+    writer.expect(protocol.stored());
+    writer.set("k", "newer").unwrap();
+    assert_eq!((lab.journal("a", "held_keys"), writer.get("k")), (0, hit("newer")));
 }
 
 #[test]

@@ -8,7 +8,7 @@ use cacheway_protocol::{Cause, Desync, Failure, Request};
 use super::driver::{Driver, End};
 use super::{Entry, Queue};
 use crate::journal::Keys;
-use crate::server::exchange::Waiter;
+use crate::server::exchange::{Waiter, can_land_late};
 use crate::server::wire::Unopened;
 
 impl Queue {
@@ -136,6 +136,7 @@ impl Driver {
             _ => true,
         };
         let (is_overtaken, mut failed) = (reads_overtaken(&entries, self.encoded), 0);
+        let mut resent_writes = Vec::new();
         for (index, Entry { request, waiter, .. }) in entries.into_iter().enumerate() {
             let Some(mut waiter) = waiter else { continue };
             let (link, was_sent) = (waiter.upstream.link.clone(), index < self.encoded);
@@ -154,6 +155,9 @@ impl Driver {
                 && !request.keys().is_empty();
             if is_safe && may_retry && has_same_node {
                 waiter.is_retry = was_sent;
+                if was_sent && can_land_late(&request) {
+                    resent_writes.push((link.clone(), Keys::of(&request)));
+                }
                 link.admit(request, waiter);
                 continue;
             }
@@ -163,6 +167,11 @@ impl Driver {
             } else {
                 fail_unsent(request, waiter, &failure);
             }
+        }
+        // Something in between may have broken the connection, with the first copies still in the
+        // server's socket buffer. The holds come last, so that no retry waits for one.
+        for (link, keys) in resent_writes {
+            link.shard.backlog.hold(keys, Instant::now(), false);
         }
         if failed > 0 && !is_blameless {
             node.count_failure(failed, &failure);
