@@ -1,5 +1,6 @@
 //! Notices and socket activation, with systemd's own tools but no service manager.
 
+use std::io::ErrorKind;
 use std::os::unix::net::UnixDatagram;
 use std::process::Command;
 use std::thread;
@@ -100,7 +101,12 @@ fn systemd_is_told_of_readiness_reloads_and_stopping() {
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
     let notice = || {
         let mut buffer = [0; 256];
-        let length = socket.recv(&mut buffer).expect("a notice");
+        let length = loop {
+            match socket.recv(&mut buffer) {
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                received => break received.expect("a notice"),
+            }
+        };
         String::from_utf8_lossy(&buffer[..length]).into_owned()
     };
     let file = ConfigFile::new(&config);

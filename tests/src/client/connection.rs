@@ -63,6 +63,10 @@ impl Connection {
             Ok(bytes) => received.write(bytes)?,
             // A peer that closes with our bytes unread sends a reset.
             Err(error) if error.kind() == ErrorKind::ConnectionReset => 0,
+            // A read with a timeout ends like this when the process is stopped and continued.
+            Err(error) if error.kind() == ErrorKind::Interrupted => {
+                return self.read_more(received);
+            }
             Err(error) => return Err(error),
         };
         self.reader.consume(length);
