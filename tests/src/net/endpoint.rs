@@ -3,7 +3,8 @@
 use std::any::Any;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, LazyLock};
 
 use crate::Address;
 
@@ -52,6 +53,13 @@ impl Endpoint {
             let address = Address::Tcp(SocketAddr::new(ip, port));
             address.connect().is_err().then(|| Self { address, _reservation: Arc::new(lock) })
         };
-        (0..1000).find_map(|_| reserve(fastrand::u16(PORTS))).expect("a free loopback port")
+        (0..1000).find_map(|_| reserve(next_port())).expect("a free loopback port")
     }
+}
+
+/// Ports take turns, so that a freed one rests: a proxy may still be trying to reach it, or a child
+/// that is being forked may still hold its listener. Each process starts at a place of its own.
+fn next_port() -> u16 {
+    static TURN: LazyLock<AtomicUsize> = LazyLock::new(|| fastrand::usize(..PORTS.len()).into());
+    PORTS.start + (TURN.fetch_add(1, Ordering::Relaxed) % PORTS.len()) as u16
 }
