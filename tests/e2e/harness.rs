@@ -42,6 +42,18 @@ fn a_relay_stalls_and_cuts(protocol: Protocol) {
     assert_eq!(connect().get("a"), hit("x"));
 }
 
+#[test]
+fn a_relay_knows_of_a_connection_as_soon_as_it_is_open() {
+    let server = Server::start(Redis);
+    let relay = Relay::start(server.address());
+    for count in 1..=50 {
+        let mut client = Client::connect(Redis, relay.address());
+        relay.close_connections();
+        assert_eq!(relay.accepted(), count);
+        assert!(client.get("a").is_err());
+    }
+}
+
 fn servers_listen_on_every_kind_of_socket(protocol: Protocol) {
     for endpoint in [Endpoint::ipv6(), Endpoint::unix()] {
         assert_eq!(Server::start_with(protocol, endpoint, &[]).client().get("a"), Ok(None));

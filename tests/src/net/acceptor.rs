@@ -2,39 +2,44 @@
 
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::thread::{self, JoinHandle};
 
+use nix::poll::PollFlags;
+
+use super::wait_for_socket;
 use crate::{Address, Endpoint};
 
-type Connections = Mutex<Vec<Weak<TcpStream>>>;
+type Serve = dyn Fn(usize, &TcpStream) + Send + Sync;
 
 pub(crate) struct Acceptor {
     endpoint: Endpoint,
-    connections: Arc<Connections>,
-    stopping: Arc<AtomicBool>,
+    shared: Arc<Shared>,
     thread: Option<JoinHandle<()>>,
+}
+
+struct Shared {
+    listener: TcpListener,
+    serve: Arc<Serve>,
+    connections: Mutex<Vec<Weak<TcpStream>>>,
+    is_stopping: AtomicBool,
 }
 
 impl Acceptor {
     /// `serve` is given each connection and its number, counted from 0.
-    pub fn start(serve: impl Fn(usize, &TcpStream) + Clone + Send + 'static) -> Self {
+    pub fn start(serve: impl Fn(usize, &TcpStream) + Send + Sync + 'static) -> Self {
         let endpoint = Endpoint::ipv4();
         let listener = TcpListener::bind(endpoint.address().tcp()).expect("bind a reserved port");
-        let connections = Arc::<Connections>::default();
-        let stopping = Arc::<AtomicBool>::default();
-        let (accepted, stop) = (connections.clone(), stopping.clone());
-        let thread = thread::spawn(move || {
-            for stream in listener.incoming().take_while(|_| !stop.load(Ordering::SeqCst)) {
-                let Ok(stream) = stream.map(Arc::new) else { continue };
-                let _ = stream.set_nodelay(true);
-                let mut accepted = accepted.lock().expect("lock the connections");
-                let (number, serve) = (accepted.len(), serve.clone());
-                accepted.push(Arc::downgrade(&stream));
-                thread::spawn(move || serve(number, &stream));
-            }
+        listener.set_nonblocking(true).expect("make the listener non-blocking");
+        let shared = Arc::new(Shared {
+            listener,
+            serve: Arc::new(serve),
+            connections: Mutex::default(),
+            is_stopping: AtomicBool::new(false),
         });
-        Self { endpoint, connections, stopping, thread: Some(thread) }
+        let for_thread = shared.clone();
+        let thread = thread::spawn(move || for_thread.keep_accepting());
+        Self { endpoint, shared, thread: Some(thread) }
     }
 
     pub fn address(&self) -> &Address {
@@ -43,12 +48,12 @@ impl Acceptor {
 
     /// How many connections there have been, closed ones included.
     pub fn accepted(&self) -> usize {
-        self.connections.lock().expect("lock the connections").len()
+        self.shared.all_connections().len()
     }
 
-    pub fn close_connections(&self) {
-        let connections = self.connections.lock().expect("lock the connections");
-        for stream in connections.iter().filter_map(Weak::upgrade) {
+    /// Closes the connections whose number is below `count`.
+    pub fn close_first(&self, count: usize) {
+        for stream in self.shared.all_connections().iter().take(count).filter_map(Weak::upgrade) {
             let _ = stream.shutdown(Shutdown::Both);
         }
     }
@@ -56,11 +61,34 @@ impl Acceptor {
 
 impl Drop for Acceptor {
     fn drop(&mut self) {
-        self.stopping.store(true, Ordering::SeqCst);
-        // Only a connection wakes a thread that is blocked in `accept`.
+        self.shared.is_stopping.store(true, Ordering::SeqCst);
+        // Only a connection wakes the thread.
         if let (Ok(_), Some(thread)) = (self.address().connect(), self.thread.take()) {
             let _ = thread.join();
         }
-        self.close_connections();
+        self.close_first(usize::MAX);
+    }
+}
+
+impl Shared {
+    fn keep_accepting(&self) {
+        while !self.is_stopping.load(Ordering::SeqCst) {
+            wait_for_socket(&self.listener, PollFlags::POLLIN);
+            drop(self.all_connections());
+        }
+    }
+
+    /// Accepts those that wait in the kernel first, since their peers count them as open already.
+    fn all_connections(&self) -> MutexGuard<'_, Vec<Weak<TcpStream>>> {
+        let mut connections = self.connections.lock().expect("lock the connections");
+        while let Ok((stream, _)) = self.listener.accept() {
+            // On macOS it inherits the listener's mode.
+            let _ = stream.set_nonblocking(false);
+            let _ = stream.set_nodelay(true);
+            let (number, stream, serve) = (connections.len(), Arc::new(stream), self.serve.clone());
+            connections.push(Arc::downgrade(&stream));
+            thread::spawn(move || serve(number, &stream));
+        }
+        connections
     }
 }

@@ -1,14 +1,16 @@
 //! A TCP relay in front of a server, which plays the part of a bad network.
 
-use std::io::{self, Read, Write};
+use std::io::{self, ErrorKind, Read};
 use std::net::{Shutdown, TcpStream};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::thread;
 use std::time::Duration;
 
+use nix::libc::MSG_DONTWAIT;
+use nix::poll::PollFlags;
 use socket2::{SockRef, Socket};
 
-use super::Acceptor;
+use super::{Acceptor, wait_for_socket};
 use crate::{Address, KIB};
 
 /// Long enough that the receiver nearly always reads the pieces of a split burst separately.
@@ -97,7 +99,8 @@ impl Relay {
     /// Closes the present connections, as a server's idle timeout does. Held bytes are lost.
     pub fn close_connections(&self) {
         self.forget_connections();
-        self.acceptor.close_connections();
+        let dead_below = self.shared.state().dead_below;
+        self.acceptor.close_first(dead_below);
     }
 
     /// Like a firewall that has dropped its state: the present connections look healthy until
@@ -153,7 +156,7 @@ impl Shared {
         number: usize,
         direction: Direction,
         mut from: &Socket,
-        mut to: &Socket,
+        to: &Socket,
     ) -> io::Result<()> {
         let mut buffer = vec![0; 64 * KIB];
         loop {
@@ -163,23 +166,29 @@ impl Shared {
             }
             let mut start = 0;
             while start < length {
-                let end = self.admit_piece(number, direction, start, length)?;
-                to.write_all(&buffer[start..end])?;
-                if end < length {
+                match self.pass_piece(number, direction, to, &buffer[..length], start) {
+                    Ok(end) => start = end,
+                    Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                        wait_for_socket(to, PollFlags::POLLOUT);
+                    }
+                    Err(error) => return Err(error),
+                }
+                if start < length {
                     thread::sleep(PAUSE_BETWEEN_PIECES);
                 }
-                start = end;
             }
         }
     }
 
-    /// Waits until a piece of the burst may pass, and returns where that piece ends.
-    fn admit_piece(
+    /// Waits until the piece of `burst` at `start` may pass, sends it, and returns where it ends.
+    /// It is sent under the lock, so that no byte passes after a cut or a stall has begun.
+    fn pass_piece(
         &self,
         number: usize,
         direction: Direction,
+        to: &Socket,
+        burst: &[u8],
         start: usize,
-        length: usize,
     ) -> io::Result<usize> {
         let dead = |state: &State| state.cut || number < state.dead_below;
         let held = |state: &mut State| {
@@ -187,13 +196,15 @@ impl Shared {
         };
         let mut state = self.changed.wait_while(self.state(), held).expect("lock the relay");
         if dead(&state) {
-            return Err(io::ErrorKind::ConnectionAborted.into());
+            return Err(ErrorKind::ConnectionAborted.into());
         }
         let lane = &mut state.lanes[direction as usize];
         let splits = lane.split_offsets.iter().copied().filter(|&offset| offset > start);
-        let end = splits.chain(lane.allowance.map(|bytes| start + bytes)).fold(length, usize::min);
-        lane.allowance = lane.allowance.map(|bytes| bytes - (end - start));
-        lane.passed += end - start;
-        Ok(end)
+        let end =
+            splits.chain(lane.allowance.map(|bytes| start + bytes)).fold(burst.len(), usize::min);
+        let sent = to.send_with_flags(&burst[start..end], MSG_DONTWAIT)?;
+        lane.allowance = lane.allowance.map(|bytes| bytes - sent);
+        lane.passed += sent;
+        Ok(start + sent)
     }
 }
