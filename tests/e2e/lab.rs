@@ -91,10 +91,11 @@ impl Lab {
     #[track_caller]
     pub fn heal(&self, name: &str) {
         self.relay(name).heal();
+        // The state comes last: until the backlog is empty, a failed replay can still change it.
         wait_until("the server is back", || {
-            self.is_in_state(name, "up")
+            self.journal(name, "held_keys") == 0
                 && self.backlog(name) == 0
-                && self.journal(name, "held_keys") == 0
+                && self.is_in_state(name, "up")
         });
     }
 
