@@ -23,11 +23,12 @@ struct Cluster {
 impl Cluster {
     fn start(count: usize) -> Cluster {
         let cluster = Cluster::start_with_masters(count, 3);
-        wait_until("the cluster is whole", || {
-            cluster.nodes.iter().all(|node| {
-                call(&mut node.client(), "CLUSTER INFO").text().contains("cluster_state:ok")
-            })
-        });
+        // These nodes don't require full coverage, so they are `ok` before they know every slot.
+        let is_whole = |node| {
+            let info = cluster.ask(node, "CLUSTER INFO").text();
+            info.contains("cluster_state:ok") && info.contains("cluster_slots_assigned:16384")
+        };
+        wait_until("the cluster is whole", || (0..count).all(is_whole));
         for replica in 3..count {
             wait_until("the master is known", || {
                 cluster.ask(replica, &format!("CLUSTER REPLICATE {}", cluster.ids[replica - 3]))
@@ -112,6 +113,12 @@ impl Cluster {
 
     /// As `redis-cli --cluster reshard` does it, but a key at a time.
     fn move_slot(&self, slot: i64, from: usize, to: usize) {
+        self.move_keys(slot, from, to);
+        self.hand_over(slot, from, to);
+    }
+
+    /// Until [`Self::hand_over`], `from` answers for the slot with `ASK`.
+    fn move_keys(&self, slot: i64, from: usize, to: usize) {
         assert_eq!(
             self.ask(to, &format!("CLUSTER SETSLOT {slot} IMPORTING {}", self.ids[from])),
             ok()
@@ -131,6 +138,9 @@ impl Cluster {
                 ),
             );
         }
+    }
+
+    fn hand_over(&self, slot: i64, from: usize, to: usize) {
         [to, from].into_iter().for_each(|node| {
             drop(self.ask(node, &format!("CLUSTER SETSLOT {slot} NODE {}", self.ids[to])))
         });
@@ -194,13 +204,16 @@ fn resharding_under_load_gives_no_error_and_no_miss() {
         client
             .exchange(pipeline, format!(":{count}\r\n+OK\r\n+QUEUED\r\n*1\r\n:2\r\n:{count}\r\n"));
     };
+    let errors = || cluster.ask(0, "INFO errorstats").text();
     under_load((0..4).map(|_| rig.client()).collect(), work, || {
-        tags.iter()
-            .enumerate()
-            .for_each(|(turn, tag)| cluster.move_slot(cluster.slot(tag), 0, 1 + turn % 2));
+        for (turn, tag) in tags.iter().enumerate() {
+            let (slot, to) = (cluster.slot(tag), 1 + turn % 2);
+            cluster.move_keys(slot, 0, to);
+            wait_until("the load has met a migration", || errors().contains("errorstat_ASK"));
+            cluster.hand_over(slot, 0, to);
+        }
     });
-    let errors: String = (0..3).map(|node| cluster.ask(node, "INFO errorstats").text()).collect();
-    assert!(errors.contains("errorstat_ASK") && errors.contains("errorstat_MOVED"), "{errors}");
+    assert!(errors().contains("errorstat_MOVED"), "{}", errors());
 }
 
 #[test]
@@ -250,7 +263,11 @@ fn a_stale_nodes_map_does_not_turn_a_failover_back() {
     cluster.wait_until_master(3);
     let redirects = || cluster.ask(0, "INFO errorstats").text();
     let changes = || rig.proxy.process.log().matches("masters have changed").count();
-    wait_until("the proxy follows", || client.set(&key, "v").is_ok() && changes() == 2);
+    // The change is logged before it takes effect.
+    wait_until("the proxy follows", || {
+        let before = redirects();
+        client.set(&key, "v").is_ok() && redirects() == before && changes() == 2
+    });
     let (before, asked) = (redirects(), stale.times_triggered());
     // Each forged redirect makes the proxy ask its seed again.
     wait_until("the stale node has been heard thrice more", || {
@@ -313,6 +330,7 @@ fn a_transaction_without_keys_reaches_its_shard_channel() {
     let cluster = Cluster::start(3);
     let rig = cluster.proxy(Setup::new(Redis), &[0]);
     let mut subscriber = rig.client();
+    assert_served(&mut subscriber);
     call(&mut subscriber, "SSUBSCRIBE foo");
     rig.client().exchange("MULTI\r\nSPUBLISH foo m\r\nEXEC\r\n", "+OK\r\n+QUEUED\r\n*1\r\n:1\r\n");
     assert_eq!(next_message(&mut subscriber), ["smessage", "foo", "m"]);
