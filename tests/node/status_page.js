@@ -113,7 +113,8 @@ async function markup() {
 
   writeFileSync(configFile, config.replaceAll("#route", "#renamed"));
   await shows("#routes", `${awkward}renamed`);
-  assert.equal(await page.textContent("#problems"), "");
+  // The routes can be a poll ahead of the reload's result.
+  await page.locator("#problems:empty").waitFor({ state: "attached" });
 }
 
 try {

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use cacheway_tests::{Process, Protocol, Rig, Setup, cacheway, run_to_end};
+use cacheway_tests::{Process, Protocol, Rig, Setup, cacheway, run_to_end, wait_until};
 
 use crate::lab::Lab;
 use crate::support::{keys, own_names, store_own_names};
@@ -40,13 +40,9 @@ fn keys_and_prefixes_are_removed_from_servers_and_local_tiers(protocol: Protocol
         (client.get_many(&all[..302]), client.get_many(&kept[2..])),
         (Ok(vec![None; 302]), own_names(&kept[2..]))
     );
-    assert!(
-        rig.proxy
-            .process
-            .log()
-            .lines()
-            .any(|line| line.contains("invalidat") && line.contains("caller=\"127.0.0.1:"))
-    );
+    let names_caller =
+        |line: &str| line.contains("invalidat") && line.contains("caller=\"127.0.0.1:");
+    wait_until("the caller is logged", || rig.proxy.process.log().lines().any(names_caller));
 }
 
 fn a_server_that_cannot_be_listed_fails_the_command(protocol: Protocol) {

@@ -108,8 +108,9 @@ fn change_events_fill_templates_from_both_rows_and_bad_ones_are_skipped() {
     wait_until("every message is read", || {
         figure(&lab, "messages_total") == 7 && lab.server("a").holds(&keys) == keys[6..]
     });
-    lab.proxy.process.wait_for_log("skipped a message");
-    assert!(figure(&lab, "malformed_total") == 3 && !lab.proxy.process.log().contains("secret"));
+    let log = || lab.proxy.process.log();
+    wait_until("each bad one is logged", || log().matches("skipped a message").count() == 3);
+    assert!(figure(&lab, "malformed_total") == 3 && !log().contains("secret"));
 }
 
 #[test]

@@ -55,13 +55,14 @@ fn nothing_is_served_before_a_login_and_no_secret_shows(protocol: Protocol) {
     assert!(rig.client().set("k", &"v".repeat(20_000)).is_err());
     assert!(log_in(protocol, &mut client, "default", "root-s3cret"));
     assert_eq!((client.get("k"), client.set("large", &"v".repeat(100_000))), (hit("v"), Ok(())));
+    rig.proxy.process.wait_for_log("refused a login");
     let shown = [
         rig.proxy.process.log(),
         rig.proxy.admin().get("/config").1,
         rig.proxy.admin().get("/status").1,
     ]
     .concat();
-    assert!(shown.contains("refused a login") && !shown.contains("s3cret"));
+    assert!(!shown.contains("s3cret"));
 }
 
 fn a_user_is_held_to_its_prefixes_or_to_reading(protocol: Protocol) {
