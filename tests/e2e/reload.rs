@@ -193,7 +193,9 @@ fn a_hundred_reloads_under_load_disturb_nothing(protocol: Protocol) {
         }),
         AtomicBool::new(false),
     );
-    let clients: Vec<_> = (0..4).map(|_| lab.client()).collect();
+    let mut clients: Vec<_> = (0..4).map(|_| lab.client()).collect();
+    // So that each worker's connection to `a` is counted from the start, however late the load is.
+    clients.iter_mut().for_each(assert_served);
     let usage = lab.proxy.process.usage();
     let mut reload_many = |count: usize| {
         for turn in 0..count {

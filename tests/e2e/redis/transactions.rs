@@ -36,8 +36,11 @@ fn optimistic_increments_lose_nothing_and_reuse_a_few_connections() {
             break;
         }
     };
+    let mut clients = [(); 5].map(|()| rig.client());
+    // So that both connections are needed, even if the threads run one after another.
+    clients[..2].iter_mut().for_each(|client| assert_eq!(call(client, "WATCH n"), ok()));
     thread::scope(|scope| {
-        for mut client in [(); 5].map(|()| rig.client()) {
+        for mut client in clients {
             scope.spawn(move || (0..20).for_each(|_| increment(&mut client)));
         }
     });

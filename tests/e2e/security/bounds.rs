@@ -6,7 +6,7 @@ use cacheway_tests::Protocol::{Memcached, Redis};
 use cacheway_tests::{MIB, Process, Protocol, Rig, Setup, cacheway, run_to_end, wait_until};
 
 use crate::lab::{Lab, call};
-use crate::support::assert_served;
+use crate::support::{assert_served, keys};
 
 for_both_protocols!(a_client_that_does_not_log_in_is_closed);
 
@@ -22,9 +22,11 @@ fn a_client_that_does_not_log_in_is_closed(protocol: Protocol) {
 #[test]
 fn idle_clients_are_closed_but_not_those_that_wait_for_something() {
     let rig = Setup::new(Redis).listener("limits", "{idle: 1s}").start(1);
-    let (mut subscriber, mut blocked) = (rig.client(), rig.client());
-    call(&mut subscriber, "SUBSCRIBE news");
+    // Each sends as soon as it has connected, since it is idle until then.
+    let mut blocked = rig.client();
     blocked.send("BLPOP list 0\r\n");
+    let mut subscriber = rig.client();
+    call(&mut subscriber, "SUBSCRIBE news");
     (0..2).for_each(|_| assert_eq!(rig.client().read_until_closed(), ""));
     rig.client().exchange("RPUSH list x\r\nPUBLISH news m\r\n", ":1\r\n:1\r\n");
     blocked.expect("*2\r\n");
@@ -53,7 +55,8 @@ fn many_unfinished_values_stay_within_max_buffered() {
 fn running_out_of_descriptors_neither_spins_nor_crashes() {
     let rig = Rig::start(Memcached);
     let (mut early, usage) = (rig.client(), rig.proxy.process.usage());
-    (0..30).for_each(|_| assert_served(&mut early));
+    // Opens the connection to every server while that is still possible.
+    early.get_many(&keys("key", 200)).unwrap();
     let limit = format!("--nofile={}:", usage.descriptors() + 5);
     run_to_end(Command::new("prlimit").args([
         "--pid",

@@ -156,11 +156,13 @@ fn servers_are_verified(protocol: Protocol) {
             secured.address().tcp().port()
         ),
     );
-    let _server = Server::start_with(
+    let mut server = Server::start_with(
         protocol,
         protocol.pick(secured.clone(), Endpoint::ipv4()),
         &options.split(' ').collect::<Vec<_>>(),
     );
+    // Redis opens its TLS port after its plain one.
+    server.process.wait_until_listening(secured.address());
     let start = |tls: String| -> Rig {
         Setup::new(protocol).pool("tls", &format!("{{{tls}}}")).start_before([secured.address()])
     };
