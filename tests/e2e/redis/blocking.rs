@@ -15,12 +15,12 @@ fn wait_for_blocked(rig: &Rig, count: u64) {
 
 #[test]
 fn a_blocked_client_outlasts_the_pools_timeout_and_holds_nobody_up() {
-    let rig = Setup::new(Redis).pool("timeout", "500ms").start(1);
+    let rig = Setup::new(Redis).pool("timeout", "1s").start(1);
     let (mut waiter, mut reader, mut other) = (rig.client(), rig.client(), rig.client());
     waiter.send("BLPOP list 0\r\nLLEN list\r\n");
     reader.send("XREAD BLOCK 0 STREAMS stream $\r\n");
     wait_for_blocked(&rig, 2);
-    assert_eq!(call(&mut other, "BLPOP other 1.1"), Resp::Null);
+    assert_eq!(call(&mut other, "BLPOP other 2.1"), Resp::Null);
     assert_served(&mut other);
     other.exchange("RPUSH list a b\r\nXADD stream 1-1 f v\r\n", ":2\r\n$3\r\n1-1\r\n");
     waiter.expect([resp(&["list", "a"]), b":1\r\n".into()].concat());
