@@ -57,13 +57,14 @@ fn running_out_of_descriptors_neither_spins_nor_crashes() {
     let (mut early, usage) = (rig.client(), rig.proxy.process.usage());
     // Opens the connection to every server while that is still possible.
     early.get_many(&keys("key", 200)).unwrap();
-    let limit = format!("--nofile={}:", usage.descriptors() + 5);
+    let limit = usage.descriptors() + 5;
     run_to_end(Command::new("prlimit").args([
         "--pid",
         &rig.proxy.process.id().to_string(),
-        &limit,
+        &format!("--nofile={limit}:"),
     ]));
-    let crowd: Vec<_> = (0..30).map(|_| rig.client()).collect();
+    // The limit bounds their numbers, so inherited descriptors with high ones leave more room.
+    let crowd: Vec<_> = (0..limit).map(|_| rig.client()).collect();
     let attempts = || rig.proxy.process.log().matches("can't accept a connection").count();
     wait_until("it has tried a few times", || attempts() >= 5);
     assert_served(&mut early);
