@@ -128,5 +128,7 @@ try {
   console.error(faults, await page.innerText("body"));
   throw error;
 } finally {
+  // The page goes on polling, and a handler that outlived it would throw.
+  await page.unrouteAll({ behavior: "ignoreErrors" });
   await browser.close();
 }
