@@ -2,6 +2,7 @@
 
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::Duration;
 use std::{fs, thread};
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -10,7 +11,11 @@ use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::Pid;
 use tempfile::NamedTempFile;
 
+use crate::wait::wait_within;
 use crate::{Address, Usage, wait_for, wait_until};
+
+/// Some programs compute for seconds, which a busy machine multiplies.
+const LONGEST_RUN: Duration = Duration::from_secs(120);
 
 pub struct Process {
     name: String,
@@ -115,11 +120,11 @@ impl Drop for Process {
     }
 }
 
-/// Runs a program that must succeed within [`crate::PATIENCE`], and returns its output.
+/// Runs a program that must succeed within two minutes, and returns its output.
 #[track_caller]
 pub fn run_to_end(command: &mut Command) -> String {
     let mut process = Process::spawn(command);
-    let status = process.wait_for_exit();
+    let status = wait_within(LONGEST_RUN, &format!("{command:?} ends"), || process.exit_status());
     assert!(status.success(), "{command:?} ended with {status}");
     process.log()
 }

@@ -8,8 +8,18 @@ pub const PATIENCE: Duration = Duration::from_secs(20);
 
 /// Polls until `attempt` gives a value, and panics with `what` if it never does.
 #[track_caller]
-pub fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + PATIENCE;
+pub fn wait_for<T>(what: &str, attempt: impl FnMut() -> Option<T>) -> T {
+    wait_within(PATIENCE, what, attempt)
+}
+
+/// [`wait_for`], with a limit of the caller's.
+#[track_caller]
+pub(crate) fn wait_within<T>(
+    limit: Duration,
+    what: &str,
+    mut attempt: impl FnMut() -> Option<T>,
+) -> T {
+    let deadline = Instant::now() + limit;
     let mut pause = Duration::from_millis(1);
     loop {
         if let Some(value) = attempt() {
