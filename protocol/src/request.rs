@@ -204,6 +204,13 @@ impl Request {
             }
     }
 
+    /// Whether it is a delete that no application has sent. It is repeated until it works, so a
+    /// route that stores nothing under its key must let it.
+    pub fn is_invalidation(&self) -> bool {
+        matches!(self.origin, Origin::Invalidation | Origin::Stream | Origin::Order)
+            || self.is_relayed()
+    }
+
     /// Whether it stores a whole value if the key is absent, and does nothing otherwise.
     pub fn is_add(&self) -> bool {
         self.effect == Effect::Update

@@ -2,7 +2,7 @@
 //!
 //! An invalidation succeeds, since nothing is stored here.
 
-use cacheway_protocol::{Cause, Failure, Origin, Request};
+use cacheway_protocol::{Cause, Failure, Request};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -33,10 +33,10 @@ impl Spec for Config {
 
 impl Route for Config {
     fn step(&self, router: &Router, request: &Request) -> Step {
-        match request.origin() {
-            Origin::Invalidation | Origin::Stream | Origin::Order => Discard.step(router, request),
-            _ => Step::Answer(Err(Failure::new(request.protocol(), Cause::Error, self.0.trim()))),
+        if request.is_invalidation() {
+            return Discard.step(router, request);
         }
+        Step::Answer(Err(Failure::new(request.protocol(), Cause::Error, self.0.trim())))
     }
 
     fn branches(&self, _: &Request) -> Vec<Branch> {

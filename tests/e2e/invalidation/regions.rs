@@ -7,7 +7,7 @@ use cacheway_tests::{
 };
 
 use crate::lab::{Lab, try_lock};
-use crate::support::{keys, store_own_names};
+use crate::support::{assert_server_error, keys, store_own_names};
 
 struct Region {
     proxy: Proxy,
@@ -48,7 +48,8 @@ impl Region {
 for_both_protocols! {
     a_write_invalidates_the_other_region_and_does_not_echo,
     what_routes_above_the_stream_do_is_not_echoed,
-nothing_is_lost_to_a_cut_link_or_to_kill_9,
+    nothing_is_lost_to_a_cut_link_or_to_kill_9,
+    a_key_that_has_no_route_does_not_stay_queued,
     a_dead_target_holds_up_no_other,
     with_deletes_only_writes_stay_at_home,
     with_a_timer_the_queue_still_reaches_the_disk,
@@ -147,6 +148,24 @@ fn nothing_is_lost_to_a_cut_link_or_to_kill_9(protocol: Protocol) {
     wait_until("the stream is drained", || east.backlog() == 0);
     assert!(acknowledged.len() > 2900);
     wait_until("the other region has no old value", || west.server.holds(&acknowledged).is_empty());
+}
+
+fn a_key_that_has_no_route_does_not_stay_queued(protocol: Protocol) {
+    let by_alias = |pool| format!("{{routing_prefix: {{default: {pool}}}}}");
+    let by_prefix =
+        |pool| format!("{{prefix: {{rules: {{k: {pool}}}, default: {{reject: unknown}}}}}}");
+    // The target refuses it in this proxy, or in the other region's.
+    for (route, target) in [
+        (by_alias("here"), by_alias("there")),
+        (by_alias("here"), "there".into()),
+        (by_prefix("here"), by_prefix("there")),
+        (by_prefix("here"), "there".into()),
+    ] {
+        let stream = format!("{{delete_stream: {{route: {route}, to: [{target}]}}}}");
+        let [east, _west] = regions_routed(protocol, &stream);
+        assert_server_error(protocol, east.proxy.client("app").delete("/no/such/key"));
+        wait_until("the stream is drained", || east.backlog() == 0 && east.delivered() == 1);
+    }
 }
 
 fn a_dead_target_holds_up_no_other(protocol: Protocol) {

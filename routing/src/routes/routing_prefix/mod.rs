@@ -9,7 +9,7 @@
 mod alias;
 mod broadcast;
 
-use cacheway_protocol::{Cause, Failure, Origin, Outcome, Reply, Request};
+use cacheway_protocol::{Cause, Failure, Outcome, Reply, Request};
 use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -142,9 +142,7 @@ impl Route for RoutingPrefix {
         let fail = |why| Step::Answer(Err(Failure::new(request.protocol(), Cause::Error, why)));
         match targets[..] {
             // Nothing is stored under an unknown prefix.
-            [] if matches!(request.origin(), Origin::Invalidation | Origin::Order) => {
-                Discard.step(router, request)
-            }
+            [] if request.is_invalidation() => Discard.step(router, request),
             [] => fail("no route has this key's routing prefix"),
             [only] if request.reply_names_keys() => Step::Translate(only, renamed),
             [only] => Step::Changed(only, renamed),
