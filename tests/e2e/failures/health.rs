@@ -3,7 +3,6 @@
 use cacheway_tests::Protocol::{Memcached, Redis};
 use cacheway_tests::{Action, Protocol, ScriptedServer, Setup, hit, wait_until};
 
-use super::turn_away_waiting_connections;
 use crate::lab::{Lab, call, set_option};
 use crate::support::{assert_error, assert_served, assert_server_error, keys, store_own_names};
 
@@ -89,8 +88,6 @@ fn with_clock(protocol: Protocol, health: &str) -> Lab {
 }
 
 fn wait_for_ticks(lab: &Lab, count: usize) {
-    // Or probes that were sent earlier could be counted as time that has passed since.
-    turn_away_waiting_connections(lab.relay("clock"));
     let goal = lab.relay("clock").accepted() + count;
     wait_until("the proxy has probed again", || lab.relay("clock").accepted() > goal);
 }

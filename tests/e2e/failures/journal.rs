@@ -5,7 +5,6 @@ use std::fs;
 use cacheway_tests::Protocol::{Memcached, Redis};
 use cacheway_tests::{Process, Protocol, cacheway, hit, wait_until};
 
-use super::turn_away_waiting_connections;
 use crate::lab::{Lab, assert_refused, call, ok, set_option, set_route, texts};
 use crate::support::{assert_served, assert_server_error, keys, store_own_names};
 
@@ -32,7 +31,7 @@ fn a_missed_delete_outlasts_kill_9_and_is_replayed(protocol: Protocol) {
     lab.proxy.process.kill();
     assert_eq!(lab.value("a", "k").as_deref(), Some("old"));
     // A last replay may still be waiting at the relay, and would do the next proxy's work.
-    turn_away_waiting_connections(lab.relay("a"));
+    lab.relay("a").close_connections();
     lab.relay("a").heal();
     lab.proxy.restart();
     assert_eq!(lab.client().get_once_served("k"), Ok(None));

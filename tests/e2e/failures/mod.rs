@@ -12,16 +12,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::thread;
 
-use cacheway_tests::{Client, Connection, Relay, wait_until};
+use cacheway_tests::{Client, wait_until};
 
 use crate::support::SetOnDrop;
-
-/// Returns when a relay that is cut has accepted and closed every connection made so far.
-fn turn_away_waiting_connections(relay: &Relay) {
-    // Connections are accepted in order, so this one is the last.
-    Connection::open(relay.address()).unwrap().read_until_closed();
-    relay.close_connections();
-}
 
 /// Has each client repeat `work` before, during and after `disturb`.
 pub fn under_load(

@@ -59,3 +59,20 @@ fn a_request_that_kills_connections_is_sent_at_most_twice(protocol: Protocol) {
     let server = assert_contained(protocol, Action::ReplyAndClose(Vec::new()));
     assert!(matches!(server.times_triggered(), 1 | 2), "sent {}", server.times_triggered());
 }
+
+#[test]
+fn a_push_that_nobody_asked_for_is_nobodys_reply() {
+    let push = ">2\r\n$10\r\ninvalidate\r\n*1\r\n$3\r\nbad\r\n";
+    assert_contained(Protocol::Redis, Action::Reply(format!("{push}$3\r\nbad\r\n").into()));
+}
+
+/// A real server says this only to other machines.
+#[test]
+fn a_server_in_protected_mode_counts_as_down() {
+    let denial = Action::Reply("-DENIED Redis is running in protected mode\r\n".into());
+    let (rig, _server) = misbehaving(Protocol::Redis, denial);
+    let mut client = rig.client();
+    (0..3).for_each(|_| assert!(client.get("bad").is_err()));
+    let labels = [("state", "down")];
+    assert_eq!(rig.proxy.admin().metric("cacheway_server_transitions_total", &labels), 1.0);
+}
