@@ -31,12 +31,6 @@ pub struct Waiter {
     pub is_marked: bool,
 }
 
-/// Whether `request` does harm by reaching the server after a newer write. A stream's delete can
-/// only cost a miss, and its key is sent again anyway.
-pub(super) fn can_land_late(request: &Request) -> bool {
-    request.effect().writes() && request.origin() != Origin::Stream
-}
-
 impl Waiter {
     /// How long the server has to answer.
     #[inline]
@@ -82,18 +76,14 @@ impl Waiter {
         self.fail(request, failure);
     }
 
-    /// Fails a request that was sent and not answered. If it is a write, it may yet land, so its
-    /// keys are held for `window` and until the server has been seen alive.
+    /// Fails a request that was sent and not answered, and [holds](Upstream::hold) its keys.
     pub fn abandon(
         self,
         request: Request,
         failure: Failure,
         window: Duration,
     ) -> Option<LateWrite> {
-        let (backlog, is_durable) =
-            (&self.upstream.link.shard.backlog, self.upstream.pool.journal && !window.is_zero());
-        let late = can_land_late(&request)
-            .then(|| backlog.hold(Keys::of(&request), Instant::now() + window, is_durable));
+        let late = self.upstream.hold(&request, window);
         let journaled = self.fail(request, failure.applied_if(true));
         late.map(|mut late| {
             late.journaled = journaled;

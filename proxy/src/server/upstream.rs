@@ -2,8 +2,9 @@
 
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use cacheway_protocol::{Cause, Request, resp};
+use cacheway_protocol::{Cause, Origin, Request, resp};
 use cacheway_routing::config::{Pool, ReadErrors};
 use cacheway_routing::tree::{Call, Condition, Journey, Marker, ReplyTo};
 
@@ -12,6 +13,7 @@ use super::link::Link;
 use super::node::Node;
 use super::private::Private;
 use super::shard::Shard;
+use crate::journal::{Keys, LateWrite};
 use crate::metrics::ServerCounters;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -101,6 +103,15 @@ impl Upstream {
             },
             None => Condition { is_down: true, ..Condition::default() },
         }
+    }
+
+    /// If `request` is a write that may yet land, keeps newer ones off its keys for `window`, and
+    /// until the server has been seen alive. A stream's delete can only cost a miss, and needs none.
+    pub(super) fn hold(&self, request: &Request, window: Duration) -> Option<LateWrite> {
+        let is_durable = self.pool.journal && !window.is_zero();
+        (request.effect().writes() && request.origin() != Origin::Stream).then(|| {
+            self.shard().backlog.hold(Keys::of(request), Instant::now() + window, is_durable)
+        })
     }
 
     /// A pool that has one database shows it to clients as number 0, and has no other.

@@ -1,6 +1,7 @@
 //! Groups of servers: who they are, how keys are placed on them, and when they count as down.
 
 use std::borrow::Cow;
+use std::time::Duration;
 
 use cacheway_protocol::{Protocol, ReplyLimits};
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
@@ -58,6 +59,8 @@ pub struct Pool {
     /// How long a write that timed out is feared to land late.
     #[serde(default = "Span::milliseconds::<5000>")]
     pub late_write_window: Span,
+    /// The same for a write whose connection broke. Half of `timeout`, up to 500ms, if left out.
+    lost_write_window: Option<Span>,
     /// Send a down server's keys to the living ones. Old values can then come back.
     #[serde(default)]
     pub rehash: bool,
@@ -194,6 +197,12 @@ impl Pool {
 
     pub fn reply_limits(&self) -> ReplyLimits {
         ReplyLimits { size: self.limits.reply.0, nesting: self.limits.nesting }
+    }
+
+    /// By default it ends before a newer write, which waits for it, runs out of time.
+    pub fn lost_write_window(&self) -> Duration {
+        let default = (self.timeout.0 / 2).min(Duration::from_millis(500));
+        self.lost_write_window.map_or(default, |window| window.0)
     }
 
     pub fn addresses(&self) -> impl Iterator<Item = &Address> {

@@ -100,6 +100,16 @@ fn settings_that_another_pool_overrules_on_a_shared_server_are_a_warning() {
     }
 }
 
+#[test]
+fn a_lost_write_is_held_for_less_than_the_timeout_unless_the_pool_says_otherwise() {
+    for (settings, milliseconds) in
+        [("", 500), ("timeout: 80ms,", 40), ("timeout: 1h,", 500), ("lost_write_window: 5s,", 5000)]
+    {
+        let loaded = load_text(SOUND.replace("servers:", &format!("{settings} servers:"))).unwrap();
+        assert_eq!(loaded.config.pools["users"].lost_write_window().as_millis(), milliseconds);
+    }
+}
+
 #[cfg(feature = "kafka")]
 #[test]
 fn a_source_that_goes_round_a_lease_or_hot_copies_is_a_warning() {

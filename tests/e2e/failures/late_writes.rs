@@ -15,6 +15,8 @@ for_both_protocols! {
     the_key_is_free_again_when_the_window_has_passed,
     the_hold_outlasts_kill_9,
     a_write_that_is_sent_again_holds_its_key_for_the_first_copy,
+    a_write_whose_connection_broke_holds_its_key_though_the_server_answers,
+    a_newer_write_from_the_same_connection_waits_for_that_hold,
 }
 
 /// A lab in which the write of `late` to `k` has timed out, and is still on its way.
@@ -31,8 +33,6 @@ fn with_late_write(protocol: Protocol, window: &str) -> Lab {
     lab.relay("a").stall(Direction::Requests);
     assert_server_error(protocol, lab.client().set("k", "late"));
     assert_eq!(lab.journal("a", "held_keys"), 1);
-    // The kernel takes the write without the relay, which can't count or close what it hasn't seen.
-    wait_until("the relay has the write's connection", || lab.relay("a").accepted() > 0);
     lab
 }
 
@@ -158,6 +158,40 @@ fn a_write_that_is_sent_again_holds_its_key_for_the_first_copy(protocol: Protoco
     writer.expect(protocol.stored());
     writer.set("k", "newer").unwrap();
     assert_eq!((lab.journal("a", "held_keys"), writer.get("k")), (0, hit("newer")));
+}
+
+/// A lab whose connection breaks under the next request, as if a tunnel had kept the bytes.
+fn about_to_lose_a_write(protocol: Protocol) -> Lab {
+    let lab = Lab::start_with(protocol, &["a"], "a", |config| {
+        set_option(config, "a", "timeout", "1h");
+        set_option(config, "a", "lost_write_window", "1h");
+    });
+    lab.client().set("k", "0").unwrap();
+    lab.relay("a").forget_connections();
+    lab
+}
+
+fn a_write_whose_connection_broke_holds_its_key_though_the_server_answers(protocol: Protocol) {
+    // The first is sent again, and the second fails.
+    for (write, works) in [(protocol.set("k", "1"), true), (protocol.increment("k"), false)] {
+        let mut lab = about_to_lose_a_write(protocol);
+        assert_eq!(lab.client().status_of(write).is_ok(), works);
+        set_option(&mut lab.proxy.config, "a", "timeout", "500ms");
+        lab.reload();
+        assert_eq!(lab.client().get_once_served("other"), Ok(None));
+        assert_server_error(protocol, lab.client().set("k", "newer"));
+        assert_eq!(lab.journal("a", "held_keys"), 1);
+    }
+}
+
+fn a_newer_write_from_the_same_connection_waits_for_that_hold(protocol: Protocol) {
+    let lab = about_to_lose_a_write(protocol);
+    let mut writer = lab.client();
+    writer.send([protocol.set("k", "older"), protocol.set("k", "newer")].concat());
+    writer.expect(protocol.stored());
+    // This read is behind whatever has been sent again.
+    assert_eq!(lab.client().get("other"), Ok(None));
+    assert_eq!(lab.value("a", "k").as_deref(), Some("older"));
 }
 
 #[test]

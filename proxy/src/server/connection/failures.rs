@@ -3,12 +3,11 @@
 use std::collections::{HashSet, VecDeque};
 use std::time::{Duration, Instant};
 
-use cacheway_protocol::{Cause, Desync, Failure, Request};
+use cacheway_protocol::{Cause, Desync};
 
 use super::driver::{Driver, End};
 use super::{Entry, Queue};
 use crate::journal::Keys;
-use crate::server::exchange::{Waiter, can_land_late};
 use crate::server::wire::Unopened;
 
 impl Queue {
@@ -22,19 +21,10 @@ impl Queue {
             entries.into_iter().filter_map(|entry| Some((entry.request, entry.waiter?)))
         {
             match &unopened {
-                Unopened::Failed(failure) => fail_unsent(request, waiter, failure),
+                Unopened::Failed(failure) => drop(waiter.fail(request, failure.clone())),
                 Unopened::Refused(reply) => waiter.finish(request, Ok(reply.clone())),
             }
         }
-    }
-}
-
-/// A retry that wasn't sent may still have got through the first time.
-fn fail_unsent(request: Request, waiter: Waiter, failure: &Failure) {
-    if waiter.is_retry {
-        waiter.abandon(request, failure.clone(), Duration::ZERO);
-    } else {
-        waiter.fail(request, failure.clone());
     }
 }
 
@@ -104,7 +94,7 @@ impl Driver {
         self.queue.node.count_failure(taken.len(), &failure);
         for (index, request, waiter) in taken {
             if index >= encoded {
-                fail_unsent(request, waiter, &failure);
+                waiter.fail(request, failure.clone());
                 continue;
             }
             let window = waiter.upstream.pool.late_write_window.0;
@@ -136,7 +126,6 @@ impl Driver {
             _ => true,
         };
         let (is_overtaken, mut failed) = (reads_overtaken(&entries, self.encoded), 0);
-        let mut resent_writes = Vec::new();
         for (index, Entry { request, waiter, .. }) in entries.into_iter().enumerate() {
             let Some(mut waiter) = waiter else { continue };
             let (link, was_sent) = (waiter.upstream.link.clone(), index < self.encoded);
@@ -153,25 +142,27 @@ impl Driver {
                 && (was_sent || self.has_answered)
                 && waiter.private.is_none()
                 && !request.keys().is_empty();
+            // Something in between may have broken the connection, and still deliver what it took.
+            let window = match end {
+                End::Cancelled => Duration::ZERO,
+                _ => waiter.upstream.pool.lost_write_window(),
+            };
             if is_safe && may_retry && has_same_node {
                 waiter.is_retry = was_sent;
-                if was_sent && can_land_late(&request) {
-                    resent_writes.push((link.clone(), Keys::of(&request)));
-                }
+                let (upstream, first_copy) = (waiter.upstream.clone(), request.clone());
                 link.admit(request, waiter);
+                // The retry is ahead of its own hold, and the next write to the key behind it.
+                if was_sent {
+                    upstream.hold(&first_copy, window);
+                }
                 continue;
             }
             failed += 1;
             if was_sent {
-                waiter.abandon(request, failure.clone(), Duration::ZERO);
+                waiter.abandon(request, failure.clone(), window);
             } else {
-                fail_unsent(request, waiter, &failure);
+                waiter.fail(request, failure.clone());
             }
-        }
-        // Something in between may have broken the connection, with the first copies still in the
-        // server's socket buffer. The holds come last, so that no retry waits for one.
-        for (link, keys) in resent_writes {
-            link.shard.backlog.hold(keys, Instant::now(), false);
         }
         if failed > 0 && !is_blameless {
             node.count_failure(failed, &failure);
