@@ -110,6 +110,40 @@ fn a_lost_write_is_held_for_less_than_the_timeout_unless_the_pool_says_otherwise
     }
 }
 
+#[test]
+fn listeners_that_fall_back_on_the_same_server_are_a_warning() {
+    let is_warned_of = |shop: &str, blog: &str| {
+        let text = format!(
+            "listeners:
+  shop: {{protocol: redis, address: 127.0.0.1:1, route: {shop}}}
+  blog: {{protocol: redis, address: 127.0.0.1:2, route: {blog}}}
+pools:
+  a: {{protocol: redis, servers: [10.0.0.1:6379]}}
+  b: {{protocol: redis, servers: [10.0.0.2:6379]}}
+  spare: {{protocol: redis, servers: [10.0.0.9:6379]}}
+  alias: {{protocol: redis, servers: [10.0.0.8:6379, 10.0.0.9:6379]}}
+  apart: {{protocol: redis, servers: [10.0.0.9:6379], database: 1}}"
+        );
+        warnings(text).iter().filter(|warning| warning.contains("10.0.0.9:6379")).count()
+    };
+    let gutter = |primary, spare| format!("{{gutter: {{primary: {primary}, spare: {spare}}}}}");
+    let (first, second) = (gutter("a", "spare"), gutter("b", "spare"));
+    for (blog, count) in [
+        (second.clone(), 1),
+        (gutter("b", "alias"), 1),
+        ("{failover: {to: [b, spare]}}".into(), 1),
+        (first.clone(), 0),
+        (gutter("b", "apart"), 0),
+        (gutter("b", "{rewrite: {route: spare, add_prefix: blog}}"), 0),
+        (format!("{{rewrite: {{route: {second}, add_prefix: blog}}}}"), 0),
+    ] {
+        assert_eq!(is_warned_of(&first, &blog), count, "{blog}");
+    }
+    let by_prefix = format!("{{prefix: {{rules: {{x: {first}}}, default: {second}}}}}");
+    assert_eq!(is_warned_of(&by_prefix, "b"), 0);
+    assert_eq!(is_warned_of(&by_prefix, &by_prefix), 0);
+}
+
 #[cfg(feature = "kafka")]
 #[test]
 fn a_source_that_goes_round_a_lease_or_hot_copies_is_a_warning() {

@@ -97,9 +97,10 @@ impl Failover {
         targets: &[Target],
         when: &[When],
         allow_stateful: bool,
-        builder: &Builder,
+        builder: &mut Builder,
         path: &Path,
     ) -> Failover {
+        builder.falls_back(targets, path);
         Failover {
             copies: Copies::new(targets, builder, path),
             when: Reasons::new(when),

@@ -1,5 +1,6 @@
 //! Compiling a config's routes into a tree, and checking them on the way.
 
+mod fallbacks;
 mod names;
 mod pools;
 mod streams;
@@ -35,6 +36,7 @@ pub(crate) fn build(config: &Config, lasting: &Lasting, findings: &mut Findings)
         builder.tree.roots.insert(name.clone(), root);
     }
     builder.connect_sources();
+    builder.warn_of_shared_fallbacks();
     let Builder { tree, named, pools, .. } = builder;
     let used_routes: HashSet<_> = named.into_keys().map(|(name, _)| name).collect();
 
@@ -81,6 +83,7 @@ pub(crate) struct Builder<'a, 'd> {
     guards: HashMap<(String, Option<Protocol>), Target>,
     /// The routes that must hear of every delete, each with the child that it serves from.
     keepers: Vec<(Path, Target)>,
+    fallbacks: Vec<fallbacks::Fallback>,
     /// The named routes being built, outermost first.
     open: Vec<String>,
     depth: usize,
@@ -107,6 +110,7 @@ impl<'a, 'd> Builder<'a, 'd> {
             meters: HashMap::new(),
             guards: HashMap::new(),
             keepers: Vec::new(),
+            fallbacks: Vec::new(),
             open: Vec::new(),
             depth: 0,
             children: Vec::new(),
