@@ -5,6 +5,8 @@
 //! - During a burst, writes wait while the worker looks at its sockets a few more times.
 //! - While many clients keep the worker busy, writes also wait for `batch_delay`.
 
+mod crowd;
+
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::task::{Poll, Waker};
@@ -12,17 +14,11 @@ use std::time::{Duration, Instant};
 
 use tokio::task::yield_now;
 
+use self::crowd::Crowd;
 use crate::clock;
 
 /// How many more looks at the sockets a write waits for, while each brings something.
 const MAX_LOOKS: usize = 5;
-
-/// A worker is crowded when, within one `PERIOD`, it has heard from this many clients and queued
-/// this many requests. Fewer clients, each waiting for its reply, would only be slowed by a delay.
-/// At a lower rate, the worker has time to spare, and a delay gathers too little to be worth it.
-const CROWD_CLIENTS: u32 = 16;
-const CROWD_REQUESTS: usize = 160;
-const PERIOD: Duration = Duration::from_millis(4);
 
 thread_local! {
     static GATHER: Gather = Gather::default();
@@ -39,18 +35,7 @@ struct Gather {
     releases: Cell<u64>,
     /// How many reads from clients there have been.
     reads: Cell<u64>,
-    period: Cell<Period>,
-}
-
-#[derive(Clone, Copy, Default)]
-struct Period {
-    /// Counts from 1.
-    number: u32,
-    ends: Option<Instant>,
-    clients: u32,
-    requests: usize,
-    /// Whether the period before it was crowded.
-    follows_crowd: bool,
+    crowd: Cell<Crowd>,
 }
 
 pub fn set_delay(delay: Duration) {
@@ -67,44 +52,16 @@ impl Presence {
     pub fn note(&mut self, now: Instant) {
         GATHER.with(|gather| {
             gather.reads.set(gather.reads.get() + 1);
-            let mut period = gather.period.get().at(now);
-            period.clients +=
-                u32::from(std::mem::replace(&mut self.0, period.number) != period.number);
-            gather.period.set(period);
+            gather.crowd.update(|crowd| crowd.at(now, clock::cpu_time).with_client(&mut self.0));
         });
-    }
-}
-
-impl Period {
-    /// The period that `now` is in.
-    #[inline]
-    fn at(self, now: Instant) -> Period {
-        match self.ends {
-            Some(ends) if now < ends => self,
-            ends => Period {
-                number: self.number.wrapping_add(1),
-                ends: Some(now + PERIOD),
-                clients: 0,
-                requests: 0,
-                follows_crowd: self.has_crowd() && ends.is_some_and(|ends| now < ends + PERIOD),
-            },
-        }
-    }
-
-    fn has_crowd(self) -> bool {
-        self.clients >= CROWD_CLIENTS && self.requests >= CROWD_REQUESTS
-    }
-
-    fn is_crowded(self) -> bool {
-        self.follows_crowd || self.has_crowd()
     }
 }
 
 impl Gather {
     /// How long writes are to wait now.
     fn current_delay(&self) -> Duration {
-        let is_crowded = self.period.get().at(clock::recent()).is_crowded();
-        self.delay.get().filter(|_| is_crowded).unwrap_or_default()
+        self.crowd.update(|crowd| crowd.at(clock::recent(), clock::cpu_time));
+        self.delay.get().filter(|_| self.crowd.get().is_there()).unwrap_or_default()
     }
 }
 
@@ -117,10 +74,7 @@ impl Deferral {
     pub fn lasts(&mut self, new: usize, waker: &Waker) -> bool {
         GATHER.with(|gather| {
             let next = gather.releases.get();
-            gather.period.update(|period| Period {
-                requests: period.requests.saturating_add(new),
-                ..period
-            });
+            gather.crowd.update(|crowd| crowd.with_requests(new));
             match self.0 {
                 Some(release) => self.0 = Some(release).filter(|&release| release == next),
                 None if new == 0 || gather.delay.get().is_none() => {}
@@ -183,25 +137,6 @@ async fn look_at_sockets() -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    fn is_crowded_after(clients: usize, requests: usize, pause: Duration) -> bool {
-        GATHER.with(|gather| gather.period.take());
-        let now = Instant::now();
-        for mut presence in std::iter::repeat_with(Presence::default).take(clients) {
-            (0..requests / clients).for_each(|_| presence.note(now));
-        }
-        Deferral::default().lasts(requests, Waker::noop());
-        GATHER.with(|gather| gather.period.get().at(now + pause).is_crowded())
-    }
-
-    #[test]
-    fn only_many_clients_with_many_requests_make_a_crowd() {
-        assert!(is_crowded_after(16, 160, Duration::ZERO));
-        assert!(is_crowded_after(16, 160, PERIOD));
-        assert!(!is_crowded_after(16, 160, PERIOD * 2));
-        assert!(!is_crowded_after(15, 10_000, Duration::ZERO));
-        assert!(!is_crowded_after(159, 159, Duration::ZERO));
-    }
 
     #[test]
     fn a_lone_request_is_not_held_and_a_burst_is_until_the_release() {
