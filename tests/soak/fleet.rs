@@ -44,7 +44,8 @@ impl Fleet {
             let pool = Pool::new(protocol)
                 .with("timeout", "200ms")
                 .with("health", "{probe_every: 50ms}")
-                .with("late_write_window", "2s");
+                .with("late_write_window", "2s")
+                .with("lost_write_window", "2s");
             for (index, relay) in relays.iter().enumerate() {
                 config = config
                     .pool(&format!("{protocol}{index}"), pool.clone().servers([relay.address()]));
@@ -67,7 +68,7 @@ impl Fleet {
     /// Has one server fail for a while, often across a reload, and leaves it healthy.
     pub fn disturb(&mut self, random: &mut Rng) {
         let site = random.usize(..self.sites.len());
-        match random.u8(..4) {
+        match random.u8(..5) {
             0 => {
                 self.sites[site].1.cut();
                 self.pass_time(random);
@@ -78,10 +79,15 @@ impl Fleet {
                 self.pass_time(random);
                 self.sites[site].0.restart();
             }
+            2 => {
+                self.sites[site].1.close_and_deliver_later(Duration::from_millis(100));
+                self.pass_time(random);
+                self.sites[site].1.heal();
+            }
             kind => {
                 self.sites[site].0.process.freeze();
                 self.pass_time(random);
-                if kind == 2 {
+                if kind == 3 {
                     self.sites[site].1.close_connections();
                 }
                 self.sites[site].0.process.thaw();

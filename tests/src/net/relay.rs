@@ -38,6 +38,8 @@ struct State {
     cut: bool,
     /// Connections numbered below this carry no more bytes.
     dead_below: usize,
+    /// The requests of connections numbered below this wait.
+    delayed_below: usize,
     lanes: [Lane; 2],
 }
 
@@ -88,10 +90,19 @@ impl Relay {
         self.change(|state| state.lanes[direction as usize].allowance = Some(bytes));
     }
 
-    /// Ends a cut or a stall.
+    /// Like a tunnel with trouble further on: takes what the present connections send for a
+    /// `time`, closes them, and delivers that at [`Self::heal`]. New connections work.
+    pub fn close_and_deliver_later(&self, time: Duration) {
+        let accepted = self.accepted();
+        self.change(|state| state.delayed_below = accepted);
+        thread::sleep(time);
+        self.acceptor.close_first(accepted);
+    }
+
+    /// Ends a cut, a stall or a delay.
     pub fn heal(&self) {
         self.change(|state| {
-            state.cut = false;
+            (state.cut, state.delayed_below) = (false, 0);
             state.lanes.iter_mut().for_each(|lane| lane.allowance = None);
         });
     }
@@ -192,7 +203,9 @@ impl Shared {
     ) -> io::Result<usize> {
         let dead = |state: &State| state.cut || number < state.dead_below;
         let held = |state: &mut State| {
-            !dead(state) && state.lanes[direction as usize].allowance == Some(0)
+            let is_delayed =
+                matches!(direction, Direction::Requests) && number < state.delayed_below;
+            !dead(state) && (is_delayed || state.lanes[direction as usize].allowance == Some(0))
         };
         let mut state = self.changed.wait_while(self.state(), held).expect("lock the relay");
         if dead(&state) {
