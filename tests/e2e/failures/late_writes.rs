@@ -17,6 +17,7 @@ for_both_protocols! {
     a_write_that_is_sent_again_holds_its_key_for_the_first_copy,
     a_write_whose_connection_broke_holds_its_key_though_the_server_answers,
     a_newer_write_from_the_same_connection_waits_for_that_hold,
+    a_server_returns_before_a_lost_delete_is_replayed_and_the_key_is_a_miss,
 }
 
 /// A lab in which the write of `late` to `k` has timed out, and is still on its way.
@@ -192,6 +193,21 @@ fn a_newer_write_from_the_same_connection_waits_for_that_hold(protocol: Protocol
     // This read is behind whatever has been sent again.
     assert_eq!(lab.client().get("other"), Ok(None));
     assert_eq!(lab.value("a", "k").as_deref(), Some("older"));
+}
+
+fn a_server_returns_before_a_lost_delete_is_replayed_and_the_key_is_a_miss(protocol: Protocol) {
+    let lab = about_to_lose_a_write(protocol);
+    let mut client = lab.client();
+    // The stall keeps the second try from the server.
+    lab.relay("a").stall(Direction::Requests);
+    client.send(protocol.delete("k"));
+    wait_until("the key is held", || lab.journal("a", "held_keys") == 1);
+    lab.relay("a").cut();
+    client.expect(protocol.pick("NOT_FOUND\r\n", ":0\r\n"));
+    wait_until("a is down", || client.get("other").is_err() && lab.is_in_state("a", "down"));
+    lab.relay("a").heal();
+    assert_eq!(client.get_once_served("other"), Ok(None));
+    assert_eq!((client.get("k"), lab.value("a", "k").as_deref()), (Ok(None), Some("0")));
 }
 
 #[test]
