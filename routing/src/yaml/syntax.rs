@@ -24,7 +24,29 @@ const HINTS: &[(&str, &str)] = &[
     ("block", "line this up with its neighbours, and quote text that starts with `[` or `{`"),
 ];
 
+/// Comes with text that is copied from a web page, and looks like a space.
+const NO_BREAK_SPACE: char = '\u{A0}';
+
 pub(super) fn check(text: &str) -> Result<(), Problem> {
+    parse(text).map_err(|problem| blame_no_break_space(text).unwrap_or(problem))
+}
+
+/// The parser takes one for text, and so complains of something else, on a later line.
+fn blame_no_break_space(text: &str) -> Option<Problem> {
+    let mut line_start = 0;
+    let at = text.split_inclusive('\n').find_map(|line| {
+        let start = line_start;
+        line_start += line.len();
+        let (before, _) = line.split_once(NO_BREAK_SPACE)?;
+        let needs_space = before.trim().is_empty() || before.ends_with([':', '-']);
+        (needs_space && !before.contains('#')).then_some(start + before.len())
+    })?;
+    parse(&text.replace(NO_BREAK_SPACE, " ")).ok()?;
+    let message = "this is a no-break space (U+00A0), which YAML doesn't take for a space";
+    Some(Problem::new(Position::after(&text[..at]), message).with_hint("type a plain space"))
+}
+
+fn parse(text: &str) -> Result<(), Problem> {
     let mut documents = serde_yaml::Deserializer::from_str(text);
     if let Some(first) = documents.next() {
         IgnoredAny::deserialize(first).map_err(|error| explain(text, &error))?;
