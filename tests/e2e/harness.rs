@@ -61,6 +61,15 @@ fn servers_listen_on_every_kind_of_socket(protocol: Protocol) {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
+fn cpu_time_keeps_the_share_of_a_thread_that_has_ended() {
+    let usage = cacheway_tests::Usage::of(std::process::id());
+    let enough = usage.cpu_time() + std::time::Duration::from_millis(100);
+    std::thread::spawn(move || while usage.cpu_time() < enough {}).join().unwrap();
+    assert!(usage.cpu_time() >= enough);
+}
+
+#[test]
 fn the_client_reads_resp3() {
     let options = ["--enable-debug-command", "yes"];
     let server = Server::start_with(Redis, Endpoint::ipv4(), &options);

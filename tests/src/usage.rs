@@ -37,15 +37,16 @@ impl Usage {
         }
     }
 
-    /// User and kernel time of all living threads, from the scheduler's nanosecond counters
-    /// rather than from 10 ms ticks. Linux only.
+    /// User and kernel time, to the nanosecond, with that of threads that have ended.
+    #[cfg(target_os = "linux")]
     pub fn cpu_time(self) -> Duration {
-        let threads = fs::read_dir(format!("/proc/{}/task", self.id)).expect("list threads");
-        let nanoseconds = threads
-            .filter_map(|thread| fs::read_to_string(thread.ok()?.path().join("schedstat")).ok())
-            .map(|schedstat| first_number(&schedstat))
-            .sum();
-        Duration::from_nanos(nanoseconds)
+        let clock = nix::time::clock_getcpuclockid(nix::unistd::Pid::from_raw(self.id as i32));
+        clock.and_then(nix::time::clock_gettime).expect("the process is alive").into()
+    }
+
+    #[cfg(not(target_os = "linux"))]
+    pub fn cpu_time(self) -> Duration {
+        panic!("reading another process's CPU time needs Linux")
     }
 
     fn status_bytes(self, field: &str) -> usize {
@@ -59,9 +60,6 @@ impl Usage {
 }
 
 fn bytes(kibibytes: &str) -> usize {
-    first_number(kibibytes) as usize * KIB
-}
-
-fn first_number(text: &str) -> u64 {
-    text.split_whitespace().next().and_then(|word| word.parse().ok()).expect("a number")
+    let number = kibibytes.split_whitespace().next().and_then(|word| word.parse::<usize>().ok());
+    number.expect("a number") * KIB
 }
