@@ -87,6 +87,14 @@ impl Lab {
             == 1.0
     }
 
+    /// Reads a `key` of a server that is cut off, until the failures have taken it down.
+    #[track_caller]
+    pub fn read_until_down(&self, name: &str, client: &mut Client, key: &str) {
+        wait_until(&format!("{name} is down"), || {
+            client.get(key).is_err() && self.is_in_state(name, "down")
+        });
+    }
+
     /// Ends a cut, and waits until the server is serving with nothing left to replay.
     #[track_caller]
     pub fn heal(&self, name: &str) {

@@ -137,7 +137,7 @@ fn unchanged_servers_keep_their_connections_and_their_health() {
     let mut client = lab.client();
     assert_served(&mut client);
     lab.relay("b").cut();
-    wait_until("b is down", || client.get("b").is_err() && lab.is_in_state("b", "down"));
+    lab.read_until_down("b", &mut client, "b");
     set_route(&mut lab.proxy.config, "{prefix: {rules: {bb: b}, default: a}}");
     set_option(&mut lab.proxy.config, "a", "timeout", "7s");
     lab.reload();

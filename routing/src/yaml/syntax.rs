@@ -33,17 +33,14 @@ pub(super) fn check(text: &str) -> Result<(), Problem> {
 
 /// The parser takes one for text, and so complains of something else, on a later line.
 fn blame_no_break_space(text: &str) -> Option<Problem> {
-    let mut line_start = 0;
-    let at = text.split_inclusive('\n').find_map(|line| {
-        let start = line_start;
-        line_start += line.len();
-        let (before, _) = line.split_once(NO_BREAK_SPACE)?;
+    let position = text.lines().zip(1..).find_map(|(content, line)| {
+        let (before, _) = content.split_once(NO_BREAK_SPACE)?;
         let needs_space = before.trim().is_empty() || before.ends_with([':', '-']);
-        (needs_space && !before.contains('#')).then_some(start + before.len())
+        (needs_space && !before.contains('#')).then(|| Position { line, ..Position::after(before) })
     })?;
     parse(&text.replace(NO_BREAK_SPACE, " ")).ok()?;
     let message = "this is a no-break space (U+00A0), which YAML doesn't take for a space";
-    Some(Problem::new(Position::after(&text[..at]), message).with_hint("type a plain space"))
+    Some(Problem::new(position, message).with_hint("type a plain space"))
 }
 
 fn parse(text: &str) -> Result<(), Problem> {

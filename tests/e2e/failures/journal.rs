@@ -124,7 +124,7 @@ fn no_read_gets_through_before_a_large_backlog_is_replayed(protocol: Protocol) {
     );
     lab.relay("a").cut();
     // Deletes that were lost in flight would be held, and the server doesn't wait for those.
-    wait_until("a is down", || client.get("unrelated").is_err() && lab.is_in_state("a", "down"));
+    lab.read_until_down("a", &mut client, "unrelated");
     client.exchange(
         keys.iter().flat_map(|key| protocol.delete(key)).collect::<Vec<u8>>(),
         protocol.pick("NOT_FOUND\r\n", ":0\r\n").repeat(keys.len()),

@@ -204,7 +204,7 @@ fn a_server_returns_before_a_lost_delete_is_replayed_and_the_key_is_a_miss(proto
     wait_until("the key is held", || lab.journal("a", "held_keys") == 1);
     lab.relay("a").cut();
     client.expect(protocol.pick("NOT_FOUND\r\n", ":0\r\n"));
-    wait_until("a is down", || client.get("other").is_err() && lab.is_in_state("a", "down"));
+    lab.read_until_down("a", &mut client, "other");
     lab.relay("a").heal();
     assert_eq!(client.get_once_served("other"), Ok(None));
     assert_eq!((client.get("k"), lab.value("a", "k").as_deref()), (Ok(None), Some("0")));
