@@ -1,8 +1,11 @@
 //! The proxies that are measured.
 
 use std::any::Any;
+use std::path::Path;
 
-use cacheway_tests::{Address, Config, Listener, Pool, Protocol, Proxy, Server, Twemproxy, Usage};
+use cacheway_tests::{
+    Address, Config, Listener, Pool, Protocol, Proxy, Server, Twemproxy, Usage, cacheway_binary,
+};
 use clap::ValueEnum;
 
 use crate::cores;
@@ -29,7 +32,7 @@ pub enum Contender {
     CachewayLocalCache,
     /// Cacheway, with hot-key detection sampling 1 request in 1,024 instead of 1 in 16
     CachewayRareSampling,
-    /// The baseline for the ratios
+    /// twemproxy, which the targets are multiples of
     Twemproxy,
 }
 
@@ -72,6 +75,17 @@ impl Contender {
     }
 
     pub fn start(self, protocol: Protocol, servers: &[Server], core: usize) -> Running {
+        self.start_binary(cacheway_binary(), protocol, servers, core)
+    }
+
+    /// `binary` is the build of Cacheway to run.
+    pub fn start_binary(
+        self,
+        binary: &Path,
+        protocol: Protocol,
+        servers: &[Server],
+        core: usize,
+    ) -> Running {
         let routing = |route: &str| config(protocol, route).pool("main", pool(protocol, servers));
         let config = match self {
             Self::Cacheway => routing("main"),
@@ -86,7 +100,7 @@ impl Contender {
                 let config = routing(&prefix_route(prefixes, "guarded"))
                     .route("guarded", "{gutter: {primary: main, spare: spare}}")
                     .pool("spare", pool(protocol, &spare));
-                let running = Running::cacheway(config, core);
+                let running = Running::binary(binary, config, core);
                 return Running { _processes: Box::new((running._processes, spare)), ..running };
             }
             Self::CachewayNoDelay => {
@@ -95,9 +109,8 @@ impl Contender {
                 config
             }
             Self::Cacheway1000Rules => {
-                let without_last_digit = |mut key: String| key.pop().map(|_| key);
                 let keys = (0..10_000).step_by(10).map(crate::traffic::key);
-                routing(&prefix_route(keys.filter_map(without_last_digit), "main"))
+                routing(&prefix_route(keys.map(|key| key[..key.len() - 1].to_owned()), "main"))
             }
             Self::Cacheway10000Rules => {
                 routing(&prefix_route((0..10_000).map(crate::traffic::key), "main"))
@@ -113,14 +126,18 @@ impl Contender {
             }
             Self::Twemproxy => return Running::twemproxy(protocol, servers, core),
         };
-        Running::cacheway(config, core)
+        Running::binary(binary, config, core)
     }
 }
 
 impl Running {
     /// `config` must have the listener that [`config`] gives it.
     pub fn cacheway(config: Config, core: usize) -> Self {
-        let proxy = Proxy::start(config);
+        Self::binary(cacheway_binary(), config, core)
+    }
+
+    fn binary(binary: &Path, config: Config, core: usize) -> Self {
+        let proxy = Proxy::start_binary(binary, config);
         Self::on(core, proxy.process.id(), proxy.address(LISTENER).clone(), proxy)
     }
 

@@ -54,10 +54,11 @@ fn measure(options: &Options, protocol: Protocol, hedge_after: &str) -> (Histogr
     let traffic = Traffic::reading(protocol, &Vec::from_iter(0..KEYS));
     traffic.fill(&proxy.address);
 
-    let (count, mut random) =
-        (open_loop::count(READS_PER_SECOND, options.length() * 4), Rng::with_seed(1));
+    let count = open_loop::count(READS_PER_SECOND, options.length() * 4);
+    let mut random = Rng::with_seed(1);
     let reads: Vec<_> = (0..count).map(|_| traffic.pick(&mut random)).collect();
-    let (address, schedule) = (&proxy.address, Schedule::starting_soon(READS_PER_SECOND));
+    let address = &proxy.address;
+    let schedule = Schedule::starting_soon(READS_PER_SECOND);
     let latencies = thread::scope(|scope| {
         let load = scope.spawn(|| open_loop::run(address, schedule, &reads));
         let period = open_loop::count(READS_PER_SECOND, PERIOD);

@@ -61,18 +61,22 @@ pub fn run() {
 
 /// `read` says whether a key was there, and stores it if not.
 fn hit_ratio(reads: &[usize], scan_length: usize, mut read: impl FnMut(u64) -> bool) -> String {
-    let (mut hits, mut unread_keys) = (0, zipf::KEYS as u64..);
+    let mut hits = 0;
+    let mut unread_keys = zipf::KEYS as u64..;
     for (index, &key) in reads.iter().enumerate() {
         hits += usize::from(read(key as u64) && index >= READS / 2);
         if (index + 1) % SCAN_EVERY == 0 {
-            unread_keys.by_ref().take(scan_length).for_each(|key| _ = read(key));
+            for key in unread_keys.by_ref().take(scan_length) {
+                read(key);
+            }
         }
     }
     format!("{:.1}%", 100.0 * hits as f64 / (READS / 2) as f64)
 }
 
 fn store(capacity: usize, sizes: Sizes) -> impl FnMut(u64) -> bool {
-    let (store, now) = (Store::with_seed(capacity, 1), Instant::now());
+    let store = Store::with_seed(capacity, 1);
+    let now = Instant::now();
     move |key| {
         let is_hit = store.get(&key.to_le_bytes(), now).is_some();
         if !is_hit {
@@ -84,7 +88,8 @@ fn store(capacity: usize, sizes: Sizes) -> impl FnMut(u64) -> bool {
 
 /// Its entries weigh what the store's do, so only the policies differ.
 fn lru(capacity: usize, sizes: Sizes) -> impl FnMut(u64) -> bool {
-    let (mut entries, mut used) = (LruCache::unbounded(), 0);
+    let mut entries = LruCache::unbounded();
+    let mut used = 0;
     move |key| {
         if entries.get(&key).is_some() {
             return true;

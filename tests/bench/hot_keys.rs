@@ -73,7 +73,8 @@ fn skewed(options: &Options) {
     );
     let keys = zipf::reads(ZIPF_READS);
     for &protocol in &options.protocols {
-        let (fleet, mut baseline) = (Fleet::start(options, protocol, &keys), None);
+        let fleet = Fleet::start(options, protocol, &keys);
+        let mut baseline = None;
         for (name, route) in [SHARDING, LOCAL_CACHE, HOT_COPIES] {
             let [_, reads] = fleet.measure(route, options.length() * 2);
             let burden = reads.by_busiest / reads.by_clients;
@@ -139,7 +140,8 @@ impl<'a> Fleet<'a> {
     }
 
     fn count(&self, load: &mut Load, length: Duration) -> Reads {
-        let (before, started) = (self.reads_so_far(), Instant::now());
+        let before = self.reads_so_far();
+        let started = Instant::now();
         let by_clients = load.run(length).len() as f64;
         let per_second = by_clients / started.elapsed().as_secs_f64();
         let after = self.reads_so_far();

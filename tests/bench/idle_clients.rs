@@ -31,7 +31,8 @@ pub fn run(options: &Options) {
 fn bytes_per_client(options: &Options, protocol: Protocol, contender: Contender) -> usize {
     let servers = Server::start_many(protocol, 3);
     let proxy = contender.start(protocol, &servers, options.proxy_core);
-    let (key, value) = (traffic::key(0), "v".repeat(100));
+    let key = traffic::key(0);
+    let value = "v".repeat(100);
     Client::connect(protocol, &proxy.address).set(&key, &value).expect("store a value");
 
     let before = proxy.usage.memory();

@@ -69,7 +69,8 @@ impl Regions {
             Running::cacheway(config, core)
         };
         // The far one first, so that the near one never finds it down.
-        let (far, near) = (start(1), start(0));
+        let far = start(1);
+        let near = start(0);
         Self { protocol, proxies: [near, far], servers }
     }
 
@@ -93,13 +94,16 @@ impl Regions {
             reply: self.deleted().into(),
         };
         let deletes: Vec<Exchange> = (0..count).map(delete).collect();
-        let (mut far, mut lags) = (self.servers[1].client(), open_loop::histogram());
-        let (near, schedule) = (&self.proxies[0].address, Schedule::starting_soon(MODEST_RATE));
+        let mut far = self.servers[1].client();
+        let mut lags = open_loop::histogram();
+        let near = &self.proxies[0].address;
+        let schedule = Schedule::starting_soon(MODEST_RATE);
         thread::scope(|scope| {
             scope.spawn(|| open_loop::run(near, schedule, &Vec::from_iter(&deletes)));
             for number in 0..count {
                 schedule.wait_for_turn(number);
-                let (key, started) = (key(number), Instant::now());
+                let key = key(number);
+                let started = Instant::now();
                 while let Some(value) = far.get(&key).expect("read from the far server") {
                     assert_eq!(value, key);
                     assert!(started.elapsed() < PATIENCE, "{key} is never invalidated");

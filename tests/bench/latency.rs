@@ -57,7 +57,8 @@ fn measure(options: &Options, protocol: Protocol) -> Vec<(Histogram<u64>, Durati
     let mut addresses = vec![servers[0].address()];
     addresses.extend(proxies.iter().map(|proxy| &proxy.address));
 
-    let (rate, mut random) = (options.rate.get(), Rng::with_seed(1));
+    let rate = options.rate.get();
+    let mut random = Rng::with_seed(1);
     let mut round = |address: &Address, length: Duration| {
         let exchanges: Vec<_> =
             (0..open_loop::count(rate, length)).map(|_| traffic.pick(&mut random)).collect();

@@ -10,6 +10,7 @@ use hdrhistogram::Histogram;
 use mio::net::TcpStream;
 use mio::{Events, Interest, Poll, Token};
 
+use crate::WARM_UP;
 use crate::traffic::Traffic;
 use crate::workload::Shape;
 
@@ -31,6 +32,14 @@ struct LoadClient<'a> {
 }
 
 impl<'a> Load<'a> {
+    /// Stores every key, connects, and runs for [`WARM_UP`].
+    pub fn warmed_up(proxy: &Address, shape: &Shape, traffic: &'a Traffic) -> Self {
+        traffic.fill(proxy);
+        let mut load = Self::connect(proxy, shape, traffic);
+        load.run(WARM_UP);
+        load
+    }
+
     pub fn connect(proxy: &Address, shape: &Shape, traffic: &'a Traffic) -> Self {
         let poll = Poll::new().expect("create a poller");
         let connect = |index| {
@@ -58,7 +67,9 @@ impl<'a> Load<'a> {
         let mut buffer = vec![0; 256 * KIB];
         let end = Instant::now() + length;
         let mut busy = self.clients.len();
-        (0..busy).for_each(|index| self.send_batch(index));
+        for index in 0..busy {
+            self.send_batch(index);
+        }
         while busy > 0 {
             match self.poll.poll(&mut events, Some(PATIENCE)) {
                 Err(error) if error.kind() == ErrorKind::Interrupted => continue,
@@ -68,11 +79,10 @@ impl<'a> Load<'a> {
             for event in &events {
                 let client = &mut self.clients[event.token().0];
                 client.flush();
-                match event
-                    .is_readable()
-                    .then(|| client.receive(&mut buffer, &mut latencies))
-                    .flatten()
-                {
+                if !event.is_readable() {
+                    continue;
+                }
+                match client.receive(&mut buffer, &mut latencies) {
                     Some(finished) if finished < end => self.send_batch(event.token().0),
                     Some(_) => busy -= 1,
                     None => {}
@@ -112,7 +122,8 @@ impl LoadClient<'_> {
                 length => length.expect("read from the proxy"),
             };
             assert!(length > 0, "the proxy closed a connection");
-            let (now, completed) = (Instant::now(), self.check(&buffer[..length]));
+            let now = Instant::now();
+            let completed = self.check(&buffer[..length]);
             let latency = (now - self.sent_at).as_micros() as u64;
             latencies.record_n(latency, completed).expect("record a latency");
             // A short read has emptied the socket, and asking again would cost a system call.
@@ -134,7 +145,8 @@ impl LoadClient<'_> {
                 String::from_utf8_lossy(&awaited[..length.min(200)]),
                 String::from_utf8_lossy(&received[..received.len().min(200)]),
             );
-            (received, *awaited) = (&received[length..], &awaited[length..]);
+            received = &received[length..];
+            *awaited = &awaited[length..];
             if awaited.is_empty() {
                 self.awaited.pop_front();
                 completed += 1;

@@ -2,6 +2,7 @@
 //!
 //! Each proxy has one worker and one core. The load and the real servers share another core.
 
+mod baseline;
 mod bulk;
 mod contender;
 mod cores;
@@ -23,6 +24,7 @@ mod workload;
 mod zipf;
 
 use std::num::NonZeroUsize;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use cacheway_tests::Protocol;
@@ -42,6 +44,9 @@ struct Options {
         default_value = "throughput,scaling,idle-clients,hit-ratio,hedging,replay,invalidation,hot-keys,latency,tls"
     )]
     scenarios: Vec<Scenario>,
+    /// Instead of the scenarios, compare throughput with this other build of Cacheway
+    #[arg(long, value_name = "BINARY", conflicts_with = "scenarios")]
+    baseline: Option<PathBuf>,
     #[arg(long, value_delimiter = ',', default_value = "pipelined,unpipelined,multi-get,large")]
     workloads: Vec<Workload>,
     #[arg(long, value_delimiter = ',', default_value = "memcached,redis")]
@@ -120,8 +125,11 @@ enum Scenario {
 fn main() {
     let options = Options::parse();
     // Cargo must build the proxy before it would be confined to one core with us.
-    cacheway_tests::cacheway();
+    cacheway_tests::cacheway_binary();
     cores::pin(std::process::id(), options.load_core);
+    if let Some(binary) = &options.baseline {
+        return baseline::run(&options, binary);
+    }
     for scenario in &options.scenarios {
         match scenario {
             Scenario::Throughput => throughput::run(&options),

@@ -55,7 +55,8 @@ pub fn run(address: &Address, schedule: Schedule, exchanges: &[&Exchange]) -> Hi
         let socket = sockets[client].try_clone().expect("share a socket");
         socket.set_read_timeout(Some(PATIENCE)).expect("set a timeout");
         socket.set_write_timeout(Some(PATIENCE)).expect("set a timeout");
-        let (mut connection, mut latencies) = (Connection::from(socket), histogram());
+        let mut connection = Connection::from(socket);
+        let mut latencies = histogram();
         for (request, exchange) in exchanges.iter().enumerate().skip(client).step_by(CLIENTS) {
             connection.expect(&exchange.reply);
             latencies.record(schedule.microseconds_since_due(request)).expect("record a latency");

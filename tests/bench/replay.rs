@@ -40,7 +40,8 @@ struct Figures {
 }
 
 fn measure(options: &Options, protocol: Protocol) -> Figures {
-    let (server, keys) = (Server::start(protocol), 0..options.backlog.get());
+    let server = Server::start(protocol);
+    let keys = 0..options.backlog.get();
     bulk::store(protocol, server.address(), keys.clone());
     server.client().set(SURVIVOR, SURVIVOR).expect("store a value");
 
@@ -56,9 +57,11 @@ fn measure(options: &Options, protocol: Protocol) -> Figures {
         client.get(SURVIVOR).is_err() && metric("cacheway_server_state", &[("state", "down")]) == 1
     });
 
-    let (started, absent) = (Instant::now(), protocol.pick("NOT_FOUND\r\n", ":0\r\n"));
+    let started = Instant::now();
+    let absent = protocol.pick("NOT_FOUND\r\n", ":0\r\n");
     bulk::delete(protocol, proxy.address(LISTENER), keys.clone(), absent);
-    let (journaling, sample) = (started.elapsed(), bulk::sample(keys.clone()));
+    let journaling = started.elapsed();
+    let sample = bulk::sample(keys.clone());
     assert_eq!(metric("cacheway_journal_backlog_keys", &[]), keys.len(), "the backlog");
     assert_eq!(server.holds(&sample), sample, "the server has missed the deletes");
 

@@ -8,7 +8,7 @@ use crate::contender::{Contender, Running};
 use crate::load::Load;
 use crate::traffic::Traffic;
 use crate::workload::Shape;
-use crate::{Options, WARM_UP, table};
+use crate::{Options, table};
 
 /// One round's figures, or their medians.
 pub struct Figures {
@@ -37,7 +37,8 @@ pub fn run(options: &Options) {
             ],
         );
         for &workload in &options.workloads {
-            let (shape, contenders) = (workload.shape(), options.contenders_for(workload));
+            let shape = workload.shape();
+            let contenders = options.contenders_for(workload);
             print_rows(&shape, contenders, &measure(options, protocol, &shape, contenders));
         }
     }
@@ -50,13 +51,11 @@ pub fn measure(
     shape: &Shape,
     contenders: &[Contender],
 ) -> Vec<Figures> {
-    let (servers, traffic) =
-        (Server::start_many(protocol, shape.servers), Traffic::new(protocol, shape));
+    let servers = Server::start_many(protocol, shape.servers);
+    let traffic = Traffic::new(protocol, shape);
     let enter = |contender: &Contender| {
         let proxy = contender.start(protocol, &servers, options.proxy_core);
-        traffic.fill(&proxy.address);
-        let mut load = Load::connect(&proxy.address, shape, &traffic);
-        load.run(WARM_UP);
+        let load = Load::warmed_up(&proxy.address, shape, &traffic);
         (proxy, load, Vec::new())
     };
     let mut entries: Vec<_> = contenders.iter().map(enter).collect();
@@ -69,9 +68,11 @@ pub fn measure(
 }
 
 fn round(proxy: &Running, load: &mut Load, length: Duration) -> Figures {
-    let (cpu_before, started) = (proxy.usage.cpu_time(), Instant::now());
+    let cpu_before = proxy.usage.cpu_time();
+    let started = Instant::now();
     let latencies = load.run(length);
-    let (elapsed, cpu) = (started.elapsed(), proxy.usage.cpu_time() - cpu_before);
+    let elapsed = started.elapsed();
+    let cpu = proxy.usage.cpu_time() - cpu_before;
     Figures {
         per_second: latencies.len() as f64 / elapsed.as_secs_f64(),
         per_cpu_second: latencies.len() as f64 / cpu.as_secs_f64(),
@@ -98,12 +99,13 @@ fn medians(rounds: &[Figures]) -> Figures {
 
 fn print_rows(shape: &Shape, contenders: &[Contender], figures: &[Figures]) {
     for (&contender, own) in contenders.iter().zip(figures) {
-        let ratio_to = |baseline| {
-            let index = contenders.iter().position(|&other| other == baseline)?;
-            (contender != baseline).then(|| own.per_cpu_second / figures[index].per_cpu_second)
+        let ratio_to = |peer| {
+            let index = contenders.iter().position(|&other| other == peer)?;
+            (contender != peer).then(|| own.per_cpu_second / figures[index].per_cpu_second)
         };
-        let (to_twemproxy, to_plain) =
-            (ratio_to(Contender::Twemproxy), ratio_to(Contender::Cacheway));
+        let to_twemproxy = ratio_to(Contender::Twemproxy);
+        let to_plain =
+            if contender == Contender::Twemproxy { None } else { ratio_to(Contender::Cacheway) };
         let verdict = match contender {
             // These do a different job from twemproxy's.
             Contender::CachewayReplicate | Contender::CachewayLocalCache => None,
@@ -127,7 +129,7 @@ fn print_rows(shape: &Shape, contenders: &[Contender], figures: &[Figures]) {
             &format!("{:.0}", own.p99),
             &table::mebibytes(own.peak_memory),
             &show(to_twemproxy),
-            &show(to_plain.filter(|_| contender != Contender::Twemproxy)),
+            &show(to_plain),
             &verdict.unwrap_or_default(),
         ]);
     }

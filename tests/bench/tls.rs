@@ -14,7 +14,7 @@ use crate::contender::{LISTENER, Running, config, pool};
 use crate::load::Load;
 use crate::traffic::Traffic;
 use crate::workload::{Shape, Workload};
-use crate::{Options, WARM_UP, table};
+use crate::{Options, table};
 
 pub fn run(options: &Options) {
     table::begin(
@@ -45,8 +45,10 @@ pub fn run(options: &Options) {
 
 /// CPU microseconds for each request, without TLS and with it, from interleaved rounds.
 fn measure(options: &Options, protocol: Protocol, shape: &Shape, folder: &Path) -> [f64; 2] {
-    let (servers, traffic) = (Server::start_many(protocol, 3), Traffic::new(protocol, shape));
-    let (cert, key) = (folder.join("cert.pem"), folder.join("key.pem"));
+    let servers = Server::start_many(protocol, 3);
+    let traffic = Traffic::new(protocol, shape);
+    let cert = folder.join("cert.pem");
+    let key = folder.join("key.pem");
     let mut sides = [false, true].map(|is_secured| {
         let mut listener = Listener::new(protocol, "main");
         let mut way_in = Pool::new(protocol).servers([listener.endpoint.address()]);
@@ -59,9 +61,7 @@ fn measure(options: &Options, protocol: Protocol, shape: &Shape, folder: &Path) 
             Running::cacheway(measured.pool("main", pool(protocol, &servers)), options.proxy_core);
         let tunnel =
             Running::cacheway(config(protocol, "main").pool("main", way_in), options.load_core);
-        traffic.fill(&tunnel.address);
-        let mut load = Load::connect(&tunnel.address, shape, &traffic);
-        load.run(WARM_UP);
+        let load = Load::warmed_up(&tunnel.address, shape, &traffic);
         Side { cpu_before: proxy.usage.cpu_time(), requests: 0, load, _tunnel: tunnel, proxy }
     });
     for _ in 0..options.rounds.get() {

@@ -75,7 +75,9 @@ impl Traffic {
         for batch in self.writes.chunks(FILL_BATCH.div_ceil(self.writes[0].request.len())) {
             let requests: Vec<&[u8]> = batch.iter().map(|write| &write.request[..]).collect();
             client.send(requests.concat());
-            batch.iter().for_each(|write| client.expect(&write.reply));
+            for write in batch {
+                client.expect(&write.reply);
+            }
         }
     }
 

@@ -20,7 +20,7 @@ pub use net::{Address, Direction, Endpoint, Relay};
 pub use nix::sys::signal::Signal;
 pub use process::{Process, run_to_end};
 pub use protocol::Protocol;
-pub use proxy::{Admin, Config, Listener, Pool, Proxy, cacheway};
+pub use proxy::{Admin, Config, Listener, Pool, Proxy, cacheway, cacheway_binary};
 pub use rig::{Rig, Setup};
 pub use servers::{Action, ScriptedServer, Server, Twemproxy};
 pub use usage::Usage;

@@ -1,7 +1,7 @@
 //! Finding the `cacheway` binary.
 
 use std::env;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::LazyLock;
 
@@ -10,10 +10,19 @@ use crate::repository_path;
 static BINARY: LazyLock<PathBuf> =
     LazyLock::new(|| env::var_os("CACHEWAY_BIN").map_or_else(build, PathBuf::from));
 
-/// A command that runs the binary named by `CACHEWAY_BIN`, or else one built from this tree:
-/// a release build if the caller is one, as the benchmark is.
+/// The binary named by `CACHEWAY_BIN`, or else one built from this tree: a release build if the
+/// caller is one, as the benchmark is.
+pub fn cacheway_binary() -> &'static Path {
+    &BINARY
+}
+
+/// A command that runs [`cacheway_binary`].
 pub fn cacheway() -> Command {
-    let mut command = Command::new(&*BINARY);
+    command(&BINARY)
+}
+
+pub(super) fn command(binary: &Path) -> Command {
+    let mut command = Command::new(binary);
     command.env("NO_COLOR", "1");
     command
 }

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use tempfile::TempDir;
 
 pub use admin::Admin;
-pub use binary::cacheway;
+pub use binary::{cacheway, cacheway_binary};
 pub use config::{Config, Listener, Pool};
 
 use crate::{Address, Client, Process};
@@ -23,26 +23,36 @@ pub struct Proxy {
     pub process: Process,
     /// After changing this, call [`Self::save_config`].
     pub config: Config,
+    binary: PathBuf,
     folder: TempDir,
 }
 
 impl Proxy {
     /// Returns once the proxy has logged that it is ready.
     pub fn start(config: Config) -> Self {
-        Self::start_from_text(&config.to_string(), config)
+        Self::start_binary(cacheway_binary(), config)
+    }
+
+    /// As [`Self::start`], with any build of Cacheway.
+    pub fn start_binary(binary: &Path, config: Config) -> Self {
+        Self::serve(binary, &config.to_string(), config)
     }
 
     /// Serves `text`, with its `state_dir` replaced. `config` only says where to connect.
     pub fn start_from_text(text: &str, config: Config) -> Self {
+        Self::serve(cacheway_binary(), text, config)
+    }
+
+    fn serve(binary: &Path, text: &str, config: Config) -> Self {
         let folder = tempfile::tempdir().expect("create the proxy's folder");
         write_config(folder.path(), text);
-        Self { process: launch(folder.path()), config, folder }
+        Self { process: launch(binary, folder.path()), config, binary: binary.to_owned(), folder }
     }
 
     /// `kill -9` if it is still running, then a start with the same file and state, and a new log.
     pub fn restart(&mut self) {
         self.process.kill();
-        self.process = launch(self.folder.path());
+        self.process = launch(&self.binary, self.folder.path());
     }
 
     /// Replaces the config file in one step, without telling the proxy.
@@ -80,8 +90,9 @@ fn write_config(folder: &Path, text: &str) {
     fs::rename(draft, folder.join(CONFIG_FILE)).expect("move the config into place");
 }
 
-fn launch(folder: &Path) -> Process {
-    let mut process = Process::spawn(cacheway().arg("run").arg(folder.join(CONFIG_FILE)));
+fn launch(binary: &Path, folder: &Path) -> Process {
+    let mut process =
+        Process::spawn(binary::command(binary).arg("run").arg(folder.join(CONFIG_FILE)));
     // As a whole word, or "address already in use" would count.
     process.wait_until_started(|process| {
         process.log().split(|c: char| !c.is_alphabetic()).any(|word| word == "ready")
