@@ -1,10 +1,6 @@
-//! The memory allocator. The system's hands each large buffer back to the kernel at once, and
-//! then pays page faults for the next.
+//! Making the binary's allocator give unused memory back.
 
 use std::time::Duration;
-
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// mimalloc returns unused memory only while it frees a large block, which an idle process never
 /// does. The block isn't touched, so it costs nothing.

@@ -6,7 +6,7 @@ use hyper::StatusCode;
 use hyper::header::{AUTHORIZATION, HOST, HeaderName, ORIGIN};
 
 use super::{Refusal, Request};
-use crate::control::Shared;
+use crate::state::Shared;
 
 pub(super) fn check(request: &Request, shared: &Shared, is_local: bool) -> Result<(), Refusal> {
     let header =

@@ -4,7 +4,7 @@ use hyper::StatusCode;
 use tokio::sync::oneshot;
 
 use super::{Refusal, Request, parameter, required};
-use crate::control::Shared;
+use crate::state::Shared;
 
 pub(super) fn explain(request: &Request, shared: &Shared) -> Result<String, Refusal> {
     let (command, key, listener) =
@@ -45,16 +45,16 @@ pub(super) async fn flush(request: &Request, shared: &Shared) -> Result<String, 
     match generation
         .endpoints
         .iter()
-        .find(|endpoint| endpoint.shard.location().to_string() == server)
+        .find(|endpoint| endpoint.backend.location().to_string() == server)
     {
         _ if parameter(request, "done").as_deref() == Some("true") => {
             tracing::warn!(server, "an operator says that the server has been flushed");
             let _ = shared.journal.backlog(&server).flushed().on_disk().await;
         }
         Some(endpoint) => {
-            let _turn = endpoint.shard.backlog.replay_turn().await;
+            let _turn = endpoint.backend.backlog.replay_turn().await;
             endpoint
-                .shard
+                .backend
                 .flush()
                 .await
                 .map_err(|failure| (StatusCode::BAD_GATEWAY, failure.text()))?;

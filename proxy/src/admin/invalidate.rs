@@ -12,9 +12,9 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
 
 use super::{Caller, JSON, Refusal, Request, Response, body};
-use crate::control::{Generation, ListenerState, Shared};
-use crate::invalidation::{self, Entrance, Manner};
+use crate::invalidation;
 use crate::journal::stored_key;
+use crate::state::{EntryPoint, Generation, ListenerState, Mode, Shared};
 
 const MAX_BODY: usize = 16 << 20;
 const MAX_PREFIX_REMOVALS: usize = 4;
@@ -100,7 +100,11 @@ impl Order {
 
     /// Memcached has no databases.
     fn database_on(&self, listener: &ListenerState) -> u16 {
-        if listener.port.protocol == cacheway_protocol::Protocol::Redis { self.database } else { 0 }
+        if listener.registry.protocol == cacheway_protocol::Protocol::Redis {
+            self.database
+        } else {
+            0
+        }
     }
 }
 
@@ -119,8 +123,8 @@ async fn remove_keys(
                 .collect();
             let results = invalidation::run(
                 shared,
-                Entrance::Listener(listener.name.clone()),
-                Manner::Plain,
+                EntryPoint::Listener(listener.name.clone()),
+                Mode::Plain,
                 keys,
             )
             .await;

@@ -4,6 +4,7 @@ mod access;
 mod actions;
 mod connection;
 mod invalidate;
+mod metrics;
 mod page;
 mod status;
 
@@ -23,8 +24,8 @@ use tokio::sync::Semaphore;
 use tokio::task::spawn_blocking;
 
 pub use self::invalidate::{Order, Progress};
-use crate::control::Shared;
 use crate::net::Socket;
+use crate::state::Shared;
 
 const MAX_CONNECTIONS: usize = 256;
 
@@ -104,7 +105,7 @@ async fn respond(
             with_header(response, header::CONTENT_SECURITY_POLICY, &page::POLICY)
         }
         "/metrics" => {
-            aside(shared, |shared| body(StatusCode::OK, EXPOSITION, crate::metrics::render(shared)))
+            aside(shared, |shared| body(StatusCode::OK, EXPOSITION, metrics::render(shared)))
                 .await?
         }
         "/readyz" if !shared.is_ready.load(Relaxed) => {

@@ -7,16 +7,16 @@ use std::time::UNIX_EPOCH;
 use cacheway_routing::tree::{Endpoint, Tally, Verdict};
 use serde_json::{Value, json};
 
-use crate::control::{EndpointState, Generation, ListenerState, Shared};
+use crate::backend::shared::Node;
+use crate::counters::{BUCKETS, Histogram, PerWorker, sum};
 use crate::hot_keys::HotKey;
-use crate::metrics::{BUCKETS, Histogram, PerWorker, backlogs, sum};
-use crate::server::Node;
+use crate::state::{EndpointState, Generation, ListenerState, Shared};
 use crate::sync::lock;
 
 pub(super) fn report(shared: &Shared) -> Value {
     let (generation, reloads, progress) =
         (shared.current.load_full(), lock(&shared.reloads).clone(), shared.journal.progress());
-    let backlogs = backlogs(shared).map(|(server, summary)| {
+    let backlogs = shared.backlogs().map(|(server, summary)| {
         json!({"server": server, "pending": summary.pending, "held": summary.held, "needs_flush": summary.flush.is_some()})
     });
     json!({
@@ -79,9 +79,9 @@ fn results<T>(workers: &PerWorker<T>, of: impl Fn(&T) -> &Tally) -> Value {
 fn listener(listener: &ListenerState) -> Value {
     json!({
         "name": listener.name,
-        "protocol": listener.settings.protocol,
-        "address": listener.settings.address,
-        "clients": listener.port.client_count(),
+        "protocol": listener.config.protocol,
+        "address": listener.config.address,
+        "clients": listener.registry.client_count(),
         "results": results(&listener.counters, |worker| &worker.results),
         "latency_counts": Histogram::counts(&listener.counters, |worker| &worker.latency),
     })
@@ -100,8 +100,8 @@ fn server(endpoint: &Endpoint, state: &EndpointState) -> Value {
     json!({
         "pool": endpoint.pool_name,
         "server": endpoint.location.to_string(),
-        "nodes": state.shard.topology().nodes().iter().map(node).collect::<Value>(),
-        "memory": state.shard.common.memory.as_ref().map(|memory| memory.usage()).map(|usage| {
+        "nodes": state.backend.topology().nodes().iter().map(node).collect::<Value>(),
+        "memory": state.backend.context.memory.as_ref().map(|memory| memory.usage()).map(|usage| {
             json!({"keys": usage.entries, "bytes": usage.bytes, "evictions": usage.evictions})
         }),
         "queue": sum(&state.counters, |worker| worker.in_flight.get()),

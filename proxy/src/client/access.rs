@@ -3,7 +3,7 @@
 use cacheway_protocol::{Incoming, Protocol, Reply, Request, RequestLimits, Scope, resp};
 use cacheway_routing::config::{Listener, User};
 
-use super::port::Client;
+use crate::state::Client;
 use crate::sync::lock;
 
 /// Enough to log in with, so that a stranger can't make the proxy hold much.

@@ -6,52 +6,53 @@ use std::sync::Arc;
 use cacheway_protocol::{Cause, Failure, Outcome, Protocol, Reply, Request, Status, resp};
 use futures_util::future::join_all;
 
-use super::frontend::Binding;
-use crate::server::{Node, Upstream};
+use super::listener::ListenerSettings;
+use crate::backend::shared::Node;
+use crate::backend::worker::PoolMember;
 
 /// One node, as one pool reaches it.
 #[derive(Clone)]
-pub struct Stop {
-    pub upstream: Rc<Upstream>,
+pub struct NodeHandle {
+    pub member: Rc<PoolMember>,
     pub node: Arc<Node>,
 }
 
-impl Stop {
+impl NodeHandle {
     pub fn call(&self, request: &Request) -> impl Future<Output = Outcome> + use<> {
-        self.upstream.call_node(&self.node, request.clone())
+        self.member.call_node(&self.node, request.clone())
     }
 }
 
 /// The masters that are known now, in a stable order.
-pub fn known_masters(upstreams: &[Rc<Upstream>]) -> Vec<Stop> {
-    let stops = |upstream: &Rc<Upstream>| {
-        let masters = upstream.shard().topology().masters();
+pub fn known_masters(members: &[Rc<PoolMember>]) -> Vec<NodeHandle> {
+    let targets = |member: &Rc<PoolMember>| {
+        let masters = member.backend().topology().masters();
         masters
             .into_iter()
-            .map(|node| Stop { upstream: upstream.clone(), node })
+            .map(|node| NodeHandle { member: member.clone(), node })
             .collect::<Vec<_>>()
     };
-    upstreams.iter().flat_map(stops).collect()
+    members.iter().flat_map(targets).collect()
 }
 
 /// Every master, for a command whose answer would be wrong without one of them.
-pub fn all_masters(binding: &Binding) -> Result<Vec<Stop>, Failure> {
-    match binding
+pub fn all_masters(settings: &ListenerSettings) -> Result<Vec<NodeHandle>, Failure> {
+    match settings
         .serving
         .iter()
-        .map(|upstream| upstream.shard())
-        .find(|shard| !shard.topology().is_complete())
+        .map(|member| member.backend())
+        .find(|backend| !backend.topology().is_complete())
     {
-        Some(shard) => Err(shard.failure(Cause::Down, "is not fully discovered")),
-        None => Ok(known_masters(&binding.serving)),
+        Some(backend) => Err(backend.failure(Cause::Down, "is not fully discovered")),
+        None => Ok(known_masters(&settings.serving)),
     }
 }
 
 /// Each server once, however many of its databases the pools use.
-pub fn distinct(mut stops: Vec<Stop>) -> Vec<Stop> {
+pub fn distinct(mut targets: Vec<NodeHandle>) -> Vec<NodeHandle> {
     let mut seen = std::collections::HashSet::new();
-    stops.retain(|stop| seen.insert(stop.node.address.clone()));
-    stops
+    targets.retain(|target| seen.insert(target.node.address.clone()));
+    targets
 }
 
 pub fn no_server(protocol: Protocol) -> Failure {
@@ -59,7 +60,7 @@ pub fn no_server(protocol: Protocol) -> Failure {
 }
 
 /// Every reply; or else the first failure; or else, as the inner error, the first refusal.
-pub async fn gather(
+pub async fn all_replies(
     calls: impl Iterator<Item = impl Future<Output = Outcome>>,
 ) -> Result<Result<Vec<Reply>, Reply>, Failure> {
     let replies: Vec<Reply> = join_all(calls).await.into_iter().collect::<Result<_, _>>()?;
@@ -71,10 +72,10 @@ pub async fn gather(
 }
 
 /// `flush_all`, `FLUSHALL` or `FLUSHDB`.
-pub async fn flush(binding: Rc<Binding>, request: Request) -> Outcome {
+pub async fn flush(settings: Rc<ListenerSettings>, request: Request) -> Outcome {
     let protocol = request.protocol();
     let done = Reply::done(if protocol == Protocol::Redis { "+OK\r\n" } else { "OK\r\n" });
-    if !binding.listener.settings.allow_flush {
+    if !settings.listener.config.allow_flush {
         let code = if protocol == Protocol::Redis { "ERR" } else { "CLIENT_ERROR" };
         return Ok(Reply::refused(
             protocol,
@@ -84,35 +85,35 @@ pub async fn flush(binding: Rc<Binding>, request: Request) -> Outcome {
             ),
         ));
     }
-    tracing::warn!(listener = binding.listener.name, "a client flushes every server");
-    let flush_one = |stop: &Stop| flush_server(stop, &request);
-    known_masters(&binding.shadows).iter().for_each(|stop| drop(flush_one(stop)));
-    Ok(gather(all_masters(&binding)?.iter().map(flush_one))
+    tracing::warn!(listener = settings.listener.name, "a client flushes every server");
+    let flush_one = |target: &NodeHandle| flush_server(target, &request);
+    known_masters(&settings.shadows).iter().for_each(|target| drop(flush_one(target)));
+    Ok(all_replies(all_masters(&settings)?.iter().map(flush_one))
         .await?
         .map_or_else(|refusal| refusal, |_| done))
 }
 
 /// Sends the flush at once. The future journals what it leaves undone.
-fn flush_server(stop: &Stop, request: &Request) -> impl Future<Output = Outcome> + use<> {
-    let (upstream, protocol) = (stop.upstream.clone(), request.protocol());
+fn flush_server(target: &NodeHandle, request: &Request) -> impl Future<Output = Outcome> + use<> {
+    let (member, protocol) = (target.member.clone(), request.protocol());
     // The server's other databases aren't this pool's to empty.
-    let request = match upstream.pool.database {
+    let request = match member.pool.database {
         Some(_) => {
             resp::command(&[&[&b"FLUSHDB"[..]], &request.args()[1..]].concat(), request.dialect())
         }
         None => request.clone(),
     };
     // Taken first, since a late write can land just after the flush and so end its hold.
-    let mut held = upstream.shard().backlog.held_keys(protocol);
+    let mut held = member.backend().backlog.held_keys(protocol);
     if request.command().name == "flushdb" {
-        let database = upstream.pool.database.unwrap_or(request.dialect().database);
+        let database = member.pool.database.unwrap_or(request.dialect().database);
         held.retain(|key| key.database() == database);
     }
-    let call = stop.call(&request);
+    let call = target.call(&request);
     async move {
-        let (outcome, backlog) = (call.await, &upstream.shard().backlog);
+        let (outcome, backlog) = (call.await, &member.backend().backlog);
         match &outcome {
-            _ if !upstream.pool.journal => {}
+            _ if !member.pool.journal => {}
             Err(_) if request.is_silent() => drop(backlog.owe_flush().on_disk().await),
             Ok(reply) if reply.status() != Status::Refused && !held.is_empty() => {
                 backlog.add(&held.into_iter().collect()).on_disk().await.map_err(|error| {

@@ -8,11 +8,12 @@ use cacheway_protocol::{
 };
 use cacheway_routing::tree::Journey;
 
-use super::frontend::{Binding, Frontend};
-use super::port::Ticket;
-use super::replies::Replies;
-use super::{Action, access, memcached, redis};
+use super::action::Action;
+use super::listener::{ListenerSettings, WorkerListener};
+use super::pipeline::Pipeline;
+use super::{access, memcached, redis};
 use crate::clock;
+use crate::state::ClientPermit;
 
 /// Why no more can be dispatched now.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,27 +36,31 @@ enum Held {
 
 pub struct Dispatcher {
     pub received_at: Instant,
-    frontend: Rc<Frontend>,
-    replies: Rc<Replies>,
-    ticket: Ticket,
+    listener: Rc<WorkerListener>,
+    pipeline: Rc<Pipeline>,
+    permit: ClientPermit,
     decoder: RequestDecoder,
     /// The keys of a split command that haven't been sent yet.
     parts: Option<Parts>,
     held: Option<Box<Held>>,
     /// Made when a Redis client first sends a command that concerns its connection.
-    redis: Option<Rc<redis::Connection>>,
+    redis: Option<Rc<redis::RedisSession>>,
     is_exclusive: bool,
     is_closed: bool,
 }
 
 impl Dispatcher {
-    pub fn new(frontend: Rc<Frontend>, replies: Rc<Replies>, ticket: Ticket) -> Dispatcher {
+    pub fn new(
+        listener: Rc<WorkerListener>,
+        pipeline: Rc<Pipeline>,
+        permit: ClientPermit,
+    ) -> Dispatcher {
         Dispatcher {
             received_at: clock::recent(),
-            decoder: RequestDecoder::new(ticket.port.protocol),
-            frontend,
-            replies,
-            ticket,
+            decoder: RequestDecoder::new(permit.registry.protocol),
+            listener,
+            pipeline,
+            permit,
             parts: None,
             held: None,
             redis: None,
@@ -64,8 +69,8 @@ impl Dispatcher {
         }
     }
 
-    pub fn ticket(&self) -> &Ticket {
-        &self.ticket
+    pub fn permit(&self) -> &ClientPermit {
+        &self.permit
     }
 
     /// Whether the proxy has chosen to close the connection.
@@ -89,44 +94,50 @@ impl Dispatcher {
     }
 
     /// Leaves nothing of the client on any server.
-    pub fn end(self) -> Ticket {
+    pub fn end(self) -> ClientPermit {
         self.redis.inspect(|redis| redis.leave());
-        self.ticket
+        self.permit
     }
 
-    pub fn log_disconnect(&self, binding: &Binding, reason: &str) {
+    pub fn log_disconnect(&self, settings: &ListenerSettings, reason: &str) {
         tracing::warn!(
-            listener = binding.listener.name,
-            client = self.ticket.client.peer_text(),
+            listener = settings.listener.name,
+            client = self.permit.client.peer_text(),
             "disconnected a client: {reason}"
         );
     }
 
     /// Dispatches all that it can.
     #[inline]
-    pub fn run(&mut self, input: &mut Input, output: &mut Output, binding: &Binding) -> Wait {
-        match self.resume(output, binding).and_then(|()| self.decode_all(input, output, binding)) {
+    pub fn run(
+        &mut self,
+        input: &mut Input,
+        output: &mut Output,
+        settings: &ListenerSettings,
+    ) -> Wait {
+        match self.resume(output, settings).and_then(|()| self.decode_all(input, output, settings))
+        {
             Ok(()) => Wait::Input,
             Err(wait) => wait,
         }
     }
 
     #[inline]
-    fn resume(&mut self, output: &mut Output, binding: &Binding) -> Result<(), Wait> {
-        if self.replies.resend_dropped(binding, output.len()) {
+    fn resume(&mut self, output: &mut Output, settings: &ListenerSettings) -> Result<(), Wait> {
+        if self.pipeline.resend_dropped(settings, output.len()) {
             return Err(Wait::Room);
         }
-        if self.is_exclusive && !self.replies.is_empty() {
+        if self.is_exclusive && !self.pipeline.is_empty() {
             return Err(Wait::Exclusive);
         }
         self.is_exclusive = false;
         match self.held.take().map(|held| *held) {
-            Some(Held::Request(request, place)) => self.route(request, place, binding)?,
-            Some(Held::Command(incoming)) => self.start(incoming, output, binding)?,
+            Some(Held::Request(request, place)) => self.route(request, place, settings)?,
+            Some(Held::Command(incoming)) => self.start(incoming, output, settings)?,
             None if self.is_closed => return Err(Wait::Closed),
             None => {}
         }
-        if self.parts.is_some() { self.route_parts(output.len(), binding) } else { Ok(()) }
+        if self.parts.is_some() { self.route_parts(output.len(), settings) } else { Ok(()) }
     }
 
     /// Not inlined, so that its loop has the registers to itself.
@@ -135,41 +146,41 @@ impl Dispatcher {
         &mut self,
         input: &mut Input,
         output: &mut Output,
-        binding: &Binding,
+        settings: &ListenerSettings,
     ) -> Result<(), Wait> {
         if input.is_empty() {
             return Ok(());
         }
-        let window = self.replies.window();
+        let window = self.pipeline.window();
         while !input.is_empty() {
-            if !self.replies.has_room(window, output.len()) {
+            if !self.pipeline.has_room(window, output.len()) {
                 return Err(Wait::Room);
             }
             let (dialect, is_plain) = self
                 .redis
                 .as_ref()
                 .map_or((Dialect::default(), true), |redis| (redis.dialect(), redis.is_plain()));
-            let is_open = binding.listener.settings.users.is_empty();
+            let is_open = settings.listener.config.users.is_empty();
             if is_open
                 && is_plain
-                && let Some(get) = self.decoder.decode_get(input, &binding.limits, dialect)
+                && let Some(get) = self.decoder.decode_get(input, &settings.limits, dialect)
             {
-                binding.counters.requests[Class::Read as usize].add(1);
-                self.route_inline(get, Place::ONLY, binding)?;
+                settings.counters.requests[Class::Read as usize].add(1);
+                self.route_inline(get, Place::ONLY, settings)?;
                 continue;
             }
             let incoming = match is_open {
-                true => self.decoder.decode(input, &binding.limits, dialect),
-                false => self.decode_guarded(input, dialect, binding),
+                true => self.decoder.decode(input, &settings.limits, dialect),
+                false => self.decode_guarded(input, dialect, settings),
             };
             match incoming {
                 Some(Incoming::Keyed(request)) if is_plain && !request.command().blocks => {
-                    binding.counters.requests[request.class() as usize].add(1);
-                    self.route(request, Place::ONLY, binding)?;
+                    settings.counters.requests[request.class() as usize].add(1);
+                    self.route(request, Place::ONLY, settings)?;
                 }
                 Some(incoming) => {
-                    binding.counters.requests[incoming.class() as usize].add(1);
-                    self.start(incoming, output, binding)?;
+                    settings.counters.requests[incoming.class() as usize].add(1);
+                    self.start(incoming, output, settings)?;
                 }
                 None => break,
             }
@@ -182,21 +193,26 @@ impl Dispatcher {
         &mut self,
         input: &mut Input,
         dialect: Dialect,
-        binding: &Binding,
+        settings: &ListenerSettings,
     ) -> Option<Incoming> {
-        let (settings, client) = (&binding.listener.settings, &self.ticket.client);
-        let user = access::user_of(settings, client);
+        let (config, client) = (&settings.listener.config, &self.permit.client);
+        let user = access::user_of(config, client);
         let incoming = self.decoder.decode(
             input,
-            if user.is_some() { &binding.limits } else { &access::STRANGER_LIMITS },
+            if user.is_some() { &settings.limits } else { &access::STRANGER_LIMITS },
             dialect,
         )?;
-        Some(access::guard(settings, client, user, incoming))
+        Some(access::guard(config, client, user, incoming))
     }
 
     #[inline(never)]
-    fn route(&mut self, request: Request, place: Place, binding: &Binding) -> Result<(), Wait> {
-        self.route_inline(request, place, binding)
+    fn route(
+        &mut self,
+        request: Request,
+        place: Place,
+        settings: &ListenerSettings,
+    ) -> Result<(), Wait> {
+        self.route_inline(request, place, settings)
     }
 
     /// For the loops over gets and parts, where a request need never leave the registers.
@@ -205,42 +221,42 @@ impl Dispatcher {
         &mut self,
         request: Request,
         place: Place,
-        binding: &Binding,
+        settings: &ListenerSettings,
     ) -> Result<(), Wait> {
-        if self.replies.would_overtake(&request) {
+        if self.pipeline.would_overtake(&request) {
             self.held = Some(Box::new(Held::Request(request, place)));
             return Err(Wait::Order);
         }
-        let (number, reply_to) = self.replies.push(request.clone(), place, self.received_at);
-        binding.sampler.observe(&request);
+        let (number, reply_to) = self.pipeline.push(request.clone(), place, self.received_at);
+        settings.sampler.observe(&request);
         let for_client;
-        let router = match binding.listener.needs_client {
-            false => &binding.router,
+        let router = match settings.listener.needs_client {
+            false => &settings.router,
             true => {
-                for_client = binding
+                for_client = settings
                     .router
-                    .for_client(self.ticket.client.id, binding.sampler.hot_keys.is_hot(&request));
+                    .for_client(self.permit.client.id, settings.sampler.hot_keys.is_hot(&request));
                 &for_client
             }
         };
-        if router.dispatch_kept(binding.root, request, reply_to) == Journey::Indirect {
-            self.replies.mark_indirect(number);
+        if router.dispatch_kept(settings.root, request, reply_to) == Journey::Indirect {
+            self.pipeline.mark_indirect(number);
         }
         Ok(())
     }
 
     #[inline(never)]
-    fn route_parts(&mut self, unwritten: usize, binding: &Binding) -> Result<(), Wait> {
+    fn route_parts(&mut self, unwritten: usize, settings: &ListenerSettings) -> Result<(), Wait> {
         let mut room = 0;
         while let Some(parts) = &mut self.parts {
             if room == 0 {
-                room = self.replies.room_for_parts(parts.writes(), unwritten);
+                room = self.pipeline.room_for_parts(parts.writes(), unwritten);
             }
             room = room.checked_sub(1).ok_or(Wait::Room)?;
             let next = parts.next();
             self.parts.take_if(|_| next.as_ref().is_none_or(|(_, place)| place.is_last()));
             if let Some((request, place)) = next {
-                self.route_inline(request, place, binding)?;
+                self.route_inline(request, place, settings)?;
             }
         }
         Ok(())
@@ -252,18 +268,18 @@ impl Dispatcher {
         &mut self,
         mut incoming: Incoming,
         output: &mut Output,
-        binding: &Binding,
+        settings: &ListenerSettings,
     ) -> Result<(), Wait> {
         let is_plain = self.redis.as_ref().is_none_or(|redis| redis.is_plain());
-        let protocol = self.ticket.port.protocol;
+        let protocol = self.permit.registry.protocol;
         let waits = match &incoming {
-            Incoming::Oversized { invalidation, .. } => self.replies.would_overtake(invalidation),
+            Incoming::Oversized { invalidation, .. } => self.pipeline.would_overtake(invalidation),
             Incoming::Session(request) if protocol == Protocol::Memcached => {
-                request.effect().writes() && !self.replies.is_empty()
+                request.effect().writes() && !self.pipeline.is_empty()
             }
             Incoming::Session(request) | Incoming::Keyed(request) => {
-                !self.replies.is_empty()
-                    && self.redis_connection().waits_for_earlier(request, &self.replies)
+                !self.pipeline.is_empty()
+                    && self.redis_session().waits_for_earlier(request, &self.pipeline)
             }
             _ => false,
         };
@@ -277,10 +293,10 @@ impl Dispatcher {
         let (request, action) = match incoming {
             Incoming::Split(parts) => {
                 self.parts = Some(parts);
-                return self.route_parts(output.len(), binding);
+                return self.route_parts(output.len(), settings);
             }
             Incoming::Oversized { invalidation, refusal } => {
-                self.replies.push_invalidation(invalidation, Ok(refusal), binding);
+                self.pipeline.push_invalidation(invalidation, Ok(refusal), settings);
                 return Ok(());
             }
             Incoming::Answered(reply) => {
@@ -289,23 +305,23 @@ impl Dispatcher {
                 return Ok(());
             }
             Incoming::Close { reply, reason } => {
-                reason.inspect(|reason| self.log_disconnect(binding, reason));
+                reason.inspect(|reason| self.log_disconnect(settings, reason));
                 return self.close(reply, output);
             }
             Incoming::Session(request) if protocol == Protocol::Memcached => {
-                (request.clone(), memcached::act(request, &self.frontend))
+                (request.clone(), memcached::act(request, &self.listener))
             }
             Incoming::Session(request) | Incoming::Keyed(request) => {
-                (request.clone(), self.redis_connection().act(request))
+                (request.clone(), self.redis_session().act(request))
             }
         };
         self.is_exclusive = matches!(action, Action::Exclusive(_));
         match action {
             Action::Reply(reply) => self.answer(reply, output),
             Action::Close(reply) => return self.close(reply, output),
-            Action::Route(request) => return self.route(request, Place::ONLY, binding),
+            Action::Route(request) => return self.route(request, Place::ONLY, settings),
             Action::Later(task) | Action::Exclusive(task) => {
-                let (_, reply_to) = self.replies.push(request, Place::ONLY, self.received_at);
+                let (_, reply_to) = self.pipeline.push(request, Place::ONLY, self.received_at);
                 tokio::task::spawn_local(async move { reply_to.deliver(task.await) });
             }
         }
@@ -313,10 +329,10 @@ impl Dispatcher {
     }
 
     fn answer(&mut self, reply: Reply, output: &mut Output) {
-        if self.replies.is_empty() {
+        if self.pipeline.is_empty() {
             output.put_frame(reply.bytes())
         } else {
-            self.replies.push_ready(reply)
+            self.pipeline.push_ready(reply)
         }
     }
 
@@ -326,8 +342,8 @@ impl Dispatcher {
         Err(Wait::Closed)
     }
 
-    fn redis_connection(&mut self) -> Rc<redis::Connection> {
-        let make = || redis::Connection::new(self.frontend.clone(), &self.replies, &self.ticket);
+    fn redis_session(&mut self) -> Rc<redis::RedisSession> {
+        let make = || redis::RedisSession::new(self.listener.clone(), &self.pipeline, &self.permit);
         self.redis.get_or_insert_with(make).clone()
     }
 }

@@ -4,26 +4,27 @@ use std::fmt::Write;
 
 use cacheway_protocol::{Protocol, Reply, Request};
 
-use super::frontend::Frontend;
-use super::{Action, broadcast};
+use super::action::Action;
+use super::broadcast;
+use super::listener::WorkerListener;
 use crate::journal::unix_time;
-use crate::metrics::ListenerFigures;
+use crate::state::ListenerFigures;
 
 /// Clients parse this to decide which commands they may use, so it is the protocol's version.
 const VERSION: &str = concat!("1.6.18-cacheway-", env!("CARGO_PKG_VERSION"));
 
-pub(super) fn act(request: Request, frontend: &Frontend) -> Action {
+pub(super) fn act(request: Request, listener: &WorkerListener) -> Action {
     match request.command().name {
         "version" => Action::Reply(Reply::done(format!("VERSION {VERSION}\r\n"))),
-        "stats" => Action::Reply(stats(request.key(), frontend)),
-        _ => Action::Exclusive(Box::pin(broadcast::flush(frontend.binding(), request))),
+        "stats" => Action::Reply(stats(request.key(), listener)),
+        _ => Action::Exclusive(Box::pin(broadcast::flush(listener.settings(), request))),
     }
 }
 
-fn stats(group: &[u8], frontend: &Frontend) -> Reply {
-    let (binding, shared) = (frontend.binding(), &frontend.shared);
+fn stats(group: &[u8], listener: &WorkerListener) -> Reply {
+    let (settings, shared) = (listener.settings(), &listener.shared);
     let (figures, limits) =
-        (ListenerFigures::of(&binding.listener), &binding.listener.settings.limits);
+        (ListenerFigures::of(&settings.listener), &settings.listener.config.limits);
     let numbers: &[(&str, u64)] = match group {
         b"" => &[
             ("pid", std::process::id().into()),

@@ -16,12 +16,12 @@ use cacheway_routing::config::Listener;
 
 use super::access;
 use super::dispatch::{Dispatcher, Wait};
-use super::frontend::{Binding, Frontend};
-use super::port::Ticket;
-use super::replies::Replies;
+use super::listener::{ListenerSettings, WorkerListener};
+use super::pipeline::Pipeline;
+use crate::backend::worker::batching;
 use crate::clock;
 use crate::net::{Accepted, Stream, borrow_buffer, poll_drain, poll_fill, return_buffer};
-use crate::server::gather;
+use crate::state::ClientPermit;
 
 /// How much is read ahead while a command blocks, in order to see the client leave.
 const READ_AHEAD: usize = 1 << 20;
@@ -35,8 +35,8 @@ const FAREWELL: Duration = Duration::from_secs(1);
 
 struct Session {
     stream: Stream,
-    frontend: Rc<Frontend>,
-    replies: Rc<Replies>,
+    listener: Rc<WorkerListener>,
+    pipeline: Rc<Pipeline>,
     dispatcher: Dispatcher,
     writer: ReplyWriter,
     input: Input,
@@ -52,7 +52,7 @@ struct Session {
     anonymous_since: Option<Instant>,
     /// Its share of the buffered bytes that all clients hold.
     charge: usize,
-    presence: gather::Presence,
+    activity: batching::ClientActivity,
 }
 
 enum End {
@@ -64,41 +64,43 @@ enum End {
 }
 
 /// Starts a client's session on this worker, after its TLS handshake if the listener has one.
-pub fn start(accepted: Accepted, frontend: Rc<Frontend>, ticket: Ticket) {
-    let (Ok(stream), listener) = (accepted.adopt(), frontend.binding().listener.clone()) else {
-        return;
-    };
-    if listener.settings.tls.is_none() {
-        return drop(spawn_local(serve(stream, frontend, ticket)));
+pub fn start(accepted: Accepted, listener: Rc<WorkerListener>, permit: ClientPermit) {
+    let Ok(stream) = accepted.adopt() else { return };
+    let state = listener.settings().listener.clone();
+    if state.config.tls.is_none() {
+        return drop(spawn_local(serve(stream, listener, permit)));
     }
-    let Some(acceptor) = frontend.shared.dialer.tls.load().acceptors.get(&listener.name).cloned()
+    let Some(acceptor) = listener.shared.dialer.tls.load().acceptors.get(&state.name).cloned()
     else {
         return;
     };
     spawn_local(async move {
-        let handshake =
-            timeout(listener.settings.limits.handshake.0, acceptor.accept(stream)).await;
+        let handshake = timeout(state.config.limits.handshake.0, acceptor.accept(stream)).await;
         match handshake
             .unwrap_or_else(|_| Err(std::io::Error::other("limits.handshake has passed")))
         {
             Ok(stream) => {
-                drop(spawn_local(serve(Stream::Tls(Box::new(stream.into())), frontend, ticket)))
+                drop(spawn_local(serve(Stream::Tls(Box::new(stream.into())), listener, permit)))
             }
             Err(error) => {
-                tracing::warn!(listener = listener.name, client = ticket.client.peer_text(), %error, "a TLS handshake failed")
+                tracing::warn!(listener = state.name, client = permit.client.peer_text(), %error, "a TLS handshake failed")
             }
         }
     });
 }
 
-fn serve(stream: Stream, frontend: Rc<Frontend>, ticket: Ticket) -> impl Future<Output = ()> {
-    let replies = Replies::new(frontend.clone());
-    frontend.sessions.borrow_mut().insert(ticket.client.id, Rc::downgrade(&replies));
+fn serve(
+    stream: Stream,
+    listener: Rc<WorkerListener>,
+    permit: ClientPermit,
+) -> impl Future<Output = ()> {
+    let pipeline = Pipeline::new(listener.clone());
+    listener.sessions.borrow_mut().insert(permit.client.id, Rc::downgrade(&pipeline));
     let mut session = Session {
-        dispatcher: Dispatcher::new(frontend.clone(), replies.clone(), ticket),
+        dispatcher: Dispatcher::new(listener.clone(), pipeline.clone(), permit),
         stream,
-        frontend,
-        replies,
+        listener,
+        pipeline,
         writer: ReplyWriter::default(),
         input: Input::default(),
         backlog: VecDeque::new(),
@@ -108,20 +110,20 @@ fn serve(stream: Stream, frontend: Rc<Frontend>, ticket: Ticket) -> impl Future<
         active_at: clock::now(),
         anonymous_since: None,
         charge: 0,
-        presence: gather::Presence::default(),
+        activity: batching::ClientActivity::default(),
     };
     async move {
         let end =
             poll_fn(|context| session.poll(context).map_or_else(Poll::Ready, |()| Poll::Pending))
                 .await;
-        session.frontend.shared.budget.adjust(&mut session.charge, 0, 0);
-        let Session { stream, frontend, dispatcher, .. } = { session };
-        frontend.sessions.borrow_mut().remove(&dispatcher.ticket().client.id);
+        session.listener.shared.budget.adjust(&mut session.charge, 0, 0);
+        let Session { stream, listener, dispatcher, .. } = { session };
+        listener.sessions.borrow_mut().remove(&dispatcher.permit().client.id);
         if let End::Dropped(reason) = &end {
-            dispatcher.log_disconnect(&frontend.binding(), reason);
+            dispatcher.log_disconnect(&listener.settings(), reason);
         }
         let says_farewell = matches!(end, End::Finished) && dispatcher.is_closed();
-        let _ticket = dispatcher.end();
+        let _permit = dispatcher.end();
         if says_farewell {
             let _ = Box::pin(timeout(FAREWELL, bid_farewell(stream))).await;
         }
@@ -137,15 +139,15 @@ async fn bid_farewell(mut stream: Stream) -> std::io::Result<()> {
 impl Session {
     /// Does all that can be done now.
     fn poll(&mut self, context: &mut Context) -> Result<(), End> {
-        let binding = &*self.frontend.binding();
-        self.replies.rise();
+        let settings = &*self.listener.settings();
+        self.pipeline.clear_waker();
         let mut is_active = false;
         loop {
             borrow_buffer(&mut self.output);
-            let wait = self.dispatcher.run(&mut self.input, &mut self.output, binding);
+            let wait = self.dispatcher.run(&mut self.input, &mut self.output, settings);
             let has_collected = self
-                .replies
-                .collect(&mut self.writer, &mut self.output, binding)
+                .pipeline
+                .collect(&mut self.writer, &mut self.output, settings)
                 .map_err(|overrun| End::Dropped(overrun.to_string()))?;
             let unwritten = self.output.len();
             let is_blocked = match poll_drain(&mut self.stream, context, &mut self.output) {
@@ -156,32 +158,32 @@ impl Session {
             let held = self.input.len()
                 + self.backlog_len
                 + self.output.len()
-                + self.replies.bytes()
+                + self.pipeline.bytes()
                 + self.dispatcher.queued_bytes();
-            if !self.frontend.shared.budget.adjust(&mut self.charge, held, binding.max_buffered) {
+            if !self.listener.shared.budget.adjust(&mut self.charge, held, settings.max_buffered) {
                 return Err(End::Dropped("all clients' buffers together have outgrown max_buffered, and its are among the largest".into()));
             }
             is_active |= has_collected || self.output.len() < unwritten;
             // Either may have made room for more.
-            if (wait != Wait::Input || unwritten >= super::replies::BUFFER_TARGET)
+            if (wait != Wait::Input || unwritten >= super::pipeline::BUFFER_TARGET)
                 && (has_collected || self.output.len() < unwritten)
             {
                 continue;
             }
-            if self.read(context, wait, is_blocked, binding)? {
+            if self.read(context, wait, is_blocked, settings)? {
                 continue;
             }
             let is_spent = wait == Wait::Closed || (wait == Wait::Input && self.has_input_ended);
-            if is_spent && !is_blocked && self.replies.is_empty() {
+            if is_spent && !is_blocked && self.pipeline.is_empty() {
                 return Err(End::Finished);
             }
             self.input.release_if_empty();
-            if binding.listener.settings.limits.idle.is_some()
-                || !binding.listener.settings.users.is_empty()
+            if settings.listener.config.limits.idle.is_some()
+                || !settings.listener.config.users.is_empty()
             {
-                self.check_deadlines(is_active, is_blocked, &binding.listener.settings)?;
+                self.check_deadlines(is_active, is_blocked, &settings.listener.config)?;
             }
-            self.replies.sleep(context.waker(), wait == Wait::Order);
+            self.pipeline.set_waker(context.waker(), wait == Wait::Order);
             return Ok(());
         }
     }
@@ -190,18 +192,18 @@ impl Session {
         &mut self,
         is_active: bool,
         is_blocked: bool,
-        settings: &Listener,
+        config: &Listener,
     ) -> Result<(), End> {
-        let (now, client) = (clock::now(), &self.dispatcher.ticket().client);
+        let (now, client) = (clock::now(), &self.dispatcher.permit().client);
         self.active_at =
             if is_active { now } else { self.active_at.max(self.dispatcher.received_at) };
         let is_waiting_for_others =
-            !is_blocked && (!self.replies.is_empty() || self.dispatcher.is_subscribed());
-        let (deadline, reason) = match settings.limits.idle {
-            _ if !settings.users.is_empty() && access::user_of(settings, client).is_none() => {
+            !is_blocked && (!self.pipeline.is_empty() || self.dispatcher.is_subscribed());
+        let (deadline, reason) = match config.limits.idle {
+            _ if !config.users.is_empty() && access::user_of(config, client).is_none() => {
                 let anonymous_since = *self.anonymous_since.get_or_insert(now);
                 (
-                    Some(anonymous_since + settings.limits.handshake.0),
+                    Some(anonymous_since + config.limits.handshake.0),
                     "it didn't log in within limits.handshake",
                 )
             }
@@ -213,7 +215,7 @@ impl Session {
                 )
             }
         };
-        self.replies.deadline.set(deadline);
+        self.pipeline.deadline.set(deadline);
         if deadline.is_some_and(|deadline| deadline <= now) {
             Err(End::Dropped(reason.into()))
         } else {
@@ -237,7 +239,7 @@ impl Session {
         context: &mut Context,
         wait: Wait,
         is_blocked: bool,
-        binding: &Binding,
+        settings: &ListenerSettings,
     ) -> Result<bool, End> {
         if let Some(piece) = self.backlog.pop_front_if(|_| wait == Wait::Input) {
             self.backlog_len -= piece.len() + PIECE_OVERHEAD;
@@ -254,7 +256,7 @@ impl Session {
             Wait::Room | Wait::Order | Wait::Closed => false,
         };
         if wait == Wait::Exclusive
-            && (self.has_input_ended || self.frontend.is_closing())
+            && (self.has_input_ended || self.listener.is_closing())
             && self.dispatcher.is_blocking()
         {
             return Err(End::Lost);
@@ -262,7 +264,7 @@ impl Session {
         if !wants_input {
             return Ok(false);
         }
-        if self.backlog_len > binding.limits.request {
+        if self.backlog_len > settings.limits.request {
             return Err(End::Dropped(
                 "it sends without reading its replies, and has outgrown limits.unread_requests"
                     .into(),
@@ -276,13 +278,13 @@ impl Session {
             Poll::Ready(count) => {
                 self.has_input_ended = count.map_err(|_| End::Lost)? == 0;
                 self.dispatcher.received_at = clock::now();
-                self.presence.note(self.dispatcher.received_at);
+                self.activity.note(self.dispatcher.received_at);
             }
-            Poll::Pending if !self.frontend.is_closing() => return Ok(false),
+            Poll::Pending if !self.listener.is_closing() => return Ok(false),
             Poll::Pending => {}
         }
         // A closing listener answers what has arrived by now, and no more.
-        self.has_input_ended |= self.frontend.is_closing();
+        self.has_input_ended |= self.listener.is_closing();
         Ok(true)
     }
 }

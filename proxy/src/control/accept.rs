@@ -6,9 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use cacheway_protocol::Protocol;
 
-use super::{ListenerState, Shared};
 use crate::net::Socket;
-use crate::worker::Message;
+use crate::state::{ListenerState, Message, Shared};
 
 pub async fn run(socket: Rc<Socket>, listener: Arc<ListenerState>, shared: Arc<Shared>) {
     // Ties go round, or clients that come and go one at a time would all get the first worker.
@@ -18,19 +17,19 @@ pub async fn run(socket: Rc<Socket>, listener: Arc<ListenerState>, shared: Arc<S
         let Some(worker) = workers.min_by_key(|worker| worker.clients.load(Relaxed)) else {
             return;
         };
-        match listener.port.admit(
+        match listener.registry.admit(
             accepted.peer(),
-            listener.settings.limits.clients,
+            listener.config.limits.clients,
             &worker.clients,
         ) {
-            Some(ticket) => drop(worker.inbox.send(Message::Client(accepted, ticket))),
+            Some(permit) => drop(worker.inbox.send(Message::Client(accepted, permit))),
             None => {
                 tracing::warn!(
                     listener = listener.name,
                     "refused a client: limits.clients is reached"
                 );
-                accepted.refuse(match listener.port.protocol {
-                    _ if listener.settings.tls.is_some() => b"",
+                accepted.refuse(match listener.registry.protocol {
+                    _ if listener.config.tls.is_some() => b"",
                     Protocol::Memcached => b"ERROR Too many open connections\r\n",
                     Protocol::Redis => b"-ERR max number of clients reached\r\n",
                 });

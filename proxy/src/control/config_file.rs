@@ -8,7 +8,7 @@ use cacheway_routing::config::{self, Config, Loaded, Members, Problem};
 use cacheway_routing::tree::Lasting;
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::built_in::{self, BuiltIn};
+use super::built_in::{self, BuiltIn};
 use crate::net::Tls;
 
 /// More than this many problems are counted instead of listed.

@@ -3,9 +3,9 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::{EndpointState, Shared, until};
-use crate::metrics::sum;
-use crate::worker::Message;
+use super::until;
+use crate::counters::sum;
+use crate::state::{EndpointState, Message, Shared};
 
 /// How long a new client has to send its first request. Libraries expect an idle connection to
 /// close and try again, but report a new one that closes as an error.
@@ -20,7 +20,11 @@ pub async fn run(shared: &Shared) {
 
 fn has_new_clients(shared: &Shared) -> bool {
     shared.current.load().listeners.iter().any(|listener| {
-        listener.port.clients().last().is_some_and(|newest| newest.since.elapsed() < FIRST_REQUEST)
+        listener
+            .registry
+            .clients()
+            .last()
+            .is_some_and(|newest| newest.since.elapsed() < FIRST_REQUEST)
     })
 }
 

@@ -1,33 +1,28 @@
 //! The control thread: start-up, accepting clients, reloads, signals and shutdown.
 
 mod accept;
+mod built_in;
 mod config_file;
 mod drain;
-mod generation;
 mod prepare;
 mod reload;
 mod sockets;
 mod supervisors;
 mod watch;
 
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use arc_swap::ArcSwap;
-use cacheway_routing::tree::Lasting;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 
+pub use built_in::BuiltIn;
 pub use config_file::ConfigFile;
-pub use generation::{EndpointState, Generation, ListenerState};
-pub use reload::{ReloadRequest, ReloadStatus};
 
 use self::reload::Reloader;
-use crate::journal::Journal;
-use crate::server::Status;
+use crate::backend::shared::NodeStatus;
+use crate::state::Shared;
 use crate::{systemd, worker};
 
 /// The longest that start-up waits for backlogs to be replayed and for clusters to be discovered.
@@ -37,21 +32,6 @@ const WARM_UP: Duration = Duration::from_secs(1);
 const LAST_SYNC: Duration = Duration::from_secs(5);
 
 const CHECK_EVERY: Duration = Duration::from_millis(5);
-
-/// What every thread can see.
-pub struct Shared {
-    pub current: ArcSwap<Generation>,
-    pub workers: Vec<worker::Handle>,
-    pub journal: Arc<Journal>,
-    pub lasting: Arc<Lasting>,
-    pub dialer: Arc<crate::net::Dialer>,
-    pub budget: crate::client::Budget,
-    pub hot_keys: Arc<crate::hot_keys::HotKeys>,
-    pub started: Instant,
-    pub is_ready: AtomicBool,
-    pub reloads: Mutex<ReloadStatus>,
-    pub reload_requests: mpsc::Sender<ReloadRequest>,
-}
 
 /// Serves until a signal says to stop. An error is a message for the operator.
 pub fn run(file: ConfigFile) -> Result<(), String> {
@@ -125,8 +105,8 @@ async fn until(condition: impl Fn() -> bool) {
 
 fn is_settled(shared: &Shared) -> bool {
     shared.current.load().endpoints.iter().all(|endpoint| {
-        let topology = endpoint.shard.topology();
+        let topology = endpoint.backend.topology();
         topology.is_complete()
-            && topology.nodes().iter().all(|node| node.status() != Status::Recovering)
+            && topology.nodes().iter().all(|node| node.status() != NodeStatus::Recovering)
     })
 }

@@ -10,29 +10,15 @@ use futures_util::future::join_all;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::spawn_local;
 
+use super::ConfigFile;
 use super::prepare::{Surroundings, prepare};
 use super::sockets::{Sockets, bind_one};
 use super::supervisors::Supervisors;
-use super::{ConfigFile, Generation, Shared};
-use crate::invalidation;
 use crate::journal::Journal;
 use crate::net::Dialer;
+use crate::state::{Generation, Message, ReloadRequest, Shared, WorkerHandle};
 use crate::sync::lock;
-use crate::worker::{self, Message};
-
-/// Answered with the reload's notes, or with why it failed.
-pub type ReloadRequest = oneshot::Sender<Result<Vec<String>, String>>;
-
-#[derive(Clone, Debug, Default)]
-pub struct ReloadStatus {
-    pub succeeded: u64,
-    pub failed: u64,
-    pub last_at: Option<SystemTime>,
-    /// Why the last reload failed, if it did.
-    pub error: Option<String>,
-    /// Settings in the file that differ from those in effect.
-    pub needs_restart: Vec<&'static str>,
-}
+use crate::{invalidation, worker};
 
 pub struct Reloader {
     pub shared: Arc<Shared>,
@@ -217,7 +203,7 @@ impl Reloader {
         );
         shared.current.store(Arc::new(generation));
         self.supervisors.follow(&shared.current.load());
-        let tell = |worker: &worker::Handle| {
+        let tell = |worker: &WorkerHandle| {
             let (done, is_done) = oneshot::channel();
             let _ = worker.inbox.send(Message::Reload(done));
             is_done

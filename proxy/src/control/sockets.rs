@@ -8,8 +8,9 @@ use cacheway_routing::config::{Address, Config};
 use tokio::task::spawn_local;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{ConfigFile, ListenerState, Shared, accept};
+use super::{ConfigFile, accept};
 use crate::net::Socket;
+use crate::state::{ListenerState, Shared};
 
 #[derive(Default)]
 pub struct Sockets {
@@ -37,7 +38,7 @@ impl Sockets {
     /// Accepts for the current config's listeners, in place of any earlier ones.
     pub fn accept(&mut self, shared: &Arc<Shared>) {
         let accept = |listener: &Arc<ListenerState>| {
-            let socket = self.open.get(&listener.port.address)?.clone();
+            let socket = self.open.get(&listener.registry.address)?.clone();
             let task = spawn_local(accept::run(socket, listener.clone(), shared.clone()));
             Some(AbortOnDropHandle::new(task))
         };

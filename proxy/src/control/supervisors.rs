@@ -5,24 +5,25 @@ use std::collections::HashMap;
 use tokio::task::spawn_local;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{EndpointState, Generation};
-use crate::server::{ShardId, supervise};
+use crate::backend::shared::BackendId;
+use crate::backend::supervise::supervise;
+use crate::state::{EndpointState, Generation};
 
 #[derive(Default)]
-pub struct Supervisors(HashMap<ShardId, AbortOnDropHandle<()>>);
+pub struct Supervisors(HashMap<BackendId, AbortOnDropHandle<()>>);
 
 impl Supervisors {
     /// Gives each shard its first pool's settings and a supervisor, and ends those of shards that
     /// are gone.
     pub fn follow(&mut self, generation: &Generation) {
         let mut old = std::mem::take(&mut self.0);
-        for (endpoint, EndpointState { shard, .. }) in generation.endpoints() {
-            self.0.entry(shard.id.clone()).or_insert_with(|| {
-                shard.common.pool.store(endpoint.pool.clone());
-                shard.common.health_changed.notify_waiters();
-                old.remove(&shard.id).unwrap_or_else(|| {
+        for (endpoint, EndpointState { backend, .. }) in generation.endpoints() {
+            self.0.entry(backend.id.clone()).or_insert_with(|| {
+                backend.context.pool.store(endpoint.pool.clone());
+                backend.context.health_changed.notify_waiters();
+                old.remove(&backend.id).unwrap_or_else(|| {
                     let writes = generation.tree.writes().clone();
-                    AbortOnDropHandle::new(spawn_local(supervise(shard.clone(), writes)))
+                    AbortOnDropHandle::new(spawn_local(supervise(backend.clone(), writes)))
                 })
             });
         }

@@ -6,8 +6,8 @@ use cacheway_routing::config::{Format, Source};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::Manner;
 use crate::journal::{StoredKey, stored_key};
+use crate::state::Mode;
 
 /// Later versions may add fields, and raise `cacheway` only for what this one would misread.
 #[derive(Deserialize, Serialize)]
@@ -40,7 +40,7 @@ pub fn read(
     source: &Source,
     region: Option<&str>,
     message: &[u8],
-) -> Result<(Manner, Vec<StoredKey>), String> {
+) -> Result<(Mode, Vec<StoredKey>), String> {
     let here = |key: &[u8]| stored_key(source.database, key);
     let not_json = |error: serde_json::Error| {
         format!(
@@ -57,7 +57,7 @@ pub fn read(
             if key.is_empty() {
                 Err("it is empty".into())
             } else {
-                Ok((Manner::Plain, vec![here(key)]))
+                Ok((Mode::Plain, vec![here(key)]))
             }
         }
         Format::Cacheway => {
@@ -67,13 +67,12 @@ pub fn read(
             let key = key
                 .filter(|_| own.cacheway == 1)
                 .ok_or("it has no key, or is of a later version")?;
-            let manner =
-                if region == Some(&own.region) { Manner::LocalOnly } else { Manner::Relayed };
-            Ok((manner, vec![stored_key(own.database.unwrap_or(source.database), &key)]))
+            let mode = if region == Some(&own.region) { Mode::LocalOnly } else { Mode::Relayed };
+            Ok((mode, vec![stored_key(own.database.unwrap_or(source.database), &key)]))
         }
         Format::Debezium => {
             let keys = change_event(source, &serde_json::from_slice(message).map_err(not_json)?)?;
-            Ok((Manner::Plain, keys.iter().map(|key| here(key.as_bytes())).collect()))
+            Ok((Mode::Plain, keys.iter().map(|key| here(key.as_bytes())).collect()))
         }
     }
 }

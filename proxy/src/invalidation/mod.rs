@@ -12,34 +12,14 @@ mod stream;
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 
 use tokio::task::spawn_local;
 use tokio_util::task::AbortOnDropHandle;
 
-pub use job::{Entrance, Job, Manner, run};
+pub use job::run;
 pub use prefix::remove_prefix;
 
-use crate::control::Shared;
-use crate::journal::Backlog;
-use crate::metrics::{Histogram, PerWorker};
-
-/// One target of a delete stream.
-#[derive(Clone)]
-pub struct StreamState {
-    pub backlog: Backlog,
-    /// From queueing a key to its confirmation. Only the control thread writes it.
-    pub lag: PerWorker<Histogram>,
-}
-
-#[derive(Debug, Default)]
-pub struct SourceCounters {
-    pub messages: AtomicU64,
-    pub malformed: AtomicU64,
-    pub deletes: AtomicU64,
-    /// Messages in the topic whose offsets aren't committed.
-    pub backlog: AtomicU64,
-}
+use crate::state::Shared;
 
 /// The tasks that serve the current config's streams and sources, each with the settings it runs on.
 pub struct Tasks {

@@ -8,10 +8,10 @@ use cacheway_protocol::resp::{self, Value};
 use cacheway_protocol::{Dialect, Protocol};
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::{Entrance, Manner, job};
-use crate::control::{Generation, ListenerState, Shared};
+use super::job;
+use crate::backend::shared::{ControlConnection, Node};
 use crate::journal::{StoredKey, stored_key};
-use crate::server::{Node, Wire};
+use crate::state::{EntryPoint, Generation, ListenerState, Mode, Shared};
 
 /// memcached's crawler holds up its housekeeping until a listing is read, so matches are collected
 /// first. A server with more than this many is listed again afterwards.
@@ -41,14 +41,16 @@ pub async fn remove_prefix(
     };
     let (mut trouble, mut listed) = (Vec::new(), HashSet::new());
     for server in listener.serving.iter().chain(&listener.shadows) {
-        let (pool, shard) =
-            (&generation.tree.endpoint(*server).pool, &generation.endpoints[server.index()].shard);
+        let (pool, backend) = (
+            &generation.tree.endpoint(*server).pool,
+            &generation.endpoints[server.index()].backend,
+        );
         let (topology, dialect) = (
-            shard.topology(),
+            backend.topology(),
             Dialect { database: pool.database.unwrap_or(database), resp3: false },
         );
         // A write that timed out can land after the listing.
-        let held = shard
+        let held = backend
             .backlog
             .held_keys(pool.protocol())
             .into_iter()
@@ -57,7 +59,7 @@ pub async fn remove_prefix(
         trouble.extend(remover.remove(held).await.err());
         trouble.extend(
             (!topology.is_complete())
-                .then(|| format!("{} is not fully discovered", shard.location())),
+                .then(|| format!("{} is not fully discovered", backend.location())),
         );
         for node in topology
             .masters()
@@ -97,13 +99,14 @@ impl<P: FnMut(u64)> Remover<'_, P> {
             .iter()
             .flat_map(|&byte| b"*?[]\\".contains(&byte).then_some(b'\\').into_iter().chain([byte]));
         let (pattern, mut cursor) = (escaped.chain([b'*']).collect::<Vec<u8>>(), b"0".to_vec());
-        let mut wire = Wire::open(node, dialect).await.map_err(|failure| failure.text())?;
+        let mut connection =
+            ControlConnection::open(node, dialect).await.map_err(|failure| failure.text())?;
         loop {
             let request = resp::command(
                 &[b"SCAN", &cursor[..], b"MATCH", &pattern, b"COUNT", b"1000"],
                 dialect,
             );
-            let reply = wire.ask(&request).await.map_err(|failure| failure.text())?;
+            let reply = connection.ask(&request).await.map_err(|failure| failure.text())?;
             let page = Value::of(&reply).unwrap_or(Value::Nil);
             let [next, keys] = page.items() else {
                 return Err(reply.into_failure(Protocol::Redis).text());
@@ -124,7 +127,7 @@ impl<P: FnMut(u64)> Remover<'_, P> {
     }
 
     async fn crawl(&mut self, node: &Arc<Node>, prefix: &[u8]) -> Result<(), String> {
-        if let Some(memory) = &node.common.memory {
+        if let Some(memory) = &node.context.memory {
             return self
                 .remove(
                     memory
@@ -138,11 +141,12 @@ impl<P: FnMut(u64)> Remover<'_, P> {
         let mut busy_until = Instant::now() + BUSY_PATIENCE;
         let mut last_first = None;
         loop {
-            let mut wire =
-                Wire::open(node, Dialect::default()).await.map_err(|failure| failure.text())?;
+            let mut connection = ControlConnection::open(node, Dialect::default())
+                .await
+                .map_err(|failure| failure.text())?;
             let mut keys = Vec::new();
             // The hash table's order, unlike the LRU's, doesn't change while it is walked.
-            let last_line = wire.read_lines(b"lru_crawler metadump hash\r\n", |line| {
+            let last_line = connection.read_lines(b"lru_crawler metadump hash\r\n", |line| {
                 let Some(encoded) = line
                     .strip_prefix(b"key=")
                     .and_then(|rest| rest.split(|&byte| byte == b' ').next())
@@ -154,7 +158,7 @@ impl<P: FnMut(u64)> Remover<'_, P> {
                 keys.len() < MAX_COLLECTED
             });
             let last_line = last_line.await.map_err(|failure| failure.text())?;
-            drop(wire);
+            drop(connection);
             let (is_cut_short, first) = (keys.len() == MAX_COLLECTED, keys.first().cloned());
             if is_cut_short && std::mem::replace(&mut last_first, first.clone()) == first {
                 return Err(format!(
@@ -184,8 +188,8 @@ impl<P: FnMut(u64)> Remover<'_, P> {
                 Instant::now() + Duration::from_secs(batch.len() as u64) / self.per_second;
             let results = job::run(
                 self.shared,
-                Entrance::Listener(self.listener.to_owned()),
-                Manner::Plain,
+                EntryPoint::Listener(self.listener.to_owned()),
+                Mode::Plain,
                 batch.to_vec(),
             )
             .await;

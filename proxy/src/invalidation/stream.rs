@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 use cacheway_routing::tree::{Destination, Stream};
 use tokio::time::{sleep, timeout};
 
-use super::{Entrance, Manner, StreamState, job};
-use crate::control::Shared;
+use super::job;
+use crate::counters::Sample;
 use crate::journal::StoredKey;
-use crate::metrics::Sample;
+use crate::state::{EntryPoint, Mode, Shared, StreamState};
 
 const BATCH: usize = 2048;
 
@@ -97,7 +97,7 @@ impl Sender {
     ) -> Vec<Result<(), String>> {
         match &stream.destination {
             Destination::Route(_) => {
-                job::run(shared, Entrance::Stream(stream.name.clone()), Manner::Outgoing, keys)
+                job::run(shared, EntryPoint::Stream(stream.name.clone()), Mode::Outgoing, keys)
                     .await
             }
             #[cfg(feature = "kafka")]

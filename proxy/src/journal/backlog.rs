@@ -8,7 +8,7 @@ use tokio::sync::futures::Notified;
 
 use super::format::Record;
 use super::state::{Flush, Ledger, Signals, Stage, State};
-use super::{Commit, Journal, Keys, StoredKey};
+use super::{Commit, Journal, StoredKey, StoredKeys};
 
 /// Past this many bytes, records don't wait for a stream's timer, which may be hours away.
 const MAX_LAZY: usize = 1 << 20;
@@ -58,7 +58,7 @@ impl Backlog {
         self.signals.is_busy.load(Ordering::SeqCst)
     }
 
-    pub fn obstacle(&self, keys: &Keys) -> Option<Obstacle> {
+    pub fn obstacle(&self, keys: &StoredKeys) -> Option<Obstacle> {
         self.read(|ledger| {
             let of_key = |key| match ledger.pending.contains_key(key) {
                 true => Some(Obstacle::Pending),
@@ -89,12 +89,12 @@ impl Backlog {
     }
 
     /// Makes `keys` pending at once. Nobody may be told so until the commit is on disk.
-    pub fn add(&self, keys: &Keys) -> Commit {
+    pub fn add(&self, keys: &StoredKeys) -> Commit {
         self.insert(keys, |state| self.journal.commit(state))
     }
 
     /// Like [`Self::add`], but the keys may wait for the next commit or timer to reach the disk.
-    pub fn add_lazily(&self, keys: &Keys) {
+    pub fn add_lazily(&self, keys: &StoredKeys) {
         self.insert(keys, |state| {
             if state.unwritten.len() >= MAX_LAZY {
                 self.journal.commit(state);
@@ -102,7 +102,7 @@ impl Backlog {
         });
     }
 
-    fn insert<T>(&self, keys: &Keys, then: impl FnOnce(&State) -> T) -> T {
+    fn insert<T>(&self, keys: &StoredKeys, then: impl FnOnce(&State) -> T) -> T {
         let (state, name) = (&mut *self.journal.state(), &*self.name);
         for key in keys.iter() {
             // No write reaches a server that awaits its flush, so the flush covers this key.

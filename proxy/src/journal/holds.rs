@@ -6,12 +6,12 @@ use cacheway_protocol::{Key, Protocol};
 
 use super::format::Record;
 use super::state::{Hold, Stage, State, unix_millis};
-use super::{Backlog, Commit, Keys, StoredKey, key_of};
+use super::{Backlog, Commit, StoredKey, StoredKeys, key_of};
 
 /// A write that may still land, for as long as its connection may answer.
 pub struct LateWrite {
     backlog: Backlog,
-    keys: Keys,
+    keys: StoredKeys,
     sequence: u64,
     /// If it is a delete that was journaled: its records.
     pub journaled: Option<Commit>,
@@ -20,7 +20,7 @@ pub struct LateWrite {
 impl Backlog {
     /// Keeps newer writes off `keys` until the write that may still land is known to have, or until
     /// `until` has passed and the server has been seen alive since.
-    pub fn hold(&self, keys: Keys, until: Instant, is_durable: bool) -> LateWrite {
+    pub fn hold(&self, keys: StoredKeys, until: Instant, is_durable: bool) -> LateWrite {
         let mut sequence = 0;
         self.change(|state, name| {
             for key in keys.iter().filter(|_| is_durable) {

@@ -10,10 +10,10 @@ pub type StoredKey = Arc<[u8]>;
 
 /// The keys of a request, as the journal names them.
 #[derive(Clone)]
-pub struct Keys(SmallVec<[StoredKey; 1]>);
+pub struct StoredKeys(SmallVec<[StoredKey; 1]>);
 
-impl Keys {
-    pub fn of(request: &Request) -> Keys {
+impl StoredKeys {
+    pub fn of(request: &Request) -> StoredKeys {
         request.subjects().into_iter().collect()
     }
 
@@ -22,9 +22,9 @@ impl Keys {
     }
 }
 
-impl FromIterator<Key> for Keys {
-    fn from_iter<I: IntoIterator<Item = Key>>(keys: I) -> Keys {
-        Keys(keys.into_iter().map(|key| stored_key(key.database(), key.name())).collect())
+impl FromIterator<Key> for StoredKeys {
+    fn from_iter<I: IntoIterator<Item = Key>>(keys: I) -> StoredKeys {
+        StoredKeys(keys.into_iter().map(|key| stored_key(key.database(), key.name())).collect())
     }
 }
 

@@ -22,7 +22,7 @@ use tokio::sync::watch;
 pub use backlog::{Backlog, Obstacle, Summary};
 pub use file::OpenError;
 pub use holds::LateWrite;
-pub use keys::{Keys, StoredKey, key_of, stored_key};
+pub use keys::{StoredKey, StoredKeys, key_of, stored_key};
 pub use state::{Flush, unix_time};
 
 use crate::sync::lock;

@@ -6,8 +6,8 @@ use super::*;
 
 const SERVER: &str = "10.0.0.1:11211";
 
-fn keys(name: &str) -> Keys {
-    Keys::of(&Key::new(Protocol::Redis, 0, name.as_bytes()).invalidation())
+fn keys(name: &str) -> StoredKeys {
+    StoredKeys::of(&Key::new(Protocol::Redis, 0, name.as_bytes()).invalidation())
 }
 
 fn open(folder: &Path) -> (Arc<Journal>, Backlog) {
@@ -41,7 +41,7 @@ async fn a_key_in_another_database_is_another_key() {
     let folder = tempfile::tempdir().unwrap();
     let (_, backlog) = open(folder.path());
     let elsewhere = Key::new(Protocol::Redis, 3, b"k");
-    backlog.add(&Keys::of(&elsewhere.invalidation()));
+    backlog.add(&StoredKeys::of(&elsewhere.invalidation()));
     assert_eq!(backlog.obstacle(&keys("k")), None);
     assert_eq!(key_of(Protocol::Redis, &backlog.pending_keys()[0]), elsewhere);
 }

@@ -3,9 +3,9 @@
 //! A connection to one is a pipe to a task on the same worker, and all those tasks share one store.
 //! So the rest of the proxy treats it as any other server, and has no second path to keep right.
 
-mod connection;
 mod items;
 mod memcached;
+mod pipe;
 mod redis;
 
 use std::sync::Arc;
@@ -15,8 +15,8 @@ use std::time::Instant;
 use cacheway_protocol::Protocol;
 use cacheway_routing::store::{Store, Usage};
 
-use self::connection::Connection;
 use self::items::{Item, NEVER};
+use self::pipe::Pipe;
 use crate::net::Stream;
 
 /// What a pipe holds in each direction.
@@ -40,7 +40,7 @@ impl Memory {
     /// Its task ends when the stream is dropped.
     pub fn connect(self: &Arc<Self>) -> Stream {
         let (near, far) = tokio::io::duplex(PIPE_SIZE);
-        let (memory, connection) = (self.clone(), Connection::new(self.protocol, far));
+        let (memory, connection) = (self.clone(), Pipe::new(self.protocol, far));
         tokio::task::spawn_local(async move {
             match memory.protocol {
                 Protocol::Memcached => memcached::serve(&memory, connection).await,

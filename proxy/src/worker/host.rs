@@ -8,12 +8,12 @@ use cacheway_protocol::Request;
 use cacheway_routing::tree::{Caller, Condition, Host, Journey, ReplyTo, ServerId, StreamId};
 use futures_util::future::LocalBoxFuture;
 
-use crate::server::Upstream;
+use crate::backend::worker::PoolMember;
 use crate::{clock, journal};
 
 pub struct WorkerHost {
     /// One for each of the tree's endpoints.
-    pub upstreams: Vec<Rc<Upstream>>,
+    pub members: Vec<Rc<PoolMember>>,
     /// One for each of the tree's streams, and whether clients wait for the disk.
     pub streams: Vec<(journal::Backlog, bool)>,
 }
@@ -26,12 +26,12 @@ impl Host for WorkerHost {
         reply_to: ReplyTo,
         caller: Option<&Rc<dyn Caller>>,
     ) -> Journey {
-        let private = caller.and_then(|caller| (caller.clone() as Rc<dyn Any>).downcast().ok());
-        self.upstreams[server.index()].send(request, reply_to, private)
+        let pinned = caller.and_then(|caller| (caller.clone() as Rc<dyn Any>).downcast().ok());
+        self.members[server.index()].send(request, reply_to, pinned)
     }
 
     fn condition(&self, server: ServerId, key: &[u8]) -> Condition {
-        self.upstreams[server.index()].condition(key)
+        self.members[server.index()].condition(key)
     }
 
     fn enqueue(
@@ -39,7 +39,7 @@ impl Host for WorkerHost {
         stream: StreamId,
         request: &Request,
     ) -> LocalBoxFuture<'static, Result<(), String>> {
-        let ((backlog, waits), keys) = (&self.streams[stream.0], journal::Keys::of(request));
+        let ((backlog, waits), keys) = (&self.streams[stream.0], journal::StoredKeys::of(request));
         if *waits {
             return Box::pin(backlog.add(&keys).on_disk());
         }

@@ -1,45 +1,29 @@
 //! A worker: one thread, one runtime, its own clients and its own server connections.
 
 mod host;
+mod invalidate;
 
 use std::collections::HashMap;
 use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 
 use cacheway_routing::tree::{Marker, Router, ServerId};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc;
 
 use self::host::WorkerHost;
-use crate::client::{self, Binding, Frontend, Linger, Port, Ticket};
-use crate::control::Shared;
+use crate::backend::worker::{BackendClients, PoolMember, batching};
+use crate::client::{self, FlushTimer, ListenerSettings, WorkerListener};
 use crate::hot_keys::Sampler;
-use crate::net::Accepted;
-use crate::server::{Links, Upstream, gather};
+use crate::state::{ClientRegistry, EndpointState, Generation, Message, Shared, WorkerHandle};
 
 /// How many tasks run between two looks at the sockets. All that are ready should run first, so
 /// that their requests share one write.
 const EVENT_INTERVAL: u32 = 1024;
 
-pub enum Message {
-    Client(Accepted, Ticket),
-    /// There is a new config. The sender is dropped once this worker follows it.
-    Reload(oneshot::Sender<()>),
-    Invalidate(crate::invalidation::Job),
-    /// Close every client once it has its replies.
-    Drain,
-}
-
-/// The control thread's end of a worker. Its queue is bounded by the listeners' limits on clients.
-pub struct Handle {
-    pub inbox: mpsc::UnboundedSender<Message>,
-    pub clients: Arc<AtomicU64>,
-}
-
-pub fn channel() -> (Handle, mpsc::UnboundedReceiver<Message>) {
+pub fn channel() -> (WorkerHandle, mpsc::UnboundedReceiver<Message>) {
     let (inbox, messages) = mpsc::unbounded_channel();
-    (Handle { inbox, clients: Arc::default() }, messages)
+    (WorkerHandle { inbox, clients: Arc::default() }, messages)
 }
 
 pub fn runtime() -> io::Result<tokio::runtime::LocalRuntime> {
@@ -61,13 +45,13 @@ pub fn spawn(
             index,
             marker: Rc::new(Marker::on_demand(shared.current.load().tree.writes().clone())),
             shared,
-            links: Links::new(index),
-            linger: Rc::default(),
-            frontends: HashMap::new(),
+            backend_clients: BackendClients::new(index),
+            flush_timer: Rc::default(),
+            listeners: HashMap::new(),
             current: None,
         };
-        tokio::task::spawn_local(worker.linger.clone().run());
-        tokio::task::spawn_local(gather::run());
+        tokio::task::spawn_local(worker.flush_timer.clone().run());
+        tokio::task::spawn_local(batching::run());
         if index == 0 {
             tokio::task::spawn_local(crate::allocator::keep_returning_memory());
             let shared = worker.shared.clone();
@@ -93,28 +77,30 @@ pub fn spawn(
 struct Worker {
     index: usize,
     shared: Arc<Shared>,
-    links: Links,
+    backend_clients: BackendClients,
     marker: Rc<Marker>,
-    linger: Rc<Linger>,
-    frontends: HashMap<*const Port, Rc<Frontend>>,
-    current: Option<(Router, Arc<crate::control::Generation>)>,
+    flush_timer: Rc<FlushTimer>,
+    listeners: HashMap<*const ClientRegistry, Rc<WorkerListener>>,
+    current: Option<(Router, Arc<Generation>)>,
 }
 
 impl Worker {
     fn handle(&mut self, message: Message) {
         match message {
-            Message::Client(accepted, ticket) => {
+            Message::Client(accepted, permit) => {
                 // Its listener may have been removed since it was accepted.
-                let Some(frontend) = self.frontends.get(&Arc::as_ptr(&ticket.port)) else { return };
-                client::start(accepted, frontend.clone(), ticket);
+                let Some(local) = self.listeners.get(&Arc::as_ptr(&permit.registry)) else {
+                    return;
+                };
+                client::start(accepted, local.clone(), permit);
             }
             Message::Reload(_done) => self.follow_config(),
-            Message::Invalidate(job) => self
-                .current
-                .iter()
-                .zip([job])
-                .for_each(|((router, generation), job)| job.start(router, &generation.config)),
-            Message::Drain => self.frontends.values().for_each(|frontend| frontend.close()),
+            Message::Invalidate(job) => {
+                if let Some((router, generation)) = &self.current {
+                    invalidate::start(job, router, &generation.config);
+                }
+            }
+            Message::Drain => self.listeners.values().for_each(|local| local.close()),
         }
     }
 
@@ -122,25 +108,22 @@ impl Worker {
     fn follow_config(&mut self) {
         let generation = self.shared.current.load_full();
         self.marker.follow_config();
-        gather::set_delay(generation.config.batch_delay.0);
-        let upstream = |(endpoint, state): (
-            &cacheway_routing::tree::Endpoint,
-            &crate::control::EndpointState,
-        )| {
-            Upstream::new(
-                self.links.to(&state.shard),
+        batching::set_delay(generation.config.batch_delay.0);
+        let member = |(endpoint, state): (&cacheway_routing::tree::Endpoint, &EndpointState)| {
+            PoolMember::new(
+                self.backend_clients.to(&state.backend),
                 endpoint.pool.clone(),
                 state.counters[self.index].clone(),
                 self.marker.clone(),
             )
         };
         let host = Rc::new(WorkerHost {
-            upstreams: generation
+            members: generation
                 .tree
                 .endpoints()
                 .iter()
                 .zip(&generation.endpoints)
-                .map(upstream)
+                .map(member)
                 .collect(),
             streams: generation
                 .tree
@@ -153,17 +136,17 @@ impl Worker {
         let tallies =
             generation.tallies.iter().map(|workers| workers[self.index].clone()).collect();
         let router = Router::new(generation.tree.clone(), host.clone(), tallies);
-        let upstreams = |servers: &[ServerId]| {
-            servers.iter().map(|server| host.upstreams[server.index()].clone()).collect()
+        let members = |servers: &[ServerId]| {
+            servers.iter().map(|server| host.members[server.index()].clone()).collect()
         };
 
-        let mut old = std::mem::take(&mut self.frontends);
+        let mut old = std::mem::take(&mut self.listeners);
         for listener in &generation.listeners {
             let mut real = listener.serving.clone();
             real.retain(|&server| generation.tree.endpoint(server).pool.memory.is_none());
-            let binding = Binding {
+            let settings = ListenerSettings {
                 listener: listener.clone(),
-                limits: listener.settings.request_limits(),
+                limits: listener.config.request_limits(),
                 router: router.clone(),
                 root: listener.root,
                 max_buffered: generation.config.max_buffered.0,
@@ -173,22 +156,24 @@ impl Worker {
                     &listener.name,
                 ),
                 counters: listener.counters[self.index].clone(),
-                serving: upstreams(&listener.serving),
-                real: upstreams(if real.is_empty() { &listener.serving } else { &real }),
-                shadows: upstreams(&listener.shadows),
+                serving: members(&listener.serving),
+                real: members(if real.is_empty() { &listener.serving } else { &real }),
+                shadows: members(&listener.shadows),
             };
-            let port = Arc::as_ptr(&listener.port);
-            let frontend = match old.remove(&port) {
-                Some(frontend) => {
-                    frontend.rebind(binding);
-                    frontend
+            let registry = Arc::as_ptr(&listener.registry);
+            let local = match old.remove(&registry) {
+                Some(local) => {
+                    local.set_settings(settings);
+                    local
                 }
-                None => Frontend::new(self.shared.clone(), self.linger.clone(), binding),
+                None => {
+                    WorkerListener::new(self.shared.clone(), self.flush_timer.clone(), settings)
+                }
             };
-            self.frontends.insert(port, frontend);
+            self.listeners.insert(registry, local);
         }
-        old.into_values().for_each(|frontend| frontend.close());
+        old.into_values().for_each(|local| local.close());
         self.current = Some((router, generation.clone()));
-        self.links.forget_unused();
+        self.backend_clients.forget_unused();
     }
 }

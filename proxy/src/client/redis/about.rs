@@ -2,9 +2,9 @@
 
 use cacheway_protocol::resp::{Value, is};
 
-use crate::client::frontend::Frontend;
+use crate::client::listener::WorkerListener;
 use crate::journal::unix_time;
-use crate::metrics::ListenerFigures;
+use crate::state::ListenerFigures;
 
 /// Clients parse this to decide which commands they may use, so it is the command table's version.
 pub(super) const REDIS_VERSION: &str = "7.0.15";
@@ -20,9 +20,9 @@ pub(super) fn time() -> Value {
     ])
 }
 
-pub(super) fn info(frontend: &Frontend, wanted: &[&[u8]]) -> Value {
-    let (binding, shared) = (frontend.binding(), &frontend.shared);
-    let figures = ListenerFigures::of(&binding.listener);
+pub(super) fn info(listener: &WorkerListener, wanted: &[&[u8]]) -> Value {
+    let (settings, shared) = (listener.settings(), &listener.shared);
+    let figures = ListenerFigures::of(&settings.listener);
     let sections: [Section; 6] = [
         (
             "Server",
@@ -38,7 +38,7 @@ pub(super) fn info(frontend: &Frontend, wanted: &[&[u8]]) -> Value {
             "Clients",
             &[
                 ("connected_clients", &figures.clients),
-                ("maxclients", &binding.listener.settings.limits.clients),
+                ("maxclients", &settings.listener.config.limits.clients),
             ],
         ),
         ("Persistence", &[("loading", &0)]),

@@ -5,8 +5,8 @@ use std::collections::HashSet;
 use cacheway_protocol::resp::{self, Value, is, parse_integer};
 use cacheway_protocol::{Reply, Request};
 
-use super::Connection;
-use crate::client::port::Client;
+use super::RedisSession;
+use crate::state::Client;
 use crate::sync::lock;
 
 pub(super) const MAX_LABEL: usize = 1024;
@@ -21,7 +21,7 @@ const HELP: [&str; 7] = [
     "SETNAME <name>",
 ];
 
-impl Connection {
+impl RedisSession {
     pub(super) fn client_command(&self, request: &Request) -> Result<Value, Reply> {
         let args = request.args();
         let subcommand =
@@ -68,7 +68,7 @@ impl Connection {
     }
 
     fn list_clients(&self, filter: &[&[u8]]) -> Result<String, Reply> {
-        let mut clients = self.frontend.binding().listener.port.clients();
+        let mut clients = self.listener.settings().listener.registry.clients();
         match filter {
             [] => {}
             [option, kind] if is(option, "type") => match kind {
@@ -93,13 +93,13 @@ impl Connection {
 
     /// Libraries expect all of Redis's fields. Those that the proxy doesn't track are zero.
     fn describe(&self, client: &Client) -> String {
-        let (details, binding) = (lock(&client.details).clone(), self.frontend.binding());
+        let (details, settings) = (lock(&client.details).clone(), self.listener.settings());
         format!(
             "id={} addr={} laddr={} fd=0 name={} age={} idle=0 flags=N db={} sub=0 psub=0 ssub=0 multi=-1 qbuf=0 qbuf-free=0 \
              argv-mem=0 multi-mem=0 obl=0 oll=0 omem=0 tot-mem=0 events=r cmd=NULL user={} redir=-1 resp={} lib-name={} lib-ver={}\n",
             client.id,
             client.peer_text(),
-            binding.listener.port.address,
+            settings.listener.registry.address,
             details.name,
             client.since.elapsed().as_secs(),
             details.dialect.database,

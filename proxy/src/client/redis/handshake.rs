@@ -6,7 +6,7 @@ use cacheway_protocol::resp::{self, Value, is, parse_integer};
 use cacheway_protocol::{Dialect, Outcome, Reply, Request, Status};
 use futures_util::future::join_all;
 
-use super::Connection;
+use super::RedisSession;
 use super::about::REDIS_VERSION;
 use super::clients::{MAX_LABEL, label};
 use crate::client::access;
@@ -15,7 +15,7 @@ use crate::sync::lock;
 
 const WRONG_PASSWORD: &str = "WRONGPASS invalid username-password pair or user is disabled.";
 
-impl Connection {
+impl RedisSession {
     pub(super) fn hello(&self, args: &[&[u8]]) -> Result<Value, Reply> {
         let mut dialect = self.dialect();
         if let Some(version) = args.first() {
@@ -54,8 +54,8 @@ impl Connection {
             };
         }
         credentials.map_or(Ok(()), |credentials| self.authenticate(credentials))?;
-        let settings = &self.frontend.binding().listener.settings;
-        if !settings.users.is_empty() && access::user_of(settings, &self.client).is_none() {
+        let config = &self.listener.settings().listener.config;
+        if !config.users.is_empty() && access::user_of(config, &self.client).is_none() {
             return Err(resp::error(
                 "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO AUTH <user> <pass> option can be used to authenticate the client and select the RESP protocol version at the same time",
             ));
@@ -77,15 +77,15 @@ impl Connection {
     }
 
     pub(super) fn authenticate(&self, credentials: &[&[u8]]) -> Result<(), Reply> {
-        let settings = &self.frontend.binding().listener.settings;
+        let config = &self.listener.settings().listener.config;
         let log_in = |name: &[u8], password| {
-            access::log_in(settings, &self.client, name, password)
+            access::log_in(config, &self.client, name, password)
                 .then_some(())
                 .ok_or_else(|| resp::error(WRONG_PASSWORD))
         };
         match credentials {
-            [password] if !settings.users.is_empty() => log_in(b"default", password),
-            [name, password] if !settings.users.is_empty() => log_in(name, password),
+            [password] if !config.users.is_empty() => log_in(b"default", password),
+            [name, password] if !config.users.is_empty() => log_in(name, password),
             [b"default", _] => Ok(()),
             [_, _] => Err(resp::error(WRONG_PASSWORD)),
             [_] => Err(resp::error(
@@ -105,11 +105,11 @@ impl Connection {
         };
         let dialect = Dialect { database, ..self.dialect() };
         if database != 0 {
-            let (ping, stops) = (
+            let (ping, targets) = (
                 resp::command(&["PING"], dialect),
-                known_masters(&self.frontend.binding().serving),
+                known_masters(&self.listener.settings().serving),
             );
-            let replies: Vec<Reply> = join_all(stops.iter().map(|stop| stop.call(&ping)))
+            let replies: Vec<Reply> = join_all(targets.iter().map(|target| target.call(&ping)))
                 .await
                 .into_iter()
                 .flatten()

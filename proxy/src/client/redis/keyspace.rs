@@ -6,26 +6,26 @@ use std::rc::Rc;
 use cacheway_protocol::resp::{self, Value};
 use cacheway_protocol::{Outcome, Request};
 
-use crate::client::broadcast::{Stop, all_masters, gather};
-use crate::client::frontend::Binding;
+use crate::client::broadcast::{NodeHandle, all_masters, all_replies};
+use crate::client::listener::ListenerSettings;
 
 /// A cursor is a server's own cursor times this, plus the server's position.
 const MAX_SERVERS: u64 = 16_384;
 
-pub(super) async fn survey(binding: Rc<Binding>, request: Request) -> Outcome {
+pub(super) async fn survey(settings: Rc<ListenerSettings>, request: Request) -> Outcome {
     let (name, resp3) = (request.command().name, request.dialect().resp3);
-    if binding.listener.renames_keys {
+    if settings.listener.renames_keys {
         let name = name.to_uppercase();
         return Ok(resp::error(format!(
             "ERR {name} is not available on this listener: a rewrite route gives keys other names on the servers"
         )));
     }
-    let mut stops = all_masters(&binding)?;
-    stops.retain(|stop| request.dialect().database == 0 || stop.upstream.has_many_databases());
+    let mut targets = all_masters(&settings)?;
+    targets.retain(|target| request.dialect().database == 0 || target.member.has_many_databases());
     if name == "scan" {
-        return scan(&stops, &request).await;
+        return scan(&targets, &request).await;
     }
-    let replies = match gather(stops.iter().map(|stop| stop.call(&request))).await? {
+    let replies = match all_replies(targets.iter().map(|target| target.call(&request))).await? {
         Ok(replies) => replies,
         Err(refusal) => return Ok(refusal),
     };
@@ -54,22 +54,22 @@ pub(super) async fn survey(binding: Rc<Binding>, request: Request) -> Outcome {
     Ok(merged.reply(resp3))
 }
 
-async fn scan(stops: &[Stop], request: &Request) -> Outcome {
+async fn scan(targets: &[NodeHandle], request: &Request) -> Outcome {
     let page = |cursor: u64, keys| {
         Value::Array(vec![Value::bulk(cursor.to_string()), keys]).reply(request.dialect().resp3)
     };
     let mut args = request.args().to_vec();
     let Some(cursor) = read_cursor(args[1]) else { return Ok(resp::error("ERR invalid cursor")) };
     let (position, own_cursor) = (cursor % MAX_SERVERS, (cursor / MAX_SERVERS).to_string());
-    let Some(stop) = stops.get(position as usize) else {
+    let Some(target) = targets.get(position as usize) else {
         return Ok(page(0, Value::Array(Vec::new())));
     };
     args[1] = own_cursor.as_bytes();
-    let reply = stop.call(&resp::command(&args, request.dialect())).await?;
+    let reply = target.call(&resp::command(&args, request.dialect())).await?;
     let value = Value::of(&reply);
     let Some([next, keys]) = value.as_ref().map(Value::items) else { return Ok(reply) };
     let cursor = match next.text().and_then(read_cursor) {
-        Some(0) => Some((position + 1) % stops.len() as u64),
+        Some(0) => Some((position + 1) % targets.len() as u64),
         next => next.and_then(|next| next.checked_mul(MAX_SERVERS)).map(|next| next + position),
     };
     Ok(cursor.map_or_else(

@@ -7,7 +7,7 @@ mod keyspace;
 mod pubsub;
 mod scripts;
 mod subscriber;
-mod tap;
+mod subscription_connection;
 mod transaction;
 
 use std::cell::{Cell, RefCell};
@@ -19,35 +19,40 @@ use cacheway_protocol::{Dialect, Outcome, Request, Scope};
 
 use self::subscriber::Subscriber;
 use self::transaction::Transaction;
-use super::frontend::Frontend;
-use super::port::{Client, Ticket};
-use super::replies::Replies;
-use super::{Action, broadcast};
-use crate::server::Private;
+use super::action::Action;
+use super::broadcast;
+use super::listener::WorkerListener;
+use super::pipeline::Pipeline;
+use crate::backend::worker::PinnedConnections;
+use crate::state::{Client, ClientPermit};
 use crate::sync::lock;
 
-pub struct Connection {
-    frontend: Rc<Frontend>,
-    replies: Weak<Replies>,
+pub struct RedisSession {
+    listener: Rc<WorkerListener>,
+    pipeline: Weak<Pipeline>,
     client: Arc<Client>,
     dialect: Cell<Dialect>,
     transaction: RefCell<Transaction>,
-    private: Rc<Private>,
+    pinned: Rc<PinnedConnections>,
     subscriber: RefCell<Option<Rc<Subscriber>>>,
     is_blocking: Cell<bool>,
 }
 
-impl Connection {
-    pub fn new(frontend: Rc<Frontend>, replies: &Rc<Replies>, ticket: &Ticket) -> Rc<Connection> {
-        let (dialect, transaction, private, subscriber, is_blocking) = Default::default();
-        let (replies, client) = (Rc::downgrade(replies), ticket.client.clone());
-        Rc::new(Connection {
-            frontend,
-            replies,
+impl RedisSession {
+    pub fn new(
+        listener: Rc<WorkerListener>,
+        pipeline: &Rc<Pipeline>,
+        permit: &ClientPermit,
+    ) -> Rc<RedisSession> {
+        let (dialect, transaction, pinned, subscriber, is_blocking) = Default::default();
+        let (pipeline, client) = (Rc::downgrade(pipeline), permit.client.clone());
+        Rc::new(RedisSession {
+            listener,
+            pipeline,
             client,
             dialect,
             transaction,
-            private,
+            pinned,
             subscriber,
             is_blocking,
         })
@@ -86,7 +91,7 @@ impl Connection {
 
     /// Whether `request` must see the effect of all earlier commands, on whichever server or
     /// connection they went.
-    pub fn waits_for_earlier(&self, request: &Request, replies: &Replies) -> bool {
+    pub fn waits_for_earlier(&self, request: &Request, pipeline: &Pipeline) -> bool {
         let transaction = self.transaction.borrow();
         match request.command().name {
             "exec" => transaction.has_watches(),
@@ -95,7 +100,7 @@ impl Connection {
             _ if request.command().scope == Scope::Keyed => request.blocking().is_some(),
             // A subscriber may act on what was written before the message.
             "publish" | "spublish" => {
-                !replies.holds_only(|earlier| earlier.command().name.ends_with("publish"))
+                !pipeline.holds_only(|earlier| earlier.command().name.ends_with("publish"))
             }
             name => !matches!(
                 name,
@@ -118,7 +123,7 @@ impl Connection {
     }
 
     pub fn leave(&self) {
-        self.private.leave();
+        self.pinned.leave();
         self.subscriber.take();
     }
 
@@ -143,28 +148,28 @@ impl Connection {
         {
             return Action::Reply(self.queue(request));
         }
-        let binding = self.frontend.binding();
+        let settings = self.listener.settings();
         match name {
             _ if request.blocking().is_some() => {
                 Action::Exclusive(Box::pin(self.clone().block(request)))
             }
             _ if request.command().scope == Scope::Keyed => Action::Route(request),
             "multi" | "exec" | "discard" | "watch" | "unwatch" => self.transact(request),
-            "publish" | "spublish" | "pubsub" => Action::Later(pubsub::publish(&binding, request)),
+            "publish" | "spublish" | "pubsub" => Action::Later(pubsub::publish(&settings, request)),
             _ if name.ends_with("subscribe") => {
                 Action::Exclusive(Box::pin(self.subscriber().change(request)))
             }
             "flushall" | "flushdb" => {
-                Action::Exclusive(Box::pin(broadcast::flush(binding, request)))
+                Action::Exclusive(Box::pin(broadcast::flush(settings, request)))
             }
             "scan" | "keys" | "dbsize" | "randomkey" => {
-                Action::Exclusive(Box::pin(keyspace::survey(binding, request)))
+                Action::Exclusive(Box::pin(keyspace::survey(settings, request)))
             }
             "script" | "function" | "command" => {
-                Action::Exclusive(Box::pin(scripts::share(binding, request)))
+                Action::Exclusive(Box::pin(scripts::share(settings, request)))
             }
             _ if name.ends_with("|help") => {
-                Action::Exclusive(Box::pin(scripts::share(binding, request)))
+                Action::Exclusive(Box::pin(scripts::share(settings, request)))
             }
             "select" => Action::Exclusive(Box::pin(self.clone().select(request))),
             "quit" => Action::Close(Value::ok().reply(false)),
@@ -189,7 +194,7 @@ impl Connection {
             ("hello", options) => self.hello(options),
             ("auth", credentials) => self.authenticate(credentials).map(|()| Value::ok()),
             ("client", _) => self.client_command(request),
-            ("info", sections) => Ok(about::info(&self.frontend, sections)),
+            ("info", sections) => Ok(about::info(&self.listener, sections)),
             ("time", _) => Ok(about::time()),
             ("role", _) => Ok(Value::Array(vec![
                 Value::bulk("master"),
@@ -215,30 +220,30 @@ impl Connection {
 
     fn subscriber(&self) -> Rc<Subscriber> {
         let make = || {
-            let (frontend, client) = (self.frontend.clone(), self.client.clone());
-            Subscriber::new(frontend, client, self.replies.clone(), self.dialect().resp3)
+            let (listener, client) = (self.listener.clone(), self.client.clone());
+            Subscriber::new(listener, client, self.pipeline.clone(), self.dialect().resp3)
         };
         self.subscriber.borrow_mut().get_or_insert_with(make).clone()
     }
 
     /// Routes a request on the client's own server connections.
-    async fn call_privately(&self, request: Request) -> Outcome {
-        let binding = self.frontend.binding();
+    async fn call_pinned(&self, request: Request) -> Outcome {
+        let settings = self.listener.settings();
         // `lease` must know its holder, or it would take the client's own write for a rival's.
-        let router = binding.router.for_client(self.client.id, false);
-        let call = router.for_caller(self.private.clone()).call(binding.root, request);
+        let router = settings.router.for_client(self.client.id, false);
+        let call = router.for_caller(self.pinned.clone()).call(settings.root, request);
         // A command that blocks for ever must not keep an old config alive.
-        drop((router, binding));
+        drop((router, settings));
         call.await
     }
 
     async fn block(self: Rc<Self>, request: Request) -> Outcome {
         self.is_blocking.set(true);
         // The client may have left already, and the session must get to see that it was blocking.
-        self.replies.upgrade().inspect(|replies| replies.wake());
-        let outcome = self.call_privately(request).await;
+        self.pipeline.upgrade().inspect(|pipeline| pipeline.wake());
+        let outcome = self.call_pinned(request).await;
         self.is_blocking.set(false);
-        self.private.release_idle();
+        self.pinned.release_idle();
         outcome
     }
 }

@@ -10,9 +10,10 @@ use bytes::Bytes;
 use cacheway_protocol::{Outcome, Protocol, Request};
 use futures_util::future::LocalBoxFuture;
 
-use crate::client::broadcast::{Stop, no_server};
-use crate::client::frontend::Binding;
-use crate::server::{Node, Upstream, slot_of};
+use crate::backend::shared::{Node, slot_of};
+use crate::backend::worker::PoolMember;
+use crate::client::broadcast::{NodeHandle, no_server};
+use crate::client::listener::ListenerSettings;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Kind {
@@ -46,20 +47,23 @@ impl Kind {
 }
 
 /// `PUBLISH`, `SPUBLISH` or `PUBSUB`. A channel keeps to one server, so its messages keep their order.
-pub(super) fn publish(binding: &Binding, request: Request) -> LocalBoxFuture<'static, Outcome> {
+pub(super) fn publish(
+    settings: &ListenerSettings,
+    request: Request,
+) -> LocalBoxFuture<'static, Outcome> {
     let request = request.in_database(0);
-    let (args, shards) = (request.args(), &binding.real);
+    let (args, backends) = (request.args(), &settings.real);
     let kind = Kind::of(request.command().name.as_bytes());
-    let first = usize::from(slot_of(args[1])).checked_rem(shards.len()).unwrap_or(0);
-    let stop = |upstream: &Rc<Upstream>| {
-        Some(Stop { upstream: upstream.clone(), node: node_for(upstream, kind, args[1], |_| ())? })
+    let first = usize::from(slot_of(args[1])).checked_rem(backends.len()).unwrap_or(0);
+    let target = |member: &Rc<PoolMember>| {
+        Some(NodeHandle { member: member.clone(), node: node_for(member, kind, args[1], |_| ())? })
     };
-    match shards[first..].iter().chain(&shards[..first]).find_map(stop) {
+    match backends[first..].iter().chain(&backends[..first]).find_map(target) {
         // The slot may have moved, and only a keyed request follows it.
-        Some(stop) if kind == Kind::Shard => {
-            Box::pin(stop.upstream.call(request.clone().placed_by_first_argument()))
+        Some(target) if kind == Kind::Shard => {
+            Box::pin(target.member.call(request.clone().placed_by_first_argument()))
         }
-        Some(stop) => Box::pin(stop.call(&request)),
+        Some(target) => Box::pin(target.call(&request)),
         None => Box::pin(std::future::ready(Err(no_server(Protocol::Redis)))),
     }
 }
@@ -77,24 +81,24 @@ pub(super) fn is_broadcast((kind, name): &Subscription) -> bool {
 /// The living nodes of a shard that together have each of the subscription's messages once. Where
 /// any one would do, it is the first of the lowest `rank`.
 pub(super) fn sources<Rank: Ord>(
-    upstream: &Upstream,
+    member: &PoolMember,
     subscription @ (kind, name): &Subscription,
     rank: impl Fn(&Arc<Node>) -> Rank,
 ) -> Vec<Arc<Node>> {
     if *kind == Kind::Shard || is_broadcast(subscription) {
-        return node_for(upstream, *kind, name, rank).into_iter().collect();
+        return node_for(member, *kind, name, rank).into_iter().collect();
     }
     // A node tells only its own subscribers of its keys' events.
-    upstream.shard().topology().masters().into_iter().filter(|node| node.is_up()).collect()
+    member.backend().topology().masters().into_iter().filter(|node| node.is_up()).collect()
 }
 
 fn node_for<Rank: Ord>(
-    upstream: &Upstream,
+    member: &PoolMember,
     kind: Kind,
     channel: &[u8],
     rank: impl Fn(&Arc<Node>) -> Rank,
 ) -> Option<Arc<Node>> {
-    let topology = upstream.shard().topology();
+    let topology = member.backend().topology();
     match kind {
         Kind::Shard => topology.master(channel).filter(|node| node.is_up()).cloned(),
         _ => topology.nodes().into_iter().filter(|node| node.is_up()).min_by_key(rank),

@@ -6,18 +6,21 @@ use cacheway_protocol::resp::{self, Value, is};
 use cacheway_protocol::{Dialect, Outcome, Protocol, Reply, Request, Status};
 use futures_util::future::join_all;
 
-use crate::client::broadcast::{Stop, all_masters, distinct, gather, known_masters, no_server};
-use crate::client::frontend::Binding;
-use crate::server::Wire;
+use crate::backend::shared::ControlConnection;
+use crate::client::broadcast::{
+    NodeHandle, all_masters, all_replies, distinct, known_masters, no_server,
+};
+use crate::client::listener::ListenerSettings;
 
-pub(super) async fn share(binding: Rc<Binding>, request: Request) -> Outcome {
+pub(super) async fn share(settings: Rc<ListenerSettings>, request: Request) -> Outcome {
     let request = request.in_database(0);
     let (name, args) = (request.command().name, request.args());
     let is_one_of = |subcommands: &[&str]| {
         name != "command" && subcommands.iter().any(|subcommand| is(args[1], subcommand))
     };
-    let known = distinct(known_masters(&binding.real));
-    let living: Vec<Stop> = known.iter().filter(|stop| stop.node.is_up()).cloned().collect();
+    let known = distinct(known_masters(&settings.real));
+    let living: Vec<NodeHandle> =
+        known.iter().filter(|target| target.node.is_up()).cloned().collect();
 
     if name == "script" && is_one_of(&["debug"]) {
         return Ok(resp::error(
@@ -26,25 +29,27 @@ pub(super) async fn share(binding: Rc<Binding>, request: Request) -> Outcome {
     }
     if is_one_of(&["kill"]) {
         // A server that is stuck in a script counts as down, and its shared connection is stuck too.
-        let kill = async |stop: &Stop| {
-            Wire::open(&stop.node, Dialect::default()).await?.ask(&request).await
+        let kill = async |target: &NodeHandle| {
+            ControlConnection::open(&target.node, Dialect::default()).await?.ask(&request).await
         };
         return best(join_all(known.iter().map(kill)).await);
     }
     if name == "script" && is_one_of(&["exists"]) {
-        let replies = gather(living.iter().map(|stop| stop.call(&request))).await?;
+        let replies = all_replies(living.iter().map(|target| target.call(&request))).await?;
         return Ok(replies.map_or_else(|refusal| refusal, |all| held_by_all(&all, args.len() - 2)));
     }
     if !is_one_of(&["load", "flush", "delete", "restore"]) {
         return living.first().ok_or_else(|| no_server(Protocol::Redis))?.call(&request).await;
     }
-    distinct(known_masters(&binding.shadows)).iter().for_each(|stop| drop(stop.call(&request)));
+    distinct(known_masters(&settings.shadows))
+        .iter()
+        .for_each(|target| drop(target.call(&request)));
     if name == "script" && is_one_of(&["load"]) {
         // A server that misses it says NOSCRIPT later, which clients expect and answer with another load.
-        return best(join_all(living.iter().map(|stop| stop.call(&request))).await);
+        return best(join_all(living.iter().map(|target| target.call(&request))).await);
     }
-    all_masters(&binding)?;
-    let replies = gather(known.iter().map(|stop| stop.call(&request))).await?;
+    all_masters(&settings)?;
+    let replies = all_replies(known.iter().map(|target| target.call(&request))).await?;
     replies.map_or_else(Some, |mut replies| replies.pop()).ok_or_else(|| no_server(Protocol::Redis))
 }
 

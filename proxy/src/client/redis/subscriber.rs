@@ -14,11 +14,12 @@ use futures_util::future::join_all;
 use indexmap::IndexSet;
 
 use super::pubsub::{Kind, Subscription, sources};
-use super::tap::{Inbox, Tap};
-use crate::client::frontend::Frontend;
-use crate::client::port::Client;
-use crate::client::replies::Replies;
-use crate::server::{Node, Upstream};
+use super::subscription_connection::{Inbox, SubscriptionConnection};
+use crate::backend::shared::Node;
+use crate::backend::worker::PoolMember;
+use crate::client::listener::WorkerListener;
+use crate::client::pipeline::Pipeline;
+use crate::state::Client;
 use crate::sync::lock;
 
 /// How often a subscriber looks for lost connections, and for changes in its shards and its user.
@@ -37,19 +38,19 @@ pub(super) struct Subscriber {
     /// marked as down, and must not be picked again and again.
     lost: RefCell<IndexSet<Address>>,
     /// Held across each round of changes.
-    taps: tokio::sync::Mutex<Vec<Tap>>,
+    connections: tokio::sync::Mutex<Vec<SubscriptionConnection>>,
 }
 
 impl Subscriber {
     pub fn new(
-        frontend: Rc<Frontend>,
+        listener: Rc<WorkerListener>,
         client: Arc<Client>,
-        replies: Weak<Replies>,
+        pipeline: Weak<Pipeline>,
         resp3: bool,
     ) -> Rc<Subscriber> {
-        let (wanted, shard_channels, lost, taps) = Default::default();
-        let inbox = Inbox::new(frontend, client, replies, resp3);
-        let subscriber = Rc::new(Subscriber { inbox, wanted, shard_channels, lost, taps });
+        let (wanted, shard_channels, lost, connections) = Default::default();
+        let inbox = Inbox::new(listener, client, pipeline, resp3);
+        let subscriber = Rc::new(Subscriber { inbox, wanted, shard_channels, lost, connections });
         tokio::task::spawn_local(keep_subscribed(Rc::downgrade(&subscriber)));
         subscriber
     }
@@ -75,7 +76,7 @@ impl Subscriber {
             named =
                 self.wanted.borrow().iter().filter(|(other, _)| *other == kind).cloned().collect();
         }
-        let key_limit = self.inbox.frontend.binding().limits.key;
+        let key_limit = self.inbox.listener.settings().limits.key;
         if subscribes
             && (self.wanted.borrow().len() + named.len() > MAX_SUBSCRIPTIONS
                 || named.iter().any(|(_, name)| name.len() > key_limit))
@@ -85,7 +86,7 @@ impl Subscriber {
             )));
         }
 
-        let mut taps = self.taps.lock().await;
+        let mut connections = self.connections.lock().await;
         let (mut confirmations, mut added) = (Output::default(), Vec::new());
         if named.is_empty() {
             self.confirm(kind, subscribes, Value::Nil, &mut confirmations);
@@ -95,10 +96,10 @@ impl Subscriber {
             self.confirm(kind, subscribes, Value::bulk(&subscription.1), &mut confirmations);
         }
         self.inbox.pause_if(subscribes);
-        let refusal = self.sync(&mut taps, &named).await.filter(|_| subscribes);
+        let refusal = self.sync(&mut connections, &named).await.filter(|_| subscribes);
         if refusal.is_some() {
             added.retain(|subscription| self.set_wanted(subscription, false));
-            self.sync(&mut taps, &added).await;
+            self.sync(&mut connections, &added).await;
             confirmations = Output::default();
         }
         self.inbox.resume_after(confirmations);
@@ -115,7 +116,7 @@ impl Subscriber {
 
     /// Ends the subscriptions that the client may no longer have, and makes the others again.
     async fn renew(&self) {
-        let mut taps = self.taps.lock().await;
+        let mut connections = self.connections.lock().await;
         let all: Vec<Subscription> = self.wanted.borrow().iter().cloned().collect();
         let mut notices = Output::default();
         for subscription @ (kind, name) in &all {
@@ -125,7 +126,7 @@ impl Subscriber {
             }
         }
         self.inbox.resume_after(notices);
-        self.sync(&mut taps, &all).await;
+        self.sync(&mut connections, &all).await;
     }
 
     /// Returns whether that changed anything.
@@ -147,42 +148,51 @@ impl Subscriber {
     }
 
     /// Makes the servers agree with what is wanted of `subscriptions`. Returns a server's refusal.
-    async fn sync(&self, taps: &mut Vec<Tap>, subscriptions: &[Subscription]) -> Option<Reply> {
-        let binding = self.inbox.frontend.binding();
-        self.drop_lost(taps);
+    async fn sync(
+        &self,
+        connections: &mut Vec<SubscriptionConnection>,
+        subscriptions: &[Subscription],
+    ) -> Option<Reply> {
+        let settings = self.inbox.listener.settings();
+        self.drop_lost(connections);
         for subscription in subscriptions {
             let rank = |node: &Arc<Node>| {
-                let is_in_use =
-                    taps.iter().any(|tap| Arc::ptr_eq(&tap.node, node) && tap.is_for_broadcasts);
+                let is_in_use = connections.iter().any(|connection| {
+                    Arc::ptr_eq(&connection.node, node) && connection.is_for_broadcasts
+                });
                 (!is_in_use, self.lost.borrow().get_index_of(&node.address))
             };
-            let shards =
-                binding.real.iter().filter(|_| self.wanted.borrow().contains(subscription));
+            let backends =
+                settings.real.iter().filter(|_| self.wanted.borrow().contains(subscription));
             let mut nodes: Vec<Arc<Node>> =
-                shards.flat_map(|upstream| sources(upstream, subscription, rank)).collect();
-            for tap in taps.iter_mut() {
+                backends.flat_map(|member| sources(member, subscription, rank)).collect();
+            for connection in connections.iter_mut() {
                 let is_here =
-                    nodes.extract_if(.., |node| node.address == tap.node.address).count() > 0;
-                tap.set(subscription, is_here);
+                    nodes.extract_if(.., |node| node.address == connection.node.address).count()
+                        > 0;
+                connection.set(subscription, is_here);
             }
             let mut seen = HashSet::new();
             for node in nodes.into_iter().filter(|node| seen.insert(node.address.clone())) {
-                taps.push(Tap::open(node, self.inbox.clone()));
-                taps.last_mut().into_iter().for_each(|tap| tap.set(subscription, true));
+                connections.push(SubscriptionConnection::open(node, self.inbox.clone()));
+                connections
+                    .last_mut()
+                    .into_iter()
+                    .for_each(|connection| connection.set(subscription, true));
             }
         }
-        drop(binding);
-        let refusals = join_all(taps.iter_mut().map(Tap::commit)).await;
-        self.drop_lost(taps);
-        taps.retain(Tap::has_subscriptions);
+        drop(settings);
+        let refusals = join_all(connections.iter_mut().map(SubscriptionConnection::commit)).await;
+        self.drop_lost(connections);
+        connections.retain(SubscriptionConnection::has_subscriptions);
         refusals.into_iter().flatten().next()
     }
 
-    fn drop_lost(&self, taps: &mut Vec<Tap>) {
+    fn drop_lost(&self, connections: &mut Vec<SubscriptionConnection>) {
         let mut lost = self.lost.borrow_mut();
-        for tap in taps.extract_if(.., |tap| !tap.is_alive()) {
-            lost.shift_remove(&tap.node.address);
-            lost.insert(tap.node.address.clone());
+        for connection in connections.extract_if(.., |connection| !connection.is_alive()) {
+            lost.shift_remove(&connection.node.address);
+            lost.insert(connection.node.address.clone());
         }
         let excess = lost.len().saturating_sub(MAX_LOST);
         lost.drain(..excess);
@@ -191,22 +201,22 @@ impl Subscriber {
 
 /// Renews the subscriptions after a lost connection, a reload, a login, or a change in a shard.
 async fn keep_subscribed(subscriber: Weak<Subscriber>) {
-    let (mut known_binding, mut known_state) = (Weak::new(), None);
+    let (mut known_settings, mut known_state) = (Weak::new(), None);
     loop {
         tokio::time::sleep(CHECK_EVERY).await;
         let Some(subscriber) = subscriber.upgrade() else { return };
         let inbox = &subscriber.inbox;
-        let shard_state = |upstream: &Rc<Upstream>| {
+        let backend_state = |member: &Rc<PoolMember>| {
             let (version, nodes) =
-                (upstream.shard().version(), upstream.shard().topology().nodes());
+                (member.backend().version(), member.backend().topology().nodes());
             (version, nodes.iter().map(|node| node.is_up()).collect::<Vec<_>>())
         };
-        let shards: Vec<_> = inbox.frontend.binding().real.iter().map(shard_state).collect();
-        let state = Some((shards, lock(&inbox.client.details).user.clone()));
-        let binding = Rc::downgrade(&inbox.frontend.binding());
-        if inbox.needs_sync.take() || state != known_state || !binding.ptr_eq(&known_binding) {
+        let backends: Vec<_> = inbox.listener.settings().real.iter().map(backend_state).collect();
+        let state = Some((backends, lock(&inbox.client.details).user.clone()));
+        let settings = Rc::downgrade(&inbox.listener.settings());
+        if inbox.needs_sync.take() || state != known_state || !settings.ptr_eq(&known_settings) {
             subscriber.renew().await;
-            (known_binding, known_state) = (binding, state);
+            (known_settings, known_state) = (settings, state);
         }
     }
 }

@@ -8,8 +8,9 @@ use std::rc::Rc;
 use cacheway_protocol::resp::{self, Value};
 use cacheway_protocol::{Outcome, Reply, Request, Scope, Status};
 
-use super::Connection;
-use crate::client::{Action, access};
+use super::RedisSession;
+use crate::client::access;
+use crate::client::action::Action;
 
 /// What a queued command or a watched key is taken to cost besides its own bytes.
 const OVERHEAD: usize = 96;
@@ -52,13 +53,13 @@ impl Transaction {
     }
 }
 
-impl Connection {
+impl RedisSession {
     pub(super) fn queue(&self, request: Request) -> Reply {
         let (mut transaction, command) = (self.transaction.borrow_mut(), request.command());
         let runs_anywhere =
             matches!(command.name, "ping" | "echo" | "time" | "unwatch" | "publish" | "spublish");
         let room = match command.scope == Scope::Keyed || runs_anywhere {
-            true => transaction.make_room(&request, self.frontend.binding().limits.request),
+            true => transaction.make_room(&request, self.listener.settings().limits.request),
             false => Err(resp::error(format!(
                 "ERR {} is not available inside a transaction through Cacheway",
                 command.name.replace('|', " ").to_uppercase()
@@ -94,14 +95,14 @@ impl Connection {
 
     pub(super) fn end_transaction(&self) {
         self.transaction.take();
-        self.private.release();
+        self.pinned.release();
     }
 
     async fn watch(self: Rc<Self>, request: Request) -> Outcome {
-        let limit = self.frontend.binding().limits.request;
+        let limit = self.listener.settings().limits.request;
         let room = self.transaction.borrow_mut().make_room(&request, limit);
         let outcome = match room {
-            Ok(()) => self.call_privately(request.clone()).await,
+            Ok(()) => self.call_pinned(request.clone()).await,
             Err(refusal) => Ok(refusal),
         };
         let mut transaction = self.transaction.borrow_mut();
@@ -119,10 +120,10 @@ impl Connection {
         let Transaction { queued, is_spoiled, watched, is_watch_lost, .. } =
             self.transaction.take();
         let (mut queued, dialect) = (queued.unwrap_or_default(), self.dialect());
-        let settings = &self.frontend.binding().listener.settings;
+        let config = &self.listener.settings().listener.config;
         let refusal = if is_spoiled {
             Some(resp::error("EXECABORT Transaction discarded because of previous errors."))
-        } else if !access::still_allows(settings, &self.client, &queued) {
+        } else if !access::still_allows(config, &self.client, &queued) {
             Some(resp::error(
                 "EXECABORT Transaction discarded because of: NOPERM this user's limits have changed",
             ))
@@ -130,7 +131,7 @@ impl Connection {
             is_watch_lost.then(|| resp::aborted(dialect))
         };
         if refusal.is_some() || watched.is_empty() {
-            self.private.release();
+            self.pinned.release();
             return refusal
                 .map_or_else(|| Action::Route(resp::transaction(&queued, dialect)), Action::Reply);
         }
@@ -138,9 +139,9 @@ impl Connection {
         queued.push(resp::command(&[vec![b"EXISTS".to_vec()], watched].concat(), dialect));
         let this = self.clone();
         Action::Exclusive(Box::pin(async move {
-            this.private.begin_commit();
-            let outcome = this.call_privately(resp::watched_transaction(&queued, dialect)).await;
-            this.private.release();
+            this.pinned.begin_commit();
+            let outcome = this.call_pinned(resp::watched_transaction(&queued, dialect)).await;
+            this.pinned.release();
             outcome.map(Reply::without_last_element)
         }))
     }

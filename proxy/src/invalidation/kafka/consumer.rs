@@ -17,9 +17,10 @@ use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use super::{Logged, client_config, describe, progress};
-use crate::control::Shared;
-use crate::invalidation::{Entrance, Manner, SourceCounters, job, messages};
+use crate::counters::SourceCounters;
+use crate::invalidation::{job, messages};
 use crate::journal::StoredKey;
+use crate::state::{EntryPoint, Mode, Shared};
 
 const BATCH: usize = 2048;
 const POLL_FOR: Duration = Duration::from_millis(100);
@@ -78,7 +79,7 @@ pub(super) struct Reader {
 /// Messages whose first deletes are done.
 struct Batch {
     due: Instant,
-    keys: Vec<(Manner, Vec<StoredKey>)>,
+    keys: Vec<(Mode, Vec<StoredKey>)>,
     /// Where the consumer stood after them.
     position: TopicPartitionList,
 }
@@ -160,8 +161,8 @@ impl Reader {
     }
 
     /// The keys of the next messages, grouped by how they are to be deleted.
-    fn poll(&self, consumer: &BaseConsumer<Logged>) -> Vec<(Manner, Vec<StoredKey>)> {
-        let mut groups: Vec<(Manner, Vec<StoredKey>)> = Vec::new();
+    fn poll(&self, consumer: &BaseConsumer<Logged>) -> Vec<(Mode, Vec<StoredKey>)> {
+        let mut groups: Vec<(Mode, Vec<StoredKey>)> = Vec::new();
         for turn in 0..BATCH {
             let message = match consumer.poll(if turn == 0 { POLL_FOR } else { Duration::ZERO }) {
                 Some(Ok(message)) => message,
@@ -176,10 +177,10 @@ impl Reader {
                 .payload()
                 .map(|payload| messages::read(&self.source, self.region.as_deref(), payload))
             {
-                Some(Ok((manner, keys))) => {
-                    match groups.iter_mut().find(|(its_manner, _)| *its_manner == manner) {
+                Some(Ok((mode, keys))) => {
+                    match groups.iter_mut().find(|(its_mode, _)| *its_mode == mode) {
                         Some((_, group)) => group.extend(keys),
-                        None => groups.push((manner, keys)),
+                        None => groups.push((mode, keys)),
                     }
                 }
                 Some(Err(reason)) => {
@@ -198,13 +199,13 @@ impl Reader {
     }
 
     /// Tries until every key is deleted or journaled. `None` if it is stopped first.
-    fn delete(&self, groups: &[(Manner, Vec<StoredKey>)]) -> Option<()> {
-        for (manner, mut keys) in groups.iter().cloned() {
+    fn delete(&self, groups: &[(Mode, Vec<StoredKey>)]) -> Option<()> {
+        for (mode, mut keys) in groups.iter().cloned() {
             while !keys.is_empty() {
                 let job = job::run(
                     &self.shared,
-                    Entrance::Source(self.name.clone()),
-                    manner,
+                    EntryPoint::Source(self.name.clone()),
+                    mode,
                     keys.clone(),
                 );
                 let results = tokio::runtime::Handle::current()

@@ -5,11 +5,11 @@ use cacheway_protocol::{Operands, Request};
 use super::writes::{self, Mode, Unmet, Write};
 use super::{Refusal, expiry_time};
 use crate::memory::Memory;
-use crate::memory::connection::Connection;
 use crate::memory::items::{Item, Items};
+use crate::memory::pipe::Pipe;
 
 /// One key of a `get`, `gets`, `gat` or `gats`.
-pub(super) fn retrieve(memory: &Memory, part: &Request, out: &mut Connection) {
+pub(super) fn retrieve(memory: &Memory, part: &Request, out: &mut Pipe) {
     let key = part.key();
     let found = match part.effect().writes() {
         true => touch(&mut memory.lock([key]), key, part.operands().word(0)),
@@ -26,11 +26,7 @@ pub(super) fn retrieve(memory: &Memory, part: &Request, out: &mut Connection) {
     out.put_block(&item.value.into());
 }
 
-pub(super) fn answer(
-    memory: &Memory,
-    request: &Request,
-    out: &mut Connection,
-) -> Result<(), Refusal> {
+pub(super) fn answer(memory: &Memory, request: &Request, out: &mut Pipe) -> Result<(), Refusal> {
     let (name, key, operands) = (request.command().name, request.key(), request.operands());
     let number = |index| Operands::number(operands.word(index));
     let items = &mut memory.lock([key]);

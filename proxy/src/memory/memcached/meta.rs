@@ -5,21 +5,17 @@ use cacheway_protocol::{Operands, Request};
 use super::writes::{self, Mode, Unmet, Write};
 use super::{Refusal, expiry_time};
 use crate::memory::Memory;
-use crate::memory::connection::Connection;
 use crate::memory::items::{Item, Items, NEVER};
+use crate::memory::pipe::Pipe;
 
 struct Meta<'a> {
     key: &'a [u8],
     operands: Operands<'a>,
     items: Items<'a>,
-    out: &'a mut Connection,
+    out: &'a mut Pipe,
 }
 
-pub(super) fn answer(
-    memory: &Memory,
-    request: &Request,
-    out: &mut Connection,
-) -> Result<(), Refusal> {
+pub(super) fn answer(memory: &Memory, request: &Request, out: &mut Pipe) -> Result<(), Refusal> {
     let (name, key, mut operands) = (request.command().name, request.key(), request.operands());
     if name == "ms" {
         // Its length is no flag.

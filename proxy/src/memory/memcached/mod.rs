@@ -9,12 +9,12 @@ use std::time::Duration;
 use cacheway_protocol::{Expiry, Incoming, Operands, Request};
 
 use super::Memory;
-use super::connection::Connection;
 use super::items::NEVER;
+use super::pipe::Pipe;
 
 const END: &[u8] = b"END\r\n";
 
-pub(super) async fn serve(memory: &Memory, mut connection: Connection) -> Option<()> {
+pub(super) async fn serve(memory: &Memory, mut connection: Pipe) -> Option<()> {
     loop {
         match connection.next().await? {
             Incoming::Keyed(request) if request.is_part() => {
@@ -43,7 +43,7 @@ pub(super) async fn serve(memory: &Memory, mut connection: Connection) -> Option
 /// An error line, without its end. Nothing else has been written for the request.
 type Refusal = &'static str;
 
-fn answer(memory: &Memory, request: &Request, out: &mut Connection) -> Result<(), Refusal> {
+fn answer(memory: &Memory, request: &Request, out: &mut Pipe) -> Result<(), Refusal> {
     match request.command().name {
         "version" => out.put(b"VERSION memory\r\n"),
         "flush_all" => {

@@ -16,12 +16,12 @@ use cacheway_protocol::{Incoming, Reply};
 
 use self::session::Session;
 use super::Memory;
-use super::connection::Connection;
+use super::pipe::Pipe;
 
 /// A command's result, or its error reply.
 type Answer = Result<Value, Reply>;
 
-pub(super) async fn serve(memory: &Memory, mut connection: Connection) -> Option<()> {
+pub(super) async fn serve(memory: &Memory, mut connection: Pipe) -> Option<()> {
     let mut session = Session::new(memory);
     loop {
         let answer = match connection.next().await? {
@@ -35,7 +35,7 @@ pub(super) async fn serve(memory: &Memory, mut connection: Connection) -> Option
 }
 
 /// Writes one element at a time, since a short `MGET` can ask for more than the machine has.
-async fn write(value: Value, resp3: bool, out: &mut Connection) -> Option<()> {
+async fn write(value: Value, resp3: bool, out: &mut Pipe) -> Option<()> {
     let (mut next, mut later) = (Some(value), Vec::new());
     while let Some(value) = next.take().or_else(|| later.pop()) {
         match value {

@@ -1,0 +1,188 @@
+//! What holds one share of a pool's keys: a server, a Sentinel master, or a whole Redis Cluster.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::{Arc, Mutex};
+
+use arc_swap::ArcSwap;
+use cacheway_protocol::{Cause, Dialect, Failure, Protocol, Request, Status};
+use cacheway_routing::config::{Address, Pool, Secret, ServerTls};
+use cacheway_routing::tree::{Endpoint, Location};
+use futures_util::future::try_join_all;
+
+use super::control_connection::ControlConnection;
+use super::node::{Node, NodeContext, NodeStatus};
+use super::slot_map::{SlotMap, slot_of};
+use crate::journal::{Backlog, Journal};
+use crate::memory::Memory;
+use crate::net::Dialer;
+use crate::sync::lock;
+
+/// Endpoints with the same id share health and connections, across pools and across reloads.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct BackendId {
+    location: Location,
+    protocol: Protocol,
+    login: (Option<String>, Option<Secret>),
+    replica_reads: bool,
+    tls: Option<ServerTls>,
+    memory: Option<usize>,
+}
+
+impl BackendId {
+    pub fn of(Endpoint { location, pool, .. }: &Endpoint) -> BackendId {
+        let login = (pool.user.clone(), pool.password.clone());
+        BackendId {
+            location: location.clone(),
+            protocol: pool.protocol(),
+            login,
+            replica_reads: pool.replica_reads,
+            tls: pool.tls.clone(),
+            memory: pool.memory.map(|size| size.0),
+        }
+    }
+}
+
+/// Which nodes serve a shard's keys.
+#[derive(Clone)]
+pub enum Topology {
+    /// Not discovered yet.
+    Unknown,
+    Single(Arc<Node>),
+    Cluster(Arc<SlotMap>),
+}
+
+impl Topology {
+    /// The node that takes writes for `key`.
+    pub fn master(&self, key: &[u8]) -> Option<&Arc<Node>> {
+        match self {
+            Topology::Unknown => None,
+            Topology::Single(node) => Some(node),
+            Topology::Cluster(map) => map.master(slot_of(key)),
+        }
+    }
+
+    /// The nodes that hold keys, in a stable order.
+    pub fn masters(&self) -> Vec<Arc<Node>> {
+        if let Topology::Cluster(map) = self { map.masters() } else { self.nodes() }
+    }
+
+    pub fn nodes(&self) -> Vec<Arc<Node>> {
+        match self {
+            Topology::Unknown => Vec::new(),
+            Topology::Single(node) => vec![node.clone()],
+            Topology::Cluster(map) => map.nodes().cloned().collect(),
+        }
+    }
+
+    /// Whether every key has a master.
+    pub fn is_complete(&self) -> bool {
+        match self {
+            Topology::Cluster(map) => map.is_complete(),
+            other => matches!(other, Topology::Single(_)),
+        }
+    }
+}
+
+pub struct Backend {
+    pub id: BackendId,
+    pub backlog: Backlog,
+    pub context: Arc<NodeContext>,
+    /// A node that has just sent a redirect, and so knows something new.
+    pub informant: Mutex<Option<Address>>,
+    topology: Mutex<Topology>,
+    /// Counts changes of `topology`, so that workers can keep copies.
+    version: AtomicU64,
+}
+
+impl Backend {
+    pub fn new(
+        endpoint: &Endpoint,
+        journal: &Arc<Journal>,
+        dialer: &Arc<Dialer>,
+        workers: usize,
+    ) -> Arc<Backend> {
+        let pool = ArcSwap::new(endpoint.pool.clone());
+        let id = BackendId::of(endpoint);
+        let memory = id.memory.map(|bytes| Memory::new(id.protocol, bytes));
+        let backend = Backend {
+            id,
+            backlog: journal.backlog(&endpoint.location.to_string()),
+            context: Arc::new(NodeContext {
+                pool,
+                health_changed: Default::default(),
+                rediscover: Default::default(),
+                workers,
+                dialer: dialer.clone(),
+                memory,
+            }),
+            informant: Mutex::new(None),
+            topology: Mutex::new(Topology::Unknown),
+            version: AtomicU64::new(0),
+        };
+        if let Location::Server(address) = &endpoint.location {
+            backend.set_master(address.clone());
+        }
+        Arc::new(backend)
+    }
+
+    pub fn location(&self) -> &Location {
+        &self.id.location
+    }
+
+    pub fn pool(&self) -> Arc<Pool> {
+        self.context.pool.load_full()
+    }
+
+    pub fn is_cluster(&self) -> bool {
+        matches!(self.id.location, Location::Cluster(_))
+    }
+
+    #[inline]
+    pub fn version(&self) -> u64 {
+        self.version.load(Acquire)
+    }
+
+    pub fn topology(&self) -> Topology {
+        lock(&self.topology).clone()
+    }
+
+    pub fn set_topology(&self, topology: Topology) {
+        *lock(&self.topology) = topology;
+        self.version.fetch_add(1, Release);
+        self.context.health_changed.notify_waiters();
+    }
+
+    /// The server takes no requests until whatever the shard has missed is replayed there.
+    pub fn set_master(&self, address: Address) {
+        let status = if self.backlog.is_busy() { NodeStatus::Recovering } else { NodeStatus::Up };
+        self.set_topology(Topology::Single(Node::new(address, self.context.clone(), status)));
+    }
+
+    pub fn failure(&self, cause: Cause, what: &str) -> Failure {
+        Failure::new(self.id.protocol, cause, &format!("server {} {what}", self.id.location))
+    }
+
+    /// Empties the shard's servers, which settles whatever its backlog has lost.
+    pub async fn flush(&self) -> Result<(), Failure> {
+        let topology = self.topology();
+        if !topology.is_complete() {
+            return Err(self.failure(Cause::Down, "is not fully discovered"));
+        }
+        let flush = async |node: Arc<Node>| {
+            let reply = ControlConnection::open(&node, Dialect::default())
+                .await?
+                .ask(&Request::flush(self.id.protocol))
+                .await?;
+            if reply.status() == Status::Done {
+                Ok(())
+            } else {
+                Err(reply.into_failure(self.id.protocol))
+            }
+        };
+        try_join_all(topology.masters().into_iter().map(flush)).await?;
+        tracing::warn!(server = %self.id.location, "flushed the server");
+        let _ = self.backlog.flushed().on_disk().await;
+        Ok(())
+    }
+}

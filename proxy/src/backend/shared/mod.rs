@@ -1,0 +1,13 @@
+//! What all threads see of a backend: its nodes, their health, and which node has which keys.
+
+mod backend;
+mod cluster_view;
+mod control_connection;
+mod node;
+mod slot_map;
+
+pub use backend::{Backend, BackendId, Topology};
+pub use cluster_view::{View, parse_address};
+pub use control_connection::{CLOSED, ControlConnection, OpenError, lost};
+pub use node::{Node, NodeStatus};
+pub use slot_map::{SlotMap, slot_of, slot_of_request};

@@ -1,0 +1,196 @@
+//! One server process, and the one view of its health that all workers share.
+
+use std::collections::VecDeque;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+use arc_swap::ArcSwap;
+use cacheway_protocol::{Cause, Failure};
+use cacheway_routing::config::{Address, Pool};
+use tokio::sync::Notify;
+
+use crate::memory::Memory;
+use crate::sync::{Counter, Padded, lock};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum NodeStatus {
+    Up,
+    /// Only probes reach it.
+    Down,
+    /// It answers, and takes no requests until its backlog is replayed.
+    Recovering,
+}
+
+impl NodeStatus {
+    pub const ALL: [NodeStatus; 3] = [NodeStatus::Up, NodeStatus::Down, NodeStatus::Recovering];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            NodeStatus::Up => "up",
+            NodeStatus::Down => "down",
+            NodeStatus::Recovering => "recovering",
+        }
+    }
+}
+
+/// What the nodes of one shard have in common.
+pub struct NodeContext {
+    /// The settings of the first pool that lists the shard. Reloads replace them.
+    pub pool: ArcSwap<Pool>,
+    pub health_changed: Notify,
+    /// Asks for the shard's nodes to be looked up again.
+    pub rediscover: Notify,
+    pub workers: usize,
+    pub dialer: Arc<crate::net::Dialer>,
+    /// A memory pool's content, which so lasts exactly as long as its shard.
+    pub memory: Option<Arc<Memory>>,
+}
+
+pub struct Node {
+    pub address: Address,
+    pub context: Arc<NodeContext>,
+    status: AtomicU8,
+    failures_in_a_row: AtomicU32,
+    failed: AtomicU64,
+    /// For each worker, and then for the control thread.
+    answered: Box<[Padded<Counter>]>,
+    /// How often it has entered each status.
+    pub transitions: [AtomicU64; 3],
+    pub connections: AtomicU64,
+    history: Mutex<History>,
+}
+
+struct History {
+    since: Instant,
+    last_failure: String,
+    /// Never empty. The first is where the health window starts.
+    samples: VecDeque<Sample>,
+}
+
+/// The totals of a node's requests at one moment.
+#[derive(Clone, Copy)]
+struct Sample {
+    at: Instant,
+    answered: u64,
+    failed: u64,
+}
+
+impl Node {
+    pub fn new(address: Address, context: Arc<NodeContext>, status: NodeStatus) -> Arc<Node> {
+        let now = Instant::now();
+        Arc::new(Node {
+            answered: (0..=context.workers).map(|_| Padded::default()).collect(),
+            address,
+            context,
+            status: AtomicU8::new(status as u8),
+            failures_in_a_row: AtomicU32::new(0),
+            failed: AtomicU64::new(0),
+            transitions: Default::default(),
+            connections: AtomicU64::new(0),
+            history: Mutex::new(History {
+                since: now,
+                last_failure: String::new(),
+                samples: [Sample { at: now, answered: 0, failed: 0 }].into(),
+            }),
+        })
+    }
+
+    #[inline]
+    pub fn is_up(&self) -> bool {
+        self.status.load(Acquire) == NodeStatus::Up as u8
+    }
+
+    pub fn status(&self) -> NodeStatus {
+        NodeStatus::ALL[usize::from(self.status.load(Acquire))]
+    }
+
+    /// When it entered its status.
+    pub fn since(&self) -> Instant {
+        lock(&self.history).since
+    }
+
+    pub fn last_failure(&self) -> String {
+        lock(&self.history).last_failure.clone()
+    }
+
+    /// A failure whose message names this server.
+    pub fn failure(&self, cause: Cause, what: impl std::fmt::Display) -> Failure {
+        Failure::new(
+            self.context.pool.load().protocol(),
+            cause,
+            &format!("server {} {what}", self.address),
+        )
+    }
+
+    #[inline]
+    pub fn count_answers(&self, thread: usize, count: usize) {
+        self.answered[thread].0.add(count as u64);
+        if count > 0 && self.failures_in_a_row.load(Relaxed) != 0 {
+            self.failures_in_a_row.store(0, Relaxed);
+        }
+    }
+
+    /// Counts one event, such as a lost connection, that failed `requests` requests.
+    ///
+    /// Health is judged only here, so a node that has gone back to answering is never taken down.
+    pub fn count_failure(&self, requests: usize, failure: &Failure) {
+        let health = &self.context.pool.load().health;
+        self.failed.fetch_add(requests as u64, Relaxed);
+        let in_a_row = self.failures_in_a_row.fetch_add(1, Relaxed).saturating_add(1);
+        let mut history = lock(&self.history);
+        history.last_failure = failure.text();
+        let (now, before) = (self.sample(), history.samples[0]);
+        drop(history);
+        let failed = now.failed - before.failed;
+        let requests = failed + (now.answered - before.answered);
+        let is_rate_high = requests >= health.min_requests.max(1)
+            && failed as f64 >= requests as f64 * health.error_rate;
+        if in_a_row >= health.failures || is_rate_high {
+            self.change(NodeStatus::Up, NodeStatus::Down);
+        }
+        self.context.rediscover.notify_one();
+    }
+
+    /// Forgets the requests that are older than the health window.
+    pub fn advance_window(&self) {
+        let window = self.context.pool.load().health.window.0;
+        let samples = &mut lock(&self.history).samples;
+        let now = self.sample();
+        samples.push_back(now);
+        while samples.get(1).is_some_and(|next| now.at - next.at >= window) {
+            samples.pop_front();
+        }
+    }
+
+    /// Moves to status `to`, if the node has status `from`.
+    pub fn change(&self, from: NodeStatus, to: NodeStatus) {
+        let mut history = lock(&self.history);
+        if self.status() != from {
+            return;
+        }
+        let now = self.sample();
+        (history.since, history.samples) = (now.at, [now].into());
+        self.failures_in_a_row.store(0, Relaxed);
+        self.transitions[to as usize].fetch_add(1, Relaxed);
+        self.status.store(to as u8, Release);
+        let (server, cause) = (self.address.to_string(), history.last_failure.clone());
+        drop(history);
+        match to {
+            NodeStatus::Down => tracing::warn!(server, cause, "server is down"),
+            NodeStatus::Recovering => tracing::info!(server, "server is recovering"),
+            NodeStatus::Up => tracing::info!(server, "server is up"),
+        }
+        self.context.health_changed.notify_waiters();
+    }
+
+    /// Callers hold the lock of `history`, so that no earlier sample has higher totals.
+    fn sample(&self) -> Sample {
+        Sample {
+            at: Instant::now(),
+            answered: self.answered.iter().map(|count| count.0.get()).sum(),
+            failed: self.failed.load(Relaxed),
+        }
+    }
+}

@@ -1,0 +1,141 @@
+//! One connection to a server: a queue of requests, and the task that writes and answers them.
+//!
+//! Every request that is written stays in the queue until its reply has been read, even after it
+//! has timed out. That alone keeps replies from reaching the wrong client.
+
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::task::Waker;
+use std::time::{Duration, Instant};
+
+use cacheway_protocol::{Dialect, Request};
+
+use super::connection_pool::LatencyAverage;
+use super::driver;
+use super::pending::PendingRequest;
+use crate::backend::shared::Node;
+use crate::journal::LateWrite;
+
+/// The owner's handle. Once it is dropped, the connection drains and closes.
+pub struct Connection(Rc<Queue>);
+
+pub struct Queue {
+    pub node: Arc<Node>,
+    pub dialect: Dialect,
+    pub thread: usize,
+    pub latency: Option<Rc<LatencyAverage>>,
+    pub entries: RefCell<VecDeque<Entry>>,
+    /// Taken by the first request of a batch, so the task runs after all that are ready have queued.
+    pub waker: Cell<Option<Waker>>,
+    pub phase: Cell<Phase>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Phase {
+    Open,
+    /// It takes no more requests, and ends when those that it has are done.
+    Draining,
+    Cancelled,
+}
+
+pub struct Entry {
+    pub request: Request,
+    /// `None` once nobody waits for the reply.
+    pub pending: Option<PendingRequest>,
+    /// Set for a write that timed out.
+    pub late: Option<Box<LateWrite>>,
+    /// Set when the task first sees the entry.
+    pub started: Option<Instant>,
+    /// The length of the batch that it starts.
+    pub batch: u32,
+}
+
+impl Connection {
+    pub fn open(
+        node: Arc<Node>,
+        dialect: Dialect,
+        thread: usize,
+        latency: Option<Rc<LatencyAverage>>,
+    ) -> Connection {
+        let (entries, waker) = Default::default();
+        let queue = Rc::new(Queue {
+            node,
+            dialect,
+            thread,
+            latency,
+            entries,
+            waker,
+            phase: Cell::new(Phase::Open),
+        });
+        tokio::task::spawn_local(driver::run(queue.clone()));
+        Connection(queue)
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.0.phase.get() == Phase::Open
+    }
+
+    #[inline]
+    pub fn serves(&self, dialect: Dialect) -> bool {
+        self.0.dialect == dialect && self.is_open()
+    }
+
+    /// Whether every request that somebody has waited for is answered.
+    pub fn is_idle(&self) -> bool {
+        self.0.entries.borrow().iter().all(|entry| {
+            entry.pending.is_none() && entry.late.is_none() && !entry.request.command().blocks
+        })
+    }
+
+    /// The connection must be open.
+    #[inline(always)]
+    pub fn push(&self, request: Request, pending: Option<PendingRequest>) {
+        self.0.entries.borrow_mut().push_back(Entry {
+            request,
+            pending,
+            late: None,
+            started: None,
+            batch: 1,
+        });
+        self.0.wake();
+    }
+
+    /// How long its oldest request has waited.
+    pub fn waiting_for(&self, now: Instant) -> Option<Duration> {
+        self.0
+            .entries
+            .borrow()
+            .front()
+            .map(|entry| entry.started.map_or(Duration::ZERO, |started| now - started))
+    }
+
+    /// Closes it without waiting for replies.
+    pub fn cancel(&self) {
+        self.0.phase.set(Phase::Cancelled);
+        self.0.wake();
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.0.stop_taking();
+        self.0.wake();
+    }
+}
+
+impl Queue {
+    #[inline]
+    fn wake(&self) {
+        if let Some(waker) = self.waker.take() {
+            waker.wake();
+        }
+    }
+
+    pub fn stop_taking(&self) {
+        if self.phase.get() == Phase::Open {
+            self.phase.set(Phase::Draining);
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! One worker's connections to one node: a shared one for each dialect, and private ones to lend.
+
+use std::cell::{Cell, Ref, RefCell};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use cacheway_protocol::{Dialect, Request};
+
+use super::connection::Connection;
+use super::pending::PendingRequest;
+use crate::backend::shared::Node;
+use crate::clock;
+
+/// After this long without a reply, a node's latency is unknown, and a read is spent on finding out.
+const LATENCY_LIFETIME: Duration = Duration::from_millis(250);
+
+pub struct ConnectionPool {
+    pub node: Arc<Node>,
+    thread: usize,
+    latency: Rc<LatencyAverage>,
+    shared: RefCell<Vec<Connection>>,
+    /// Private connections that nobody has now.
+    idle: RefCell<Vec<Rc<Connection>>>,
+    lent: Cell<usize>,
+}
+
+/// A moving average of how long the node takes to answer, and when it last did.
+#[derive(Default)]
+pub struct LatencyAverage(Cell<Option<(Duration, Instant)>>);
+
+impl LatencyAverage {
+    #[inline]
+    pub fn observe(&self, latency: Duration, now: Instant) {
+        let recent = self.0.get().filter(|(_, at)| now - *at < LATENCY_LIFETIME);
+        self.0.set(Some((recent.map_or(latency, |(average, _)| (average * 3 + latency) / 4), now)));
+    }
+}
+
+impl ConnectionPool {
+    pub fn new(node: Arc<Node>, thread: usize) -> Rc<ConnectionPool> {
+        let (shared, idle) = Default::default();
+        Rc::new(ConnectionPool {
+            node,
+            thread,
+            latency: Rc::default(),
+            shared,
+            idle,
+            lent: Cell::new(0),
+        })
+    }
+
+    /// Queues a request on the shared connection of its dialect.
+    #[inline(always)]
+    pub fn push(&self, request: Request, pending: PendingRequest) {
+        self.shared(request.dialect()).push(request, Some(pending));
+    }
+
+    #[inline(always)]
+    pub fn shared(&self, dialect: Dialect) -> Ref<'_, Connection> {
+        let found = Ref::filter_map(self.shared.borrow(), |shared| {
+            shared.iter().find(|connection| connection.serves(dialect))
+        })
+        .ok();
+        found.unwrap_or_else(|| self.open_shared(dialect))
+    }
+
+    #[cold]
+    fn open_shared(&self, dialect: Dialect) -> Ref<'_, Connection> {
+        let (node, latency) = (self.node.clone(), Some(self.latency.clone()));
+        let mut shared = self.shared.borrow_mut();
+        shared.retain(Connection::is_open);
+        shared.push(Connection::open(node, dialect, self.thread, latency));
+        drop(shared);
+        Ref::map(self.shared.borrow(), |shared| &shared[shared.len() - 1])
+    }
+
+    /// A connection for one client alone, unless `limit` are out already. It must be given back.
+    pub fn lend(&self, dialect: Dialect, limit: usize) -> Option<Rc<Connection>> {
+        if self.lent.get() >= limit {
+            return None;
+        }
+        self.lent.set(self.lent.get() + 1);
+        let mut idle = self.idle.borrow_mut();
+        idle.retain(|connection| connection.is_open());
+        if let Some(index) = idle.iter().rposition(|connection| connection.serves(dialect)) {
+            return Some(idle.remove(index));
+        }
+        idle.truncate(limit - self.lent.get());
+        Some(Rc::new(Connection::open(self.node.clone(), dialect, self.thread, None)))
+    }
+
+    pub fn give_back(&self, connection: Rc<Connection>) {
+        self.lent.set(self.lent.get() - 1);
+        self.idle.borrow_mut().extend(connection.is_open().then_some(connection));
+    }
+
+    /// How long an answer is likely to take. A stall shows at once, in the oldest request's age.
+    pub fn latency(&self) -> Duration {
+        let now = clock::recent();
+        let oldest =
+            self.shared.borrow().iter().filter_map(|connection| connection.waiting_for(now)).max();
+        let average =
+            self.latency.0.get().filter(|(_, at)| oldest.is_some() || now - *at < LATENCY_LIFETIME);
+        average.map(|(average, _)| average).max(oldest).unwrap_or_default()
+    }
+}

@@ -1,0 +1,22 @@
+//! What one worker owns of a backend. A request passes these in order:
+//!
+//! 1. [`PoolMember`] counts it, and applies its pool's settings.
+//! 2. `BackendClient` admits it, parks it or fails it.
+//! 3. `ConnectionPool` picks the connection, on which it is queued.
+//! 4. The connection's `Driver` writes it, when [`batching`] says so, and reads its reply.
+//! 5. `PendingRequest` delivers the outcome, or journals a delete that has failed.
+
+pub mod batching;
+mod client;
+mod connection;
+mod connection_pool;
+mod driver;
+mod pending;
+mod pinned;
+mod pool_member;
+mod recovery;
+mod redirect;
+
+pub use client::BackendClients;
+pub use pinned::PinnedConnections;
+pub use pool_member::{PoolMember, Role};

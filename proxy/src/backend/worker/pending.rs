@@ -1,0 +1,148 @@
+//! A request on its way to a server, and what is done with its outcome.
+
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use cacheway_protocol::resp::Blocking;
+use cacheway_protocol::{Cause, Effect, Failure, Origin, Outcome, Request, Status};
+use cacheway_routing::tree::{ReplyTo, Verdict};
+
+use super::client::STALE;
+use super::pinned::PinnedConnections;
+use super::pool_member::{PoolMember, Role};
+use crate::journal::{Commit, LateWrite, Obstacle, StoredKeys};
+
+/// Stands for no limit, and can still be added to any time.
+const FOREVER: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
+
+/// Who waits for a request's outcome, and how far the request has got.
+pub struct PendingRequest {
+    pub reply_to: ReplyTo,
+    pub member: Rc<PoolMember>,
+    /// The client, if the request needs a connection to itself.
+    pub pinned: Option<Rc<PinnedConnections>>,
+    /// When it first had to wait for something other than a reply.
+    pub parked_at: Option<Box<Instant>>,
+    /// Whether it has been sent again after a lost connection, which it may have got through.
+    pub is_retry: bool,
+    pub redirects: u8,
+    /// Whether it must not share a batch.
+    pub goes_alone: bool,
+    /// Whether it is a write that was marked as it began.
+    pub is_marked: bool,
+}
+
+impl PendingRequest {
+    /// How long the server has to answer.
+    #[inline]
+    pub fn patience(&self, request: &Request) -> Duration {
+        let timeout = self.member.pool.timeout.0;
+        match request.blocking() {
+            None => timeout,
+            Some(Blocking::For(time)) => time.min(FOREVER) + timeout,
+            Some(Blocking::Forever) => FOREVER,
+        }
+    }
+
+    pub fn finish(self, request: Request, outcome: Outcome) {
+        match outcome {
+            Ok(reply)
+                if reply.status() != Status::Refused
+                    && !self.member.client.backend.backlog.is_busy() =>
+            {
+                self.deliver(&request, Ok(reply));
+            }
+            outcome => self.finish_slowly(request, outcome),
+        }
+    }
+
+    #[cold]
+    fn finish_slowly(self, request: Request, outcome: Outcome) {
+        let backend = &self.member.client.backend;
+        let failure = match outcome {
+            _ if self.member.role != Role::Clients => return self.deliver(&request, outcome),
+            Err(failure) => failure,
+            Ok(reply) if request.origin() == Origin::Invalidation && reply.leaves_old_value() => {
+                reply.into_failure(request.protocol())
+            }
+            // A delete ahead of this read in the same queue may have failed, and been journaled.
+            Ok(_)
+                if !request.effect().writes()
+                    && backend.backlog.obstacle(&StoredKeys::of(&request))
+                        >= Some(Obstacle::Pending) =>
+            {
+                backend.failure(Cause::Stale, STALE)
+            }
+            Ok(reply) => return self.deliver(&request, Ok(reply)),
+        };
+        self.fail(request, failure);
+    }
+
+    /// Fails a request that was sent and not answered, and [holds](Upstream::hold) its keys.
+    pub fn abandon(
+        self,
+        request: Request,
+        failure: Failure,
+        window: Duration,
+    ) -> Option<LateWrite> {
+        let late = self.member.hold(&request, window);
+        let journaled = self.fail(request, failure.applied_if(true));
+        late.map(|mut late| {
+            late.journaled = journaled;
+            late
+        })
+    }
+
+    /// Fails a request, unless it is a delete that the journal can promise instead.
+    pub fn fail(self, request: Request, failure: Failure) -> Option<Commit> {
+        let PoolMember { client, pool, role, .. } = &*self.member;
+        let mut failure = failure.applied_if(self.is_retry);
+        failure.shown_as_miss |= self.member.shows_errors_as_misses();
+        let absent = (request.effect() == Effect::Remove
+            && *role == Role::Clients
+            && request.origin() != Origin::Stream)
+            .then(|| request.miss())
+            .flatten();
+        let Some(absent) =
+            absent.filter(|_| pool.journal || request.origin() == Origin::Invalidation)
+        else {
+            self.deliver(&request, Err(failure));
+            return None;
+        };
+        let commit = pool.journal.then(|| client.backend.backlog.add(&StoredKeys::of(&request)));
+        self.count(&request, Verdict::Error);
+        let Some(commit) = commit else {
+            // The operator has given up the promise here, so the write that this is for goes on.
+            self.reply_to.deliver(Ok(absent));
+            return None;
+        };
+        let (on_disk, protocol) = (commit.clone().on_disk(), request.protocol());
+        tokio::task::spawn_local(async move {
+            self.reply_to.deliver(on_disk.await.map(|()| absent).map_err(|error| {
+                let text = format!(
+                    "the delete was not confirmed, and the journal can't be written: {error}"
+                );
+                Failure::new(protocol, Cause::Error, &text).applied_if(failure.may_have_applied)
+            }));
+        });
+        Some(commit)
+    }
+
+    /// [`Self::finish`], for a caller that knows the outcome to need no second look.
+    #[inline(always)]
+    pub fn deliver(self, request: &Request, outcome: Outcome) {
+        self.count(request, Verdict::of(!request.effect().writes(), &outcome));
+        self.reply_to.deliver(outcome);
+    }
+
+    /// Must be called exactly once, before the outcome is delivered.
+    #[inline(always)]
+    fn count(&self, request: &Request, verdict: Verdict) {
+        let PoolMember { marker, counters, .. } = &*self.member;
+        if request.effect().writes() {
+            marker.end(request, self.is_marked);
+        }
+        counters.in_flight.subtract(1);
+        counters.results.add(verdict);
+    }
+}

@@ -1,0 +1,111 @@
+//! The server connections that one client has to itself, for `WATCH` and for blocking commands.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use cacheway_protocol::{Dialect, Request, resp};
+use cacheway_routing::tree::Caller;
+
+use super::connection::Connection;
+use super::connection_pool::ConnectionPool;
+
+#[derive(Default)]
+pub struct PinnedConnections {
+    leases: RefCell<Vec<PinnedConnection>>,
+    is_committing: Cell<bool>,
+    is_gone: Cell<bool>,
+}
+
+pub enum PinError {
+    AllInUse,
+    /// A watch was lost with its connection, or is on another server, and so proves nothing.
+    WatchLost,
+    ClientGone,
+}
+
+struct PinnedConnection {
+    connections: Rc<ConnectionPool>,
+    connection: Rc<Connection>,
+    dialect: Dialect,
+    is_watching: bool,
+}
+
+impl Caller for PinnedConnections {
+    fn is_gone(&self) -> bool {
+        self.is_gone.get()
+    }
+}
+
+impl PinnedConnections {
+    /// The connection that `request` must go on, or `None` if a shared one will do.
+    pub fn connection_for(
+        &self,
+        connections: &Rc<ConnectionPool>,
+        request: &Request,
+        limit: usize,
+    ) -> Result<Option<Rc<Connection>>, PinError> {
+        let (name, dialect) = (request.command().name, request.dialect());
+        let is_here = |lease: &PinnedConnection| {
+            Rc::ptr_eq(&lease.connections, connections) && lease.connection.serves(dialect)
+        };
+        let mut leases = self.leases.borrow_mut();
+        if self.is_gone.get() {
+            return Err(PinError::ClientGone);
+        }
+        // A route tries a blocking command inside a transaction, which would end the client's watches.
+        if name == "exec" && !self.is_committing.get() {
+            return Ok(None);
+        }
+        if name == "exec" && leases.iter().any(|lease| lease.is_watching && !is_here(lease)) {
+            return Err(PinError::WatchLost);
+        }
+        let index = leases.iter().position(is_here).unwrap_or(leases.len());
+        if index == leases.len() {
+            let connection = connections.lend(dialect, limit).ok_or(PinError::AllInUse)?;
+            leases.push(PinnedConnection {
+                connections: connections.clone(),
+                connection,
+                dialect,
+                is_watching: false,
+            });
+        }
+        leases[index].is_watching |= name == "watch";
+        Ok(Some(leases[index].connection.clone()))
+    }
+
+    /// Says that the next `EXEC` is the client's own, and depends on its watches.
+    pub fn begin_commit(&self) {
+        self.is_committing.set(true);
+    }
+
+    /// Gives back the connections that have no watch on them.
+    pub fn release_idle(&self) {
+        for lease in self.leases.borrow_mut().extract_if(.., |lease| !lease.is_watching) {
+            lease.give_back();
+        }
+    }
+
+    /// Ends every watch, and gives every connection back.
+    pub fn release(&self) {
+        self.is_committing.set(false);
+        self.leases.take().into_iter().for_each(PinnedConnection::give_back);
+    }
+
+    /// Cancels what the client waits for, and leaves nothing of it on any server.
+    pub fn leave(&self) {
+        self.is_gone.set(true);
+        self.release();
+    }
+}
+
+impl PinnedConnection {
+    fn give_back(self) {
+        if !self.connection.is_idle() {
+            // Closing is the only way to end a blocking command that works on every server.
+            self.connection.cancel();
+        } else if self.is_watching && self.connection.is_open() {
+            self.connection.push(resp::command(&["UNWATCH"], self.dialect), None);
+        }
+        self.connections.give_back(self.connection);
+    }
+}

@@ -1,0 +1,186 @@
+//! The connection's task, when things go wrong: timeouts, lost connections and retries.
+
+use std::collections::{HashSet, VecDeque};
+use std::time::{Duration, Instant};
+
+use cacheway_protocol::{Cause, Desync};
+
+use super::connection::{Entry, Phase, Queue};
+use super::driver::{Driver, End};
+use crate::backend::shared::OpenError;
+use crate::journal::StoredKeys;
+
+impl Queue {
+    pub fn fail_unopened(&self, unopened: OpenError) {
+        self.stop_taking();
+        let entries = self.entries.take();
+        if let OpenError::Failed(failure) = &unopened {
+            self.node.count_failure(entries.len(), failure);
+        }
+        for (request, pending) in
+            entries.into_iter().filter_map(|entry| Some((entry.request, entry.pending?)))
+        {
+            match &unopened {
+                OpenError::Failed(failure) => drop(pending.fail(request, failure.clone())),
+                OpenError::Refused(reply) => pending.finish(request, Ok(reply.clone())),
+            }
+        }
+    }
+}
+
+impl Driver {
+    /// Fails the requests whose time is up, and sets the timer for the next.
+    pub fn expire(&mut self, now: Instant) -> Result<(), End> {
+        let pool = self.queue.node.context.pool.load_full();
+        let deadline =
+            |entry: &Entry| Some(entry.started? + entry.pending.as_ref()?.patience(&entry.request));
+        let entries = self.queue.entries.borrow();
+        let is_overdue = |entry: &Entry| deadline(entry).is_some_and(|deadline| deadline <= now);
+        // A connection that has said nothing for two timeouts may be a black hole, while the server
+        // is fine. It is given up with all that is on it, so nothing overtakes on the next one.
+        let is_silent = entries.front().is_some_and(|oldest| {
+            let quiet_since = oldest.started.unwrap_or(now).max(self.heard_at);
+            oldest.pending.is_none() && now - quiet_since >= pool.timeout.0 * 2
+        });
+        let is_stuck =
+            is_silent || entries.iter().all(|entry| entry.pending.is_none() || is_overdue(entry));
+        let expired: Vec<usize> = (0..entries.len())
+            .filter(|&index| {
+                entries[index].pending.is_some() && (is_stuck || is_overdue(&entries[index]))
+            })
+            .collect();
+        let has_late = entries.iter().any(|entry| entry.late.is_some());
+        drop(entries);
+
+        if is_stuck && (is_silent || has_late || !expired.is_empty()) {
+            self.queue.stop_taking();
+        }
+        if !expired.is_empty() {
+            self.time_out(&expired);
+        }
+        let entries = self.queue.entries.borrow();
+        let next = entries.iter().filter_map(deadline).min();
+        let has_late = entries.iter().any(|entry| entry.late.is_some());
+        drop(entries);
+        match (next, self.give_up_at) {
+            (Some(next), _) => self.wake_by(next),
+            _ if self.queue.phase.get() == Phase::Open => {}
+            // It stays open to learn that its writes have landed, which frees their keys.
+            (None, Some(give_up_at)) if has_late && now < give_up_at => self.wake_by(give_up_at),
+            (None, _) => return Err(End::Done),
+        }
+        Ok(())
+    }
+
+    fn time_out(&mut self, expired: &[usize]) {
+        let mut entries = self.queue.entries.borrow_mut();
+        let taken = expired.iter().filter_map(|&index| {
+            Some((index, entries[index].request.clone(), entries[index].pending.take()?))
+        });
+        let taken: Vec<_> = taken.collect();
+        // Those that were never written never will be.
+        let (mut index, encoded) = (0, self.encoded);
+        entries.retain(|_| {
+            index += 1;
+            index <= encoded || expired.binary_search(&(index - 1)).is_err()
+        });
+        drop(entries);
+
+        let Some(timeout) = taken.first().map(|(_, _, pending)| pending.member.pool.timeout) else {
+            return;
+        };
+        let failure =
+            self.queue.node.failure(Cause::Timeout, format_args!("didn't answer within {timeout}"));
+        self.queue.node.count_failure(taken.len(), &failure);
+        for (index, request, pending) in taken {
+            if index >= encoded {
+                pending.fail(request, failure.clone());
+                continue;
+            }
+            let window = pending.member.pool.late_write_window.0;
+            if let Some(late) = pending.abandon(request, failure.clone(), window) {
+                self.queue.entries.borrow_mut()[index].late = Some(Box::new(late));
+                self.give_up_at = self.give_up_at.max(Some(Instant::now() + window));
+            }
+        }
+    }
+
+    /// Sends again what is safe to, once, and fails the rest. All in the order that they came.
+    pub fn end(&mut self, end: End) {
+        self.queue.stop_taking();
+        let (node, entries) = (&self.queue.node, self.queue.entries.take());
+        let failure = match &end {
+            End::Done => return,
+            End::Cancelled => node.failure(Cause::Error, "was left, since the client has"),
+            End::Lost(what) => node.failure(Cause::Down, what),
+            End::Desync(desync) => {
+                tracing::warn!(server = %node.address, "dropped a connection: the server {desync}");
+                node.failure(Cause::Error, desync)
+            }
+        };
+        let waiting = || entries.iter().filter_map(|entry| entry.pending.as_ref());
+        // A server may close a connection that it finds idle, and a client may ask for too much.
+        let is_blameless = match end {
+            End::Lost(_) => self.has_answered && waiting().all(|pending| !pending.is_retry),
+            End::Desync(desync) => matches!(desync, Desync::TooLarge | Desync::TooDeep),
+            _ => true,
+        };
+        let (is_overtaken, mut failed) = (reads_overtaken(&entries, self.encoded), 0);
+        for (index, Entry { request, pending, .. }) in entries.into_iter().enumerate() {
+            let Some(mut pending) = pending else { continue };
+            let (client, was_sent) = (pending.member.client.clone(), index < self.encoded);
+            // The oldest is the one whose reply was at fault, and would be again.
+            let is_culprit =
+                index == 0 && matches!(end, End::Desync(desync) if desync != Desync::ValueNotRead);
+            let is_safe = !was_sent
+                || (request.effect().is_repeatable() && !is_overtaken[index] && !is_culprit);
+            let has_same_node = client
+                .master_connections(request.key())
+                .is_some_and(|connections| std::sync::Arc::ptr_eq(&connections.node, node))
+                || client.backend.is_cluster();
+            let may_retry = !pending.is_retry
+                && (was_sent || self.has_answered)
+                && pending.pinned.is_none()
+                && !request.keys().is_empty();
+            // Something in between may have broken the connection, and still deliver what it took.
+            let window = match end {
+                End::Cancelled => Duration::ZERO,
+                _ => pending.member.pool.lost_write_window(),
+            };
+            if is_safe && may_retry && has_same_node {
+                pending.is_retry = was_sent;
+                let (member, first_copy) = (pending.member.clone(), request.clone());
+                client.admit(request, pending);
+                // The retry is ahead of its own hold, and the next write to the key behind it.
+                if was_sent {
+                    member.hold(&first_copy, window);
+                }
+                continue;
+            }
+            failed += 1;
+            if was_sent {
+                pending.abandon(request, failure.clone(), window);
+            } else {
+                pending.fail(request, failure.clone());
+            }
+        }
+        if failed > 0 && !is_blameless {
+            node.count_failure(failed, &failure);
+        }
+        node.context.rediscover.notify_one();
+    }
+}
+
+/// For each sent entry, whether it is a read that, sent again, could see a write that came after it.
+fn reads_overtaken(entries: &VecDeque<Entry>, sent: usize) -> Vec<bool> {
+    let (mut written, mut is_overtaken) = (HashSet::new(), vec![false; sent]);
+    for (index, entry) in entries.range(..sent).enumerate().rev() {
+        let keys = StoredKeys::of(&entry.request);
+        if entry.request.effect().writes() {
+            written.extend(keys.iter().cloned());
+        } else {
+            is_overtaken[index] = keys.iter().any(|key| written.contains(key));
+        }
+    }
+    is_overtaken
+}

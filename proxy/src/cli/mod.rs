@@ -1,0 +1,89 @@
+//! The command line.
+
+mod check;
+mod completions;
+mod diff;
+mod explain;
+mod import;
+mod invalidate;
+mod manual;
+mod run;
+
+use std::io::Write;
+use std::path::PathBuf;
+
+use cacheway_routing::config;
+use clap::{CommandFactory, Parser, Subcommand};
+
+use crate::control::{BuiltIn, ConfigFile};
+use crate::logging;
+
+/// A cache routing proxy for Memcached and Redis.
+#[derive(Parser)]
+#[command(name = "cacheway", version)]
+pub struct Cli {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    logging: logging::Options,
+    #[command(flatten)]
+    built_in: BuiltIn,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Serve a config file. SIGHUP reloads it, and SIGTERM drains and exits
+    Run { file: PathBuf },
+    /// Check a config file, and say where it is wrong
+    Check { file: PathBuf },
+    /// Show the path that a command takes through the routes, and the servers that it reaches
+    Explain(explain::Arguments),
+    /// Show what changes between two config files, and the share of keys that would move
+    Diff { old: PathBuf, new: PathBuf },
+    /// Print the equivalent of another proxy's config, with every key on the same server
+    #[command(subcommand)]
+    Import(import::Command),
+    /// Remove keys, or all keys with a prefix, through a running proxy
+    Invalidate(invalidate::Arguments),
+    /// Print the config's JSON Schema, for editors
+    Schema,
+    /// Print the script that completes this program's arguments in a shell
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a folder
+    Manual { folder: PathBuf },
+}
+
+impl Cli {
+    /// An error is a message for the operator.
+    pub fn run(self) -> Result<(), String> {
+        let command = match self.command {
+            None if self.built_in.print_config => return print(&self.built_in.yaml()),
+            None => return run::run(ConfigFile::built_in(self.built_in), &self.logging),
+            Some(_) if self.built_in != BuiltIn::default() => {
+                return Err("the built-in config's options can't be used with a command".into());
+            }
+            Some(command) => command,
+        };
+        let output = match command {
+            Command::Run { file } => return run::run(ConfigFile::new(file), &self.logging),
+            Command::Check { file } => check::run(&ConfigFile::new(file))?,
+            Command::Explain(arguments) => arguments.run()?,
+            Command::Diff { old, new } => diff::run(&ConfigFile::new(old), &ConfigFile::new(new))?,
+            Command::Invalidate(arguments) => arguments.run()?,
+            Command::Import(command) => command.run()?,
+            Command::Schema => format!("{:#}\n", config::schema()),
+            Command::Completions { shell } => completions::run(Cli::command(), shell),
+            Command::Manual { folder } => return manual::run(Cli::command(), &folder),
+        };
+        print(&output)
+    }
+}
+
+fn print(output: &str) -> Result<(), String> {
+    match std::io::stdout().write_all(output.as_bytes()) {
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
+            Err(format!("can't write the output: {error}"))
+        }
+        _ => Ok(()),
+    }
+}

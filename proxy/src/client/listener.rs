@@ -1,0 +1,106 @@
+//! One worker's side of one listener: its sessions, and the config that they follow now.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::rc::{Rc, Weak};
+use std::sync::Arc;
+use std::time::Duration;
+
+use cacheway_protocol::RequestLimits;
+use cacheway_routing::tree::{Router, Target};
+
+use super::flush_timer::FlushTimer;
+use super::pipeline::Pipeline;
+use crate::backend::worker::PoolMember;
+use crate::counters::ListenerCounters;
+use crate::hot_keys::Sampler;
+use crate::state::{ListenerState, Shared};
+
+/// A listener under one config. Idle sessions don't hold it, so they keep no old tree alive.
+pub struct ListenerSettings {
+    pub listener: Arc<ListenerState>,
+    pub limits: RequestLimits,
+    pub router: Router,
+    pub root: Target,
+    pub max_buffered: usize,
+    pub sampler: Sampler,
+    pub counters: Arc<ListenerCounters>,
+    /// The shards that answer this listener's clients.
+    pub serving: Vec<Rc<PoolMember>>,
+    /// Those of them that channels and scripts use: no memory pool, unless there is nothing else.
+    pub real: Vec<Rc<PoolMember>>,
+    /// The shards that only get copies of their requests.
+    pub shadows: Vec<Rc<PoolMember>>,
+}
+
+pub struct WorkerListener {
+    pub(super) shared: Arc<Shared>,
+    pub(super) flush_timer: Rc<FlushTimer>,
+    settings: RefCell<Rc<ListenerSettings>>,
+    is_closing: Cell<bool>,
+    pub(super) sessions: RefCell<HashMap<u64, Weak<Pipeline>>>,
+}
+
+impl WorkerListener {
+    pub fn new(
+        shared: Arc<Shared>,
+        flush_timer: Rc<FlushTimer>,
+        settings: ListenerSettings,
+    ) -> Rc<WorkerListener> {
+        let settings = RefCell::new(Rc::new(settings));
+        let listener = Rc::new(WorkerListener {
+            shared,
+            flush_timer,
+            settings,
+            is_closing: Cell::new(false),
+            sessions: RefCell::default(),
+        });
+        tokio::task::spawn_local(watch_deadlines(Rc::downgrade(&listener)));
+        listener
+    }
+
+    #[inline]
+    pub fn settings(&self) -> Rc<ListenerSettings> {
+        self.settings.borrow().clone()
+    }
+
+    pub fn set_settings(&self, settings: ListenerSettings) {
+        self.settings.replace(Rc::new(settings));
+        // Their users or time limits may have changed.
+        self.wake_sessions(|_| true);
+    }
+
+    #[inline]
+    pub fn is_closing(&self) -> bool {
+        self.is_closing.get()
+    }
+
+    /// Has every session answer what it has received, and then close.
+    pub fn close(&self) {
+        self.is_closing.set(true);
+        self.wake_sessions(|_| true);
+    }
+
+    fn wake_sessions(&self, chosen: impl Fn(&Pipeline) -> bool) {
+        self.sessions
+            .borrow()
+            .values()
+            .filter_map(Weak::upgrade)
+            .filter(|pipeline| chosen(pipeline))
+            .for_each(|pipeline| pipeline.wake());
+    }
+}
+
+/// One timer for all sessions' limits on idling and logging in.
+async fn watch_deadlines(listener: Weak<WorkerListener>) {
+    loop {
+        tokio::time::sleep(Duration::from_millis(500)).await;
+        let Some(listener) = listener.upgrade() else { return };
+        let (config, now) = (&listener.settings().listener.config, crate::clock::now());
+        if config.limits.idle.is_some() || !config.users.is_empty() {
+            listener.wake_sessions(|pipeline| {
+                pipeline.deadline.get().is_some_and(|deadline| deadline <= now)
+            });
+        }
+    }
+}

@@ -1,0 +1,34 @@
+//! Cacheway, a cache routing proxy for Memcached and Redis.
+//!
+//! A request travels one way: from a `client` session, through the route tree, to a `backend`
+//! connection, and back. All of that happens on one `worker`. `docs/architecture.md` has the rest.
+
+mod admin;
+mod allocator;
+mod backend;
+mod cli;
+mod client;
+mod clock;
+mod control;
+mod counters;
+mod hot_keys;
+mod invalidation;
+mod journal;
+mod logging;
+mod memory;
+mod net;
+mod state;
+mod sync;
+mod systemd;
+mod worker;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// Runs the `cacheway` command, with the process's arguments.
+pub fn main() -> ExitCode {
+    let result = cli::Cli::parse().run();
+    logging::finish(result.as_ref().err());
+    if result.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}

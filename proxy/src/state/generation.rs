@@ -1,0 +1,194 @@
+//! One config, compiled and joined to the state that outlasts it. Workers swap it as a whole.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use cacheway_protocol::Class;
+
+use cacheway_routing::config::{Config, Listener, Loaded};
+use cacheway_routing::tree::{Endpoint, ServerId, Stream, Tally, Target, Tree, Verdict};
+
+use super::clients::ClientRegistry;
+use crate::backend::shared::{Backend, BackendId};
+use crate::counters::{
+    Histogram, ListenerCounters, PerWorker, ServerCounters, SourceCounters, per_worker, sum,
+};
+use crate::journal::{Backlog, Journal};
+
+pub struct Generation {
+    /// 1 at start, and one more for each reload.
+    pub number: u64,
+    pub config: Config,
+    pub tree: Arc<Tree>,
+    pub listeners: Vec<Arc<ListenerState>>,
+    /// One for each of the tree's endpoints.
+    pub endpoints: Vec<EndpointState>,
+    /// One for each of the tree's meters.
+    pub tallies: Vec<PerWorker<Tally>>,
+    /// One for each of the tree's streams.
+    pub streams: Vec<StreamState>,
+    pub sources: HashMap<String, Arc<SourceCounters>>,
+}
+
+pub struct ListenerState {
+    pub name: String,
+    pub config: Listener,
+    pub registry: Arc<ClientRegistry>,
+    pub root: Target,
+    pub counters: PerWorker<ListenerCounters>,
+    pub serving: Vec<ServerId>,
+    pub shadows: Vec<ServerId>,
+    pub renames_keys: bool,
+    pub needs_client: bool,
+}
+
+pub struct EndpointState {
+    pub backend: Arc<Backend>,
+    pub counters: PerWorker<ServerCounters>,
+}
+
+/// One target of a delete stream.
+#[derive(Clone)]
+pub struct StreamState {
+    pub backlog: Backlog,
+    /// From queueing a key to its confirmation. Only the control thread writes it.
+    pub lag: PerWorker<Histogram>,
+}
+
+impl Generation {
+    /// Takes over from `previous` whatever is still there: clients, health, connections, counters.
+    pub fn new(
+        Loaded { config, tree, .. }: Loaded,
+        previous: Option<&Generation>,
+        journal: &Arc<Journal>,
+        dialer: &Arc<crate::net::Dialer>,
+        workers: usize,
+    ) -> Generation {
+        let old_listeners = previous.map_or(&[][..], |previous| &previous.listeners);
+        let listener = |(name, listener_config): (&String, &Listener)| {
+            let (root, protocol) = (tree.root(name)?, listener_config.protocol());
+            let registry = old_listeners.iter().map(|old| &old.registry).find(|registry| {
+                registry.address == listener_config.address && registry.protocol == protocol
+            });
+            let counters =
+                old_listeners.iter().find(|old| old.name == *name).map(|old| old.counters.clone());
+            let serving = tree.serving_under(root);
+            Some(Arc::new(ListenerState {
+                name: name.clone(),
+                config: listener_config.clone(),
+                registry: registry.cloned().unwrap_or_else(|| {
+                    ClientRegistry::new(listener_config.address.clone(), protocol)
+                }),
+                root,
+                counters: counters.unwrap_or_else(|| per_worker(workers)),
+                shadows: tree
+                    .servers_under(root)
+                    .into_iter()
+                    .filter(|server| serving.binary_search(server).is_err())
+                    .collect(),
+                serving,
+                renames_keys: tree.renames_keys(root),
+                needs_client: tree.needs_client(root),
+            }))
+        };
+
+        let old_endpoints = || previous.into_iter().flat_map(Generation::endpoints);
+        let name = |endpoint: &Endpoint| (endpoint.pool_name.clone(), endpoint.location.clone());
+        let mut backends: HashMap<_, _> = old_endpoints()
+            .map(|(_, state)| (state.backend.id.clone(), state.backend.clone()))
+            .collect();
+        let mut counters: HashMap<_, _> = old_endpoints()
+            .map(|(endpoint, state)| (name(endpoint), state.counters.clone()))
+            .collect();
+        let endpoint = |endpoint: &Endpoint| EndpointState {
+            backend: backends
+                .entry(BackendId::of(endpoint))
+                .or_insert_with(|| Backend::new(endpoint, journal, dialer, workers))
+                .clone(),
+            counters: counters.entry(name(endpoint)).or_insert_with(|| per_worker(workers)).clone(),
+        };
+
+        let old_tallies: HashMap<_, _> = previous
+            .into_iter()
+            .flat_map(|previous| previous.tree.meters().iter().zip(&previous.tallies))
+            .collect();
+        let tally = |meter| {
+            old_tallies.get(meter).map_or_else(|| per_worker(workers), |&tally| tally.clone())
+        };
+        let stream = |stream: &Stream| {
+            let old = previous.and_then(|previous| {
+                previous
+                    .tree
+                    .streams()
+                    .iter()
+                    .zip(&previous.streams)
+                    .find(|(old, _)| old.name == stream.name)
+            });
+            old.map_or_else(
+                || StreamState { backlog: journal.backlog(&stream.name), lag: per_worker(1) },
+                |(_, state)| state.clone(),
+            )
+        };
+        let source = |name: &String| {
+            (
+                name.clone(),
+                previous
+                    .and_then(|previous| previous.sources.get(name).cloned())
+                    .unwrap_or_default(),
+            )
+        };
+        Generation {
+            streams: tree.streams().iter().map(stream).collect(),
+            sources: config.sources.keys().map(source).collect(),
+            number: previous.map_or(1, |previous| previous.number + 1),
+            listeners: config.listeners.iter().filter_map(listener).collect(),
+            endpoints: tree.endpoints().iter().map(endpoint).collect(),
+            tallies: tree.meters().iter().map(tally).collect(),
+            tree: Arc::new(tree),
+            config,
+        }
+    }
+
+    pub fn endpoints(&self) -> impl DoubleEndedIterator<Item = (&Endpoint, &EndpointState)> {
+        self.tree.endpoints().iter().zip(&self.endpoints)
+    }
+
+    /// Like [`Self::endpoints`], but a server that a pool lists twice comes once.
+    pub fn distinct_endpoints(&self) -> impl Iterator<Item = (&Endpoint, &EndpointState)> {
+        let mut seen = std::collections::HashSet::new();
+        self.endpoints()
+            .filter(move |(endpoint, _)| seen.insert((&endpoint.pool_name, &endpoint.location)))
+    }
+}
+
+/// One listener's totals over all workers.
+pub struct ListenerFigures {
+    pub clients: u64,
+    pub accepted: u64,
+    pub rejected: u64,
+    pub commands: u64,
+    pub writes: u64,
+    pub deletes: u64,
+    pub hits: u64,
+    pub misses: u64,
+    pub errors: u64,
+}
+
+impl ListenerFigures {
+    pub fn of(ListenerState { registry, counters, .. }: &ListenerState) -> ListenerFigures {
+        let requests = |class: Class| sum(counters, |worker| worker.requests[class as usize].get());
+        let results = |verdict| sum(counters, |worker| worker.results.get(verdict));
+        ListenerFigures {
+            clients: registry.client_count() as u64,
+            accepted: registry.accepted.load(Relaxed),
+            rejected: registry.rejected.load(Relaxed),
+            commands: Class::ALL.into_iter().map(requests).sum(),
+            writes: requests(Class::Write),
+            deletes: requests(Class::Delete),
+            hits: results(Verdict::Hit),
+            misses: results(Verdict::Miss),
+            errors: results(Verdict::Error),
+        }
+    }
+}

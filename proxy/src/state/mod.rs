@@ -1,0 +1,66 @@
+//! What every thread reads: the current config, the clients, and the workers' inboxes.
+
+mod budget;
+mod clients;
+mod generation;
+mod inbox;
+
+use std::collections::HashSet;
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Mutex};
+use std::time::{Instant, SystemTime};
+
+use arc_swap::ArcSwap;
+use cacheway_routing::tree::Lasting;
+use tokio::sync::{mpsc, oneshot};
+
+pub use budget::Budget;
+pub use clients::{Client, ClientPermit, ClientRegistry};
+pub use generation::{EndpointState, Generation, ListenerFigures, ListenerState, StreamState};
+pub use inbox::{EntryPoint, Job, JobResults, Message, Mode, WorkerHandle};
+
+use crate::hot_keys::HotKeys;
+use crate::journal::{Journal, Summary};
+use crate::net::Dialer;
+
+pub struct Shared {
+    pub current: ArcSwap<Generation>,
+    pub workers: Vec<WorkerHandle>,
+    pub journal: Arc<Journal>,
+    pub lasting: Arc<Lasting>,
+    pub dialer: Arc<Dialer>,
+    pub budget: Budget,
+    pub hot_keys: Arc<HotKeys>,
+    pub started: Instant,
+    pub is_ready: AtomicBool,
+    pub reloads: Mutex<ReloadStatus>,
+    pub reload_requests: mpsc::Sender<ReloadRequest>,
+}
+
+/// Answered with the reload's notes, or with why it failed.
+pub type ReloadRequest = oneshot::Sender<Result<Vec<String>, String>>;
+
+#[derive(Clone, Debug, Default)]
+pub struct ReloadStatus {
+    pub succeeded: u64,
+    pub failed: u64,
+    pub last_at: Option<SystemTime>,
+    /// Why the last reload failed, if it did.
+    pub error: Option<String>,
+    /// Settings in the file that differ from those in effect.
+    pub needs_restart: Vec<&'static str>,
+}
+
+impl Shared {
+    /// The backlog of each server in the config, and of each removed one that is still owed something.
+    pub fn backlogs(&self) -> impl Iterator<Item = (String, Summary)> {
+        let generation = self.current.load();
+        let configured: HashSet<String> =
+            generation.endpoints().map(|(endpoint, _)| endpoint.location.to_string()).collect();
+        self.journal.summaries().into_iter().filter(move |(server, summary)| {
+            configured.contains(server)
+                || summary.pending + summary.held > 0
+                || summary.flush.is_some()
+        })
+    }
+}
