@@ -1,1 +1,14 @@
-//! Models of memcached and Redis.
+//! Models of memcached 1.6 and Redis 7.0: state machines from a connection's bytes and the time to
+//! reply bytes.
+//!
+//! They share no code with the proxy, so that one mistake cannot hide on both sides.
+//! `tests/servers/` holds them to the real servers. They never evict a key by themselves, and know
+//! nothing of logins, scripts, replication, Cluster, blocking commands or pub/sub.
+
+mod common;
+mod memcached;
+mod redis;
+mod server;
+
+pub use common::Memory;
+pub use server::{Connection, Flow, Server};
