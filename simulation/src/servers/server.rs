@@ -80,12 +80,12 @@ impl Server {
         Flow::Open
     }
 
-    /// Loses every key and connection. The item size limit and the state of memory stay.
+    /// Loses every key and connection. What the `set_` methods have set stays.
     pub fn restart(&mut self) {
         self.restarts += 1;
         match &mut self.model {
             Model::Memcached(model) => model.items.restart(),
-            Model::Redis(model) => *model = Redis::with_memory(model.memory),
+            Model::Redis(model) => model.restart(),
         }
     }
 
@@ -110,6 +110,13 @@ impl Server {
     pub fn set_item_size_limit(&mut self, bytes: usize) {
         if let Model::Memcached(model) = &mut self.model {
             model.items.size_limit = bytes;
+        }
+    }
+
+    /// Sets the order of an `SSCAN`. Each real Redis has its own, so a cursor means nothing to another.
+    pub fn set_scan_seed(&mut self, seed: u64) {
+        if let Model::Redis(model) = &mut self.model {
+            model.keyspace.scan_seed = seed;
         }
     }
 

@@ -4,4 +4,5 @@ mod forms;
 mod memcached;
 mod pair;
 mod redis;
+mod scans;
 mod switches;

@@ -29,6 +29,9 @@ const FORMS: &[&str] = &[
     "HGET|HDEL K f|g",
     "SADD|SREM|SISMEMBER|LPUSH|RPUSH K 1|2|3 _|4",
     "HGETALL|HLEN|SMEMBERS|SCARD|LPOP|RPOP|LLEN K",
+    // No page of members, since each server has its own order.
+    "SSCAN K x",
+    "SSCAN K 0 COUNT,0|COUNT,x|COUNT|x,1",
     "LRANGE K 0|1|-2|-9 -1|0|1|9|-9",
     "WATCH|UNWATCH|MULTI|EXEC|EXEC|DISCARD",
     "WATCH K",

@@ -1,8 +1,11 @@
 //! The commands for hashes, sets and lists. A change copies the whole collection, which is small.
 
+use std::hash::{DefaultHasher, Hash, Hasher};
+
 use super::keyspace::{Database, Kind};
 use super::strings::OVERFLOW;
-use super::wire::{Answer, Reply, integer};
+use super::wire::{Answer, Reply, SYNTAX_ERROR, integer};
+use crate::servers::common::number;
 
 #[derive(Clone, Copy)]
 pub enum End {
@@ -96,6 +99,36 @@ pub fn remove_members(database: &mut Database, args: &[&[u8]]) -> Answer {
 
 pub fn members(database: &mut Database, args: &[&[u8]]) -> Answer {
     Ok(Reply::Set(database.parts(args[0], Kind::Set)?.iter().map(Reply::bulk).collect()))
+}
+
+/// Gives `COUNT` members, in the order of their seeded hashes. The cursor is the next member's hash,
+/// so a scan skips none that stays in the set. It knows no `MATCH`.
+pub fn scan_members(database: &mut Database, args: &[&[u8]]) -> Answer {
+    let cursor: u64 = number(args[1]).ok_or("ERR invalid cursor")?;
+    let members = database.parts(args[0], Kind::Set)?;
+    let count = match args[2..] {
+        [name, count] if !members.is_empty() && name.eq_ignore_ascii_case(b"count") => {
+            integer(count)?
+        }
+        // Redis doesn't read the options for an absent key.
+        [_, ..] if !members.is_empty() => return Err(SYNTAX_ERROR),
+        _ => 10,
+    };
+    let Ok(count @ 1..) = usize::try_from(count) else { return Err(SYNTAX_ERROR) };
+    let mut rest = Vec::new();
+    for member in members {
+        let mut hasher = DefaultHasher::new();
+        (database.scan_seed, member).hash(&mut hasher);
+        // Redis's cursors are smaller than its table, and 0 ends a scan.
+        let position = (hasher.finish() >> 34) + 1;
+        if position >= cursor {
+            rest.push((position, member));
+        }
+    }
+    rest.sort();
+    let next = rest.get(count).map_or(0, |&(position, _)| position);
+    let page = rest.iter().take(count).map(|(_, member)| Reply::bulk(member)).collect();
+    Ok(Reply::Array(vec![Reply::bulk(next.to_string()), Reply::Array(page)]))
 }
 
 pub fn is_member(database: &mut Database, args: &[&[u8]]) -> Answer {

@@ -39,6 +39,8 @@ impl Entry {
 pub struct Keyspace {
     databases: Box<[Database; DATABASES]>,
     now: i64,
+    /// Decides the order in which a scan gives a set's members.
+    pub scan_seed: u64,
 }
 
 impl Keyspace {
@@ -49,6 +51,7 @@ impl Keyspace {
     pub fn database(&mut self, index: usize) -> &mut Database {
         let database = &mut self.databases[index];
         database.now = self.now;
+        database.scan_seed = self.scan_seed;
         database
     }
 
@@ -70,6 +73,7 @@ pub struct Database {
     changes: BTreeMap<Vec<u8>, u64>,
     /// In Unix milliseconds.
     pub now: i64,
+    pub scan_seed: u64,
 }
 
 impl Database {

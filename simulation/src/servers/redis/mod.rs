@@ -46,8 +46,10 @@ struct Watch {
 }
 
 impl Redis {
-    pub fn with_memory(memory: Memory) -> Redis {
-        Redis { keyspace: Keyspace::default(), memory }
+    pub fn restart(&mut self) {
+        let scan_seed = self.keyspace.scan_seed;
+        self.keyspace = Keyspace::default();
+        self.keyspace.scan_seed = scan_seed;
     }
 
     /// Answers the first request in `input`.

@@ -109,6 +109,7 @@ static COMMANDS: &[Command] = &[
     growing("sadd", 2..=ANY, collections::add_members),
     plain("srem", 2..=ANY, collections::remove_members),
     plain("smembers", 1..=1, collections::members),
+    plain("sscan", 2..=ANY, collections::scan_members),
     plain("sismember", 2..=2, collections::is_member),
     plain("scard", 1..=1, |db, args| Ok(Reply::count(db.parts(args[0], Kind::Set)?.len()))),
     growing("lpush", 2..=ANY, |db, args| collections::push(db, args, collections::End::Head)),
