@@ -8,7 +8,8 @@ use cacheway_tests::{Protocol, Rig, Setup, repository_path, run_to_end};
 /// Runs `program` with the listener's host and port in the options that these programs share.
 fn run_against(rig: &Rig, program: &str, arguments: &[&str]) -> String {
     let address = rig.address().tcp();
-    let (host, port) = (address.ip().to_string(), address.port().to_string());
+    let host = address.ip().to_string();
+    let port = address.port().to_string();
     run_to_end(Command::new(program).args(["-h", &host, "-p", &port]).args(arguments))
 }
 
@@ -50,7 +51,8 @@ fn redis_py() {
 
 #[test]
 fn ioredis() {
-    let (rig, mut node) = (Rig::start(Redis), Command::new("node"));
+    let rig = Rig::start(Redis);
+    let mut node = Command::new("node");
     node.arg(repository_path("tests/node/use_ioredis.js"));
     let output = run_to_end(node.arg(rig.address().tcp().port().to_string()));
     assert!(output.contains("all checks passed"), "{output}");

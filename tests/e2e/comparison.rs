@@ -49,7 +49,11 @@ fn steady_server(protocol: Protocol) -> Server {
 pub fn compare(protocol: Protocol, deliveries: &[Delivery], conversations: &[Conversation]) {
     let [reference, servers @ ..] = [(); 4].map(|()| steady_server(protocol));
     let rig = Setup::new(protocol).start_before(servers.iter().map(Server::address));
-    let flush = || servers.iter().for_each(Server::flush);
+    let flush = || {
+        for server in &servers {
+            server.flush();
+        }
+    };
     let differences = differences(protocol, (&rig, flush), &reference, deliveries, conversations);
     assert!(differences.is_empty(), "the proxy differs:\n\n{differences}");
     compare_memory_pool(protocol, deliveries, conversations);
@@ -181,7 +185,8 @@ fn describe(sent: &[u8], expected: &str, actual: &str) -> String {
     let alike = expected.bytes().zip(actual.bytes()).take_while(|(a, b)| a == b).count();
     let from = alike.saturating_sub(80);
     let sent = sent.escape_ascii().to_string();
-    let (expected, actual) = (&expected[from..], &actual[from..]);
+    let expected = &expected[from..];
+    let actual = &actual[from..];
     format!("    sent: {sent:.300}\n  server: {expected:.300}\n   proxy: {actual:.300}")
 }
 

@@ -23,16 +23,18 @@ routes:
 
 /// Runs a command on files with these texts, which stand where `FILE` does.
 fn run(arguments: &str, texts: &[&str]) -> String {
-    let (folder, mut command, mut texts) =
-        (tempfile::tempdir().unwrap(), cacheway(), texts.iter().enumerate());
+    let folder = tempfile::tempdir().unwrap();
+    let mut command = cacheway();
+    let mut texts = texts.iter().enumerate();
     for argument in arguments.split(' ') {
-        match (argument == "FILE").then(|| texts.next().unwrap()) {
-            Some((number, text)) => {
-                fs::write(folder.path().join(number.to_string()), text).unwrap();
-                command.arg(folder.path().join(number.to_string()))
-            }
-            None => command.arg(argument),
-        };
+        if argument == "FILE" {
+            let (number, text) = texts.next().unwrap();
+            let path = folder.path().join(number.to_string());
+            fs::write(&path, text).unwrap();
+            command.arg(path);
+        } else {
+            command.arg(argument);
+        }
     }
     run_to_end(&mut command)
 }
@@ -58,7 +60,8 @@ servers: 10.0.0.9:11211
 
 #[test]
 fn explain_names_the_server_that_really_gets_the_key() {
-    let (rig, keys) = (Setup::new(Redis).start(3), keys("key", 20));
+    let rig = Setup::new(Redis).start(3);
+    let keys = keys("key", 20);
     store_own_names(&mut rig.client(), &keys);
     for server in &rig.servers {
         for key in server.holds(&keys) {

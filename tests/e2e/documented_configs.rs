@@ -17,7 +17,8 @@ fn pages() -> Vec<PathBuf> {
 
 /// Each block, with the number of its fence's line. Those in lists keep their indentation.
 fn yaml_blocks(page: &str) -> Vec<(usize, String)> {
-    let (mut blocks, mut lines) = (Vec::new(), page.lines().enumerate());
+    let mut blocks = Vec::new();
+    let mut lines = page.lines().enumerate();
     while let Some((index, _)) = lines.find(|(_, line)| line.trim() == "```yaml") {
         let block: Vec<&str> =
             lines.by_ref().map(|(_, line)| line).take_while(|line| line.trim() != "```").collect();
@@ -47,12 +48,14 @@ fn with_files_replaced(block: &str, stand_in: &Path) -> String {
 #[test]
 fn every_yaml_block_passes_check() {
     let folder = tempfile::tempdir().unwrap();
-    let (config, stand_in) = (folder.path().join("block.yaml"), folder.path().join("any.pem"));
+    let config = folder.path().join("block.yaml");
+    let stand_in = folder.path().join("any.pem");
     // One file serves as a certificate, a key, an authority and a secret.
     let made = rcgen::generate_simple_self_signed(vec!["localhost".to_owned()]).unwrap();
     fs::write(&stand_in, [made.cert.pem(), made.signing_key.serialize_pem()].concat()).unwrap();
 
-    let (mut checked, mut failures) = (0, Vec::new());
+    let mut checked = 0;
+    let mut failures = Vec::new();
     for page in pages() {
         for (line, block) in yaml_blocks(&fs::read_to_string(&page).unwrap()) {
             fs::write(&config, with_files_replaced(&block, &stand_in)).unwrap();

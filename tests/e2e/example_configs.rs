@@ -63,7 +63,8 @@ fn every_example_passes_check() {
 
 #[test]
 fn sharded() {
-    let (memcached, redis) = (Server::start_many(Memcached, 3), Server::start_many(Redis, 3));
+    let memcached = Server::start_many(Memcached, 3);
+    let redis = Server::start_many(Redis, 3);
     let proxy = start("sharded.yaml", from_port(11212, &memcached).chain(from_port(6380, &redis)));
 
     let keys = keys("key", 100);
@@ -102,7 +103,8 @@ fn prefix() {
 fn gutter() {
     let mut servers = Server::start_many(Memcached, 3);
     let proxy = start("gutter.yaml", from_port(11212, &servers));
-    let (mut client, keys) = (proxy.client("memcached"), keys("key", 40));
+    let mut client = proxy.client("memcached");
+    let keys = keys("key", 40);
     store_own_names(&mut client, &keys);
     assert!(servers[2].holds(&keys).is_empty());
 
@@ -131,7 +133,8 @@ fn failover() {
 
 #[test]
 fn replicated() {
-    let (memcached, redis) = (Server::start_many(Memcached, 3), Server::start_many(Redis, 2));
+    let memcached = Server::start_many(Memcached, 3);
+    let redis = Server::start_many(Redis, 2);
     let proxy =
         start("replicated.yaml", from_port(11212, &memcached).chain(from_port(6380, &redis)));
 
@@ -150,8 +153,11 @@ fn replicated() {
 fn migration() {
     let servers = Server::start_many(Memcached, 3);
     let proxy = start("migration.yaml", from_port(11212, &servers));
-    let (old, new, trial) = (&servers[0], &servers[1], &servers[2]);
-    let (mut client, keys) = (proxy.client("memcached"), keys("key", 200));
+    let old = &servers[0];
+    let new = &servers[1];
+    let trial = &servers[2];
+    let mut client = proxy.client("memcached");
+    let keys = keys("key", 200);
     store_own_names(&mut old.client(), &keys);
 
     assert_eq!(client.get_many(&keys), own_names(&keys));
@@ -189,7 +195,8 @@ fn hot_keys() {
 /// One seed is up, and has every slot. `redis::cluster` has the clusters of several nodes.
 #[test]
 fn redis_cluster() {
-    let (bus, dead) = (Endpoint::ipv4(), [Endpoint::ipv4(), Endpoint::ipv4()]);
+    let bus = Endpoint::ipv4();
+    let dead = [Endpoint::ipv4(), Endpoint::ipv4()];
     let bus_port = bus.address().tcp().port().to_string();
     let options = ["--cluster-enabled", "yes", "--cluster-port", bus_port.as_str()];
     let node = Server::start_with(Redis, Endpoint::ipv4(), &options);
@@ -200,7 +207,8 @@ fn redis_cluster() {
     let seeds = [(7000, dead[0].address()), (7001, node.address()), (7002, dead[1].address())];
     let proxy = start("redis-cluster.yaml", seeds);
 
-    let (mut client, keys) = (proxy.client("redis"), keys("key", 40));
+    let mut client = proxy.client("redis");
+    let keys = keys("key", 40);
     assert_eq!(client.get_once_served(&keys[0]), Ok(None));
     store_own_names(&mut client, &keys);
     assert_eq!(client.get_many(&keys), own_names(&keys));
@@ -210,7 +218,8 @@ fn redis_cluster() {
 /// One sentinel is up. `redis::sentinel` has the failovers.
 #[test]
 fn redis_sentinel() {
-    let (masters, folder) = (Server::start_many(Redis, 2), tempfile::tempdir().unwrap());
+    let masters = Server::start_many(Redis, 2);
+    let folder = tempfile::tempdir().unwrap();
     let sentinels = [Endpoint::ipv4(), Endpoint::ipv4(), Endpoint::ipv4()];
     let mut settings = format!("bind 127.0.0.1\nport {}\n", sentinels[1].address().tcp().port());
     for (name, master) in ["one", "two"].into_iter().zip(&masters) {
@@ -225,7 +234,8 @@ fn redis_sentinel() {
     let proxy =
         start("redis-sentinel.yaml", (26379..).zip(sentinels.iter().map(Endpoint::address)));
 
-    let (mut client, keys) = (proxy.client("redis"), keys("key", 40));
+    let mut client = proxy.client("redis");
+    let keys = keys("key", 40);
     wait_until("both masters are found", || client.get_many(&keys).is_ok());
     store_own_names(&mut client, &keys);
     assert_eq!(client.get_many(&keys), own_names(&keys));
@@ -234,7 +244,8 @@ fn redis_sentinel() {
 
 #[test]
 fn multi_region() {
-    let (east, west) = (Server::start_many(Memcached, 2), Server::start_many(Memcached, 1));
+    let east = Server::start_many(Memcached, 2);
+    let west = Server::start_many(Memcached, 1);
     let proxy = start("multi-region.yaml", from_port(11212, &east).chain(from_port(11311, &west)));
     west[0].client().set("k", "old").unwrap();
     let mut client = proxy.client("memcached");

@@ -27,14 +27,18 @@ fn assert_refused(protocol: Protocol, mut client: Client, request: impl AsRef<[u
 fn clients(protocol: Protocol) {
     let rig = Setup::new(protocol).workers(2).listener("limits", "{clients: 3}").start(1);
     let mut admitted: Vec<Client> = (0..3).map(|_| rig.client()).collect();
-    admitted.iter_mut().for_each(assert_served);
+    for client in &mut admitted {
+        assert_served(client);
+    }
     let refusal = protocol
         .pick("ERROR Too many open connections\r\n", "-ERR max number of clients reached\r\n");
     assert_eq!(rig.client().read_until_closed(), refusal);
 
     admitted.pop();
     wait_until("the freed place is given out", || rig.client().get("a") == Ok(None));
-    admitted.iter_mut().for_each(assert_served);
+    for client in &mut admitted {
+        assert_served(client);
+    }
 }
 
 fn key(protocol: Protocol) {
@@ -50,7 +54,8 @@ fn key(protocol: Protocol) {
 #[test]
 fn a_redis_key_is_an_argument_even_in_a_command_that_arrives_whole() {
     let rig = limited(Redis, "{value: 100B}");
-    let (within, over) = ("k".repeat(100), "k".repeat(101));
+    let within = "k".repeat(100);
+    let over = "k".repeat(101);
     assert_eq!(rig.client().get(&within), Ok(None));
     for request in [Redis.get(&[&over]), Redis.set(&over, "v"), Redis.get(&[&within, &over])] {
         assert_refused(Redis, rig.client(), request);
@@ -76,7 +81,8 @@ fn arguments(protocol: Protocol) {
 
 fn reply(protocol: Protocol) {
     let rig = Setup::new(protocol).pool("limits", "{reply: 64KiB}").start(1);
-    let (mut client, within) = (rig.client(), "v".repeat(60 * KIB));
+    let mut client = rig.client();
+    let within = "v".repeat(60 * KIB);
     client.set("within", &within).unwrap();
     client.set("over", &"v".repeat(70 * KIB)).unwrap();
     assert_server_error(protocol, client.get("over"));

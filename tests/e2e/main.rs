@@ -18,6 +18,7 @@ macro_rules! for_both_protocols {
     )+};
 }
 
+mod batching;
 mod check;
 mod client_libraries;
 mod comparison;
@@ -26,7 +27,6 @@ mod documented_configs;
 mod example_configs;
 mod failures;
 mod faults;
-mod gathering;
 mod harness;
 mod hot_keys;
 mod import;

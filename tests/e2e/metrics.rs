@@ -20,7 +20,9 @@ fn requests_are_counted_by_class_and_timed(protocol: Protocol) {
     let mut clients = [rig.client(), rig.client()];
     for client in &mut clients {
         store_own_names(client, &keys("key", 5));
-        (0..7).for_each(|_| assert!(client.get("key:0").is_ok()));
+        for _ in 0..7 {
+            assert!(client.get("key:0").is_ok());
+        }
         client.delete("key:1").unwrap();
         client.status_of(protocol.pick("version\r\n", "PING\r\n")).unwrap();
     }
@@ -40,7 +42,8 @@ fn requests_are_counted_by_class_and_timed(protocol: Protocol) {
 }
 
 fn requests_are_counted_by_server(protocol: Protocol) {
-    let (rig, keys) = (Rig::start(protocol), keys("key", 60));
+    let rig = Rig::start(protocol);
+    let keys = keys("key", 60);
     store_own_names(&mut rig.client(), &keys);
     for server in &rig.servers {
         let labels = [("pool", "main"), ("server", &server.address().to_string())];
@@ -52,7 +55,9 @@ fn requests_are_counted_by_server(protocol: Protocol) {
 fn clients_are_counted(protocol: Protocol) {
     let rig = Setup::new(protocol).workers(2).start(1);
     let mut clients: Vec<Client> = (0..5).map(|_| rig.client()).collect();
-    clients.iter_mut().for_each(assert_served);
+    for client in &mut clients {
+        assert_served(client);
+    }
     rig.proxy.admin().wait_for_metric("cacheway_clients", &[APP], 5);
     clients.truncate(2);
     rig.proxy.admin().wait_for_metric("cacheway_clients", &[APP], 2);
@@ -62,7 +67,9 @@ fn clients_are_counted(protocol: Protocol) {
 fn routes_above_a_fallback_count_its_outcome_and_those_below_the_failure(protocol: Protocol) {
     const BY_PREFIX: &str = "{prefix: {rules: {'u:': guarded}, default: a}}";
     // Requests, hits, misses and errors.
-    let (above, below, spare) = ([5, 2, 2, 1], [5, 1, 1, 3], [3, 1, 1, 1]);
+    let above = [5, 2, 2, 1];
+    let below = [5, 1, 1, 3];
+    let spare = [3, 1, 1, 1];
     for (entrance, outer) in [
         ("guarded", &[][..]),
         (BY_PREFIX, &[("rule", "app")]),

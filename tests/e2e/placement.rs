@@ -73,7 +73,9 @@ fn assert_placed_alike(
     hash: &str,
     tag: Option<&str>,
 ) {
-    members.iter().for_each(|member| member.server.flush());
+    for member in members {
+        member.server.flush();
+    }
     let tag = tag.map(|tag| format!("\"{tag}\""));
     let mut settings = vec![format!("distribution: {placement}"), format!("hash: {hash}")];
     settings.extend(tag.iter().map(|tag| format!("hash_tag: {tag}")));

@@ -17,7 +17,9 @@ for_both_protocols!(a_hundred_reloads_under_load_disturb_nothing);
 /// A lab whose route can be told from what `k` reads as.
 fn two_pools() -> Lab {
     let lab = Lab::start(Memcached, &["a", "b"], "a");
-    ["a", "b"].into_iter().for_each(|pool| lab.put(pool, "k", pool));
+    for pool in ["a", "b"] {
+        lab.put(pool, "k", pool);
+    }
     lab
 }
 
@@ -42,7 +44,8 @@ fn sighup_reloads() {
 #[test]
 fn an_edit_in_place_a_rename_and_a_swapped_link_are_all_noticed() {
     let lab = two_pools();
-    let (path, for_b) = (lab.proxy.config_path(), text_for_b(&lab));
+    let path = lab.proxy.config_path();
+    let for_b = text_for_b(&lab);
     fs::write(&path, &for_b).unwrap();
     wait_for_route(&lab, "b");
     lab.proxy.save_config();
@@ -72,8 +75,10 @@ fn an_edit_in_place_a_rename_and_a_swapped_link_are_all_noticed() {
 #[cfg(target_os = "linux")]
 #[test]
 fn a_file_that_is_still_being_written_is_not_applied() {
-    let (lab, clock) = (two_pools(), two_pools());
-    let (text, mut file) = (text_for_b(&lab), fs::File::create(lab.proxy.config_path()).unwrap());
+    let lab = two_pools();
+    let clock = two_pools();
+    let text = text_for_b(&lab);
+    let mut file = fs::File::create(lab.proxy.config_path()).unwrap();
     file.write_all(text.as_bytes()).unwrap();
     // Another proxy takes two later changes in turn, so this one has had ample time.
     fs::write(clock.proxy.config_path(), text_for_b(&clock)).unwrap();
@@ -96,7 +101,8 @@ fn a_bad_file_changes_nothing_and_says_why() {
         set_route(&mut lab.proxy.config, "b");
         lab.proxy.config.listeners.insert("second".into(), listener);
         lab.proxy.save_config();
-        let (admin, (status, body)) = (lab.proxy.admin(), lab.proxy.admin().post("/reload", ""));
+        let admin = lab.proxy.admin();
+        let (status, body) = lab.proxy.admin().post("/reload", "");
         assert!(
             status == 422 && body.contains(reason) && admin.get("/status").1.contains(reason),
             "{body}"
@@ -118,8 +124,8 @@ fn a_bad_file_changes_nothing_and_says_why() {
 #[test]
 fn a_request_in_flight_finishes_on_the_old_tree_and_its_server_then_closes() {
     let mut lab = two_pools();
-    let (mut client, connections) =
-        (lab.client(), |lab: &Lab| lab.server("a").stat("curr_connections"));
+    let mut client = lab.client();
+    let connections = |lab: &Lab| lab.server("a").stat("curr_connections");
     lab.relay("a").stall(Direction::Replies);
     client.send("get k\r\n");
     wait_until("the request is in flight", || lab.server("a").hits() == 1);
@@ -150,7 +156,8 @@ fn listeners_come_and_go() {
     let mut lab = two_pools();
     lab.proxy.config.listeners.insert("second".into(), Listener::new(Memcached, "b"));
     lab.reload();
-    let (mut staying, mut leaving) = (lab.client(), lab.proxy.client("second"));
+    let mut staying = lab.client();
+    let mut leaving = lab.proxy.client("second");
     assert_eq!(leaving.get("k"), hit("b"));
     let removed = lab.proxy.config.listeners.remove("second").unwrap();
     lab.reload();
@@ -185,17 +192,17 @@ fn a_hundred_reloads_under_load_disturb_nothing(protocol: Protocol) {
         "{prefix: {rules: {x: b}, default: a}}",
         "{replicate: {to: [a, b]}}",
     ];
-    let (mut lab, is_done) = (
-        Lab::start_with(protocol, &["a", "b"], "a", |config| {
-            config.workers = 3;
-            // On a busy machine, `a` would lose its reads to `b`, which only one of these trees fills.
-            crate::lab::set_option(config, "a", "health", "{slow_after: 1h}");
-        }),
-        AtomicBool::new(false),
-    );
+    let mut lab = Lab::start_with(protocol, &["a", "b"], "a", |config| {
+        config.workers = 3;
+        // On a busy machine, `a` would lose its reads to `b`, which only one of these trees fills.
+        crate::lab::set_option(config, "a", "health", "{slow_after: 1h}");
+    });
+    let is_done = AtomicBool::new(false);
     let mut clients: Vec<_> = (0..4).map(|_| lab.client()).collect();
     // So that each worker's connection to `a` is counted from the start, however late the load is.
-    clients.iter_mut().for_each(assert_served);
+    for client in &mut clients {
+        assert_served(client);
+    }
     let usage = lab.proxy.process.usage();
     let mut reload_many = |count: usize| {
         for turn in 0..count {
@@ -210,10 +217,12 @@ fn a_hundred_reloads_under_load_disturb_nothing(protocol: Protocol) {
     };
     thread::scope(|scope| {
         for (number, mut client) in clients.into_iter().enumerate() {
-            let (keys, is_done) = (keys(&number.to_string(), 8), &is_done);
+            let keys = keys(&number.to_string(), 8);
+            let is_done = &is_done;
             scope.spawn(move || {
                 for round in (0..).take_while(|_| !is_done.load(Relaxed)) {
-                    let (mut requests, mut replies) = (Vec::new(), Vec::new());
+                    let mut requests = Vec::new();
+                    let mut replies = Vec::new();
                     for (key, value) in keys.iter().map(|key| (key, format!("{key}={round}"))) {
                         requests.extend([protocol.set(key, &value), protocol.get(&[key])].concat());
                         replies.extend(
@@ -226,7 +235,8 @@ fn a_hundred_reloads_under_load_disturb_nothing(protocol: Protocol) {
         }
         let _stop = crate::support::SetOnDrop(&is_done);
         reload_many(20);
-        let (memory, descriptors) = (usage.memory(), usage.descriptors());
+        let memory = usage.memory();
+        let descriptors = usage.descriptors();
         reload_many(100);
         // Each worker may have a connection to `b` that it lacked a moment ago.
         wait_until("nothing has grown", || {

@@ -29,13 +29,15 @@ fn each_key_lives_on_one_server(protocol: Protocol) {
 fn pipelining_clients_get_their_own_replies_in_order(protocol: Protocol) {
     let rig = Setup::new(protocol).workers(2).start(3);
     let work = |seed: u64| {
-        let (mut client, mut random) = (rig.client(), fastrand::Rng::with_seed(seed));
+        let mut client = rig.client();
+        let mut random = fastrand::Rng::with_seed(seed);
         let keys = keys(&format!("client{seed}"), 12);
         store_own_names(&mut client, &keys);
         let mut items: Vec<(String, String)> =
             keys.into_iter().map(|key| (key.clone(), key)).collect();
         for _ in 0..50 {
-            let (mut requests, mut replies) = (Vec::new(), Vec::new());
+            let mut requests = Vec::new();
+            let mut replies = Vec::new();
             for _ in 0..random.usize(1..60) {
                 if random.u8(..4) == 0 {
                     let (key, value) = &mut items[random.usize(..12)];

@@ -27,7 +27,8 @@ fn every_kind_of_listener_reaches_every_kind_of_server(protocol: Protocol) {
     }
     let proxy = Proxy::start(config);
     for name in proxy.config.listeners.keys() {
-        let (mut client, keys) = (proxy.client(name), keys(name, 60));
+        let mut client = proxy.client(name);
+        let keys = keys(name, 60);
         store_own_names(&mut client, &keys);
         assert_eq!(client.get_many(&keys), own_names(&keys));
         assert!(servers.iter().all(|server| !server.holds(&keys).is_empty()));
@@ -57,7 +58,9 @@ fn each_listener_has_its_own_protocol_and_pool() {
 fn workers_share_clients_evenly() {
     let rig = Setup::new(Memcached).workers(4).start(1);
     let mut clients: Vec<Client> = (0..40).map(|_| rig.client()).collect();
-    clients.iter_mut().for_each(assert_served);
+    for client in &mut clients {
+        assert_served(client);
+    }
     let admin = rig.proxy.admin();
     admin.wait_for_metric("cacheway_worker_clients", &[], 40);
     let shares = admin.series("cacheway_worker_clients", &[]);
@@ -70,7 +73,9 @@ fn workers_share_clients_evenly() {
 fn clients_share_one_server_connection(protocol: Protocol) {
     let (rig, relay, _server) = behind_relay(protocol);
     let mut clients: Vec<Client> = (0..50).map(|_| rig.client()).collect();
-    clients.iter_mut().for_each(assert_served);
+    for client in &mut clients {
+        assert_served(client);
+    }
     // One more is allowed for a health probe.
     assert!(relay.accepted() <= 2, "{} server connections", relay.accepted());
 }
@@ -88,11 +93,14 @@ fn replies_follow_a_half_close(protocol: Protocol) {
 
 fn closed_clients_leave_no_descriptors(protocol: Protocol) {
     let rig = Setup::new(protocol).start(1);
-    let (usage, mut first) = (rig.proxy.process.usage(), rig.client());
+    let usage = rig.proxy.process.usage();
+    let mut first = rig.client();
     assert_served(&mut first);
     let at_rest = usage.descriptors();
     let mut clients: Vec<Client> = (0..200).map(|_| rig.client()).collect();
-    clients.iter_mut().for_each(assert_served);
+    for client in &mut clients {
+        assert_served(client);
+    }
     assert!(usage.descriptors() > at_rest + 100);
     drop(clients);
     wait_until("the descriptors are closed", || usage.descriptors() <= at_rest);

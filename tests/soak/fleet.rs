@@ -36,7 +36,8 @@ pub struct Fleet {
 
 impl Fleet {
     pub fn start() -> Fleet {
-        let (mut config, mut sites) = (Config { workers: 3, ..Config::default() }, Vec::new());
+        let mut config = Config { workers: 3, ..Config::default() };
+        let mut sites = Vec::new();
         config.set("hot_keys", "{promote: 2, demote: 1}");
         for protocol in [Protocol::Memcached, Protocol::Redis] {
             let servers = Server::start_many(protocol, 3);

@@ -56,7 +56,8 @@ impl Target {
     }
 
     fn operation(&self, random: &mut Rng) -> Operation<'_> {
-        let (choice, several) = (random.u8(..20), random.usize(2..6));
+        let choice = random.u8(..20);
+        let several = random.usize(2..6);
         let mut pick = || &self.ledgers[random.usize(..KEYS_PER_LISTENER)];
         match choice {
             0 => Operation::Delete(pick()),
@@ -79,7 +80,8 @@ impl Target {
                 self.protocol.set(&ledger.key, &ledger.value(version))
             }
             Operation::Write { ledger, version, is_silent: true } => {
-                let (key, value) = (&ledger.key, ledger.value(version));
+                let key = &ledger.key;
+                let value = ledger.value(version);
                 format!("set {key} 0 0 {} noreply\r\n{value}\r\nmn\r\n", value.len()).into_bytes()
             }
             Operation::Delete(ledger) => self.protocol.delete(&ledger.key),
@@ -130,7 +132,9 @@ impl Load {
                     .map(|(target, pipeline)| target.encode(pipeline))
                     .collect();
                 let start = Instant::now();
-                zip(&mut clients, bytes).for_each(|(client, bytes)| client.send(bytes));
+                for (client, bytes) in zip(&mut clients, bytes) {
+                    client.send(bytes);
+                }
                 for ((target, client), pipeline) in zip(&targets, &mut clients).zip(&pipelines) {
                     self.check_replies(target.protocol, client, pipeline, start);
                 }

@@ -58,7 +58,8 @@ fn no_wrong_reply_no_stale_value_and_no_growth() {
         wait_until("the journal is replayed", || {
             fleet.proxy.admin().metric("cacheway_journal_backlog_keys", &[]) == 0.0
         });
-        let (memory, descriptors) = (usage.memory(), usage.descriptors());
+        let memory = usage.memory();
+        let descriptors = usage.descriptors();
         println!(
             "round {round}: {load}, {} faults, {} reloads; {} KiB, {descriptors} descriptors",
             fleet.faults,

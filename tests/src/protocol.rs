@@ -33,7 +33,8 @@ impl Protocol {
             reply += &format!("*{}\r\n", items.len());
         }
         for (key, value) in items {
-            let (key, value) = (key.as_ref(), value.as_ref());
+            let key = key.as_ref();
+            let value = value.as_ref();
             reply += &match self {
                 Self::Memcached => format!("VALUE {key} 0 {}\r\n{value}\r\n", value.len()),
                 Self::Redis => format!("${}\r\n{value}\r\n", value.len()),

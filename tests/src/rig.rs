@@ -11,7 +11,8 @@ pub struct Setup {
 
 impl Setup {
     pub fn new(protocol: Protocol) -> Self {
-        let (listener, pool) = (Listener::new(protocol, "main"), Pool::new(protocol));
+        let listener = Listener::new(protocol, "main");
+        let pool = Pool::new(protocol);
         Self { protocol, config: Config::default(), listener, pool }
     }
 

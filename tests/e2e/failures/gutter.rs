@@ -71,7 +71,9 @@ fn redis_structures_fail_unless_the_operator_allows_them() {
             assert_eq!(replies, [Resp::Integer(1), Resp::Integer(1)]);
             assert!((1..=10).contains(&integer(&call(&mut client, "TTL h"))));
         } else {
-            replies.into_iter().for_each(|reply| assert_refused(reply, "is down"));
+            for reply in replies {
+                assert_refused(reply, "is down");
+            }
         }
     }
 }
@@ -79,7 +81,8 @@ fn redis_structures_fail_unless_the_operator_allows_them() {
 fn killing_the_server_under_load_gives_no_error(protocol: Protocol) {
     let mut lab = Lab::start_with(protocol, POOLS, ROUTE, |config| config.workers = 2);
     let work = |client: &mut cacheway_tests::Client, number, round: usize| {
-        let (key, value) = (format!("{number}:{}", round % 10), round.to_string());
+        let key = format!("{number}:{}", round % 10);
+        let value = round.to_string();
         client.set(&key, &value).unwrap();
         assert!(client.get(&key).unwrap().is_none_or(|found| found == value));
     };
@@ -97,7 +100,9 @@ fn gutters_share_the_keys_of_one_spare_unless_each_has_a_prefix(protocol: Protoc
         let lab = Lab::start_with(protocol, &["a", "b", "spare"], &route("a"), |config| {
             config.listeners.insert("other".into(), Listener::new(protocol, &route("b")));
         });
-        ["a", "b"].into_iter().for_each(|pool| lab.relay(pool).cut());
+        for pool in ["a", "b"] {
+            lab.relay(pool).cut();
+        }
         lab.client().set("k", "for a").unwrap();
         assert_eq!(lab.client().get("k"), hit("for a"));
         let expected = if has_prefix { Ok(None) } else { hit("for a") };

@@ -21,7 +21,9 @@ fn start(protocol: Protocol, primary: &str) -> Lab {
     let pools = ["a", "dead", "spare"];
     let lab = Lab::start_with(protocol, &pools, "main", |config| {
         *config = config.clone().route("main", &gutter_over(primary));
-        pools.iter().for_each(|pool| set_option(config, pool, "timeout", "1h"));
+        for pool in &pools {
+            set_option(config, pool, "timeout", "1h");
+        }
         set_option(config, "dead", "health", "{failures: 1}");
     });
     lab.relay("dead").cut();

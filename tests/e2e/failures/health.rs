@@ -21,7 +21,8 @@ fn failures_in_a_row_take_a_server_down_for_every_worker(protocol: Protocol) {
         config.workers = 2;
         set_option(config, "a", "health", "{failures: 3, probe_every: 1h}");
     });
-    let (mut first, mut second) = (lab.client(), lab.client());
+    let mut first = lab.client();
+    let mut second = lab.client();
     lab.relay("a").cut();
     for _ in 0..3 {
         assert!(lab.is_in_state("a", "up"));
@@ -59,7 +60,8 @@ fn so_does_a_high_error_rate_with_no_two_failures_in_a_row() {
     let rig = Setup::new(Memcached)
         .pool("health", "{error_rate: 0.4, probe_every: 50ms}")
         .start_before([server.address()]);
-    let (mut client, admin) = (rig.client(), rig.proxy.admin());
+    let mut client = rig.client();
+    let admin = rig.proxy.admin();
     wait_until("the server goes down", || {
         let _ = (client.get("bad"), client.get("good"));
         admin.metric("cacheway_server_transitions_total", &[("state", "down")]) > 0.0
@@ -71,7 +73,9 @@ fn so_does_a_high_error_rate_with_no_two_failures_in_a_row() {
 fn fail_requests(lab: &Lab, count: usize) {
     let mut client = lab.client();
     lab.relay("a").cut();
-    (0..count).for_each(|_| assert_server_error(lab.protocol, client.get("k")));
+    for _ in 0..count {
+        assert_server_error(lab.protocol, client.get("k"));
+    }
     lab.relay("a").heal();
 }
 
@@ -154,8 +158,8 @@ fn a_script_cannot_take_a_server_down_by_faking_its_errors() {
 
 fn only_a_pool_that_asks_for_it_is_rehashed(protocol: Protocol) {
     for rehash in [false, true] {
-        let (mut rig, keys) =
-            (Setup::new(protocol).pool("rehash", &rehash.to_string()).start(3), keys("key", 60));
+        let mut rig = Setup::new(protocol).pool("rehash", &rehash.to_string()).start(3);
+        let keys = keys("key", 60);
         let mut client = rig.client();
         store_own_names(&mut client, &keys);
         let orphan = rig.servers[0].holds(&keys).remove(0);

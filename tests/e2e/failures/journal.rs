@@ -66,8 +66,11 @@ fn a_write_that_the_client_saw_fail_is_not_journaled() {
 #[test]
 fn a_noreply_write_that_failed_is() {
     let lab = Lab::start(Memcached, &["a"], "a");
-    let (mut client, keys) = (lab.client(), keys("k", 4));
-    keys.iter().for_each(|key| client.set(key, "1").unwrap());
+    let mut client = lab.client();
+    let keys = keys("k", 4);
+    for key in &keys {
+        client.set(key, "1").unwrap();
+    }
     lab.relay("a").cut();
     client.exchange("set k:0 0 0 1 noreply\r\n2\r\nincr k:1 1 noreply\r\ndelete k:2 noreply\r\nmd k:3 q O7\r\nmn\r\n", "NF O7\r\nMN\r\n");
     lab.heal("a");
@@ -91,8 +94,11 @@ fn a_noreply_flush_that_failed_is_made_up_for() {
 #[test]
 fn a_pending_key_on_a_living_server_reads_as_a_miss_and_its_writes_follow_the_delete() {
     let lab = Lab::start(Redis, &["a"], "a");
-    let (mut client, mut direct) = (lab.client(), lab.server("a").client());
-    ["k", "other"].into_iter().for_each(|key| client.set(key, "old").unwrap());
+    let mut client = lab.client();
+    let mut direct = lab.server("a").client();
+    for key in ["k", "other"] {
+        client.set(key, "old").unwrap();
+    }
     // The server refuses writes, and goes on serving reads.
     assert_eq!(call(&mut direct, "CONFIG SET min-replicas-to-write 1"), ok());
     client.exchange("DEL k\r\nGET k\r\nSTRLEN k\r\n", ":0\r\n$-1\r\n:0\r\n");
@@ -116,7 +122,8 @@ fn a_server_that_leaves_the_config_and_returns_gets_its_backlog(protocol: Protoc
 }
 
 fn no_read_gets_through_before_a_large_backlog_is_replayed(protocol: Protocol) {
-    let (lab, keys) = (Lab::start(protocol, &["a"], "a"), keys("key", 10_000));
+    let lab = Lab::start(protocol, &["a"], "a");
+    let keys = keys("key", 10_000);
     let mut client = lab.client();
     client.exchange(
         keys.iter().flat_map(|key| protocol.set(key, "old")).collect::<Vec<u8>>(),
@@ -142,10 +149,13 @@ fn overflow(protocol: Protocol, flush_on_overflow: &str) -> Lab {
         set_option(config, "a", "flush_on_overflow", flush_on_overflow);
         config.set("journal", "{max_size: 2KiB}");
     });
-    let (mut client, keys) = (lab.client(), keys("key", 50));
+    let mut client = lab.client();
+    let keys = keys("key", 50);
     store_own_names(&mut client, &keys);
     lab.relay("a").cut();
-    keys.iter().for_each(|key| assert_eq!(client.delete(key), Ok(false)));
+    for key in &keys {
+        assert_eq!(client.delete(key), Ok(false));
+    }
     lab.proxy.process.wait_for_log("outgrew journal.max_size");
     lab.proxy.restart();
     lab.relay("a").heal();

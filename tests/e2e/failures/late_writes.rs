@@ -39,7 +39,8 @@ fn with_late_write(protocol: Protocol, window: &str) -> Lab {
 
 fn a_newer_write_comes_after_the_late_one(protocol: Protocol) {
     let lab = with_late_write(protocol, "1h");
-    let (mut client, connections) = (lab.client(), lab.relay("a").accepted());
+    let mut client = lab.client();
+    let connections = lab.relay("a").accepted();
     crate::support::assert_error(
         protocol.pick("SERVER_ERROR", "-ERR"),
         client.set("k", "too soon"),
@@ -66,7 +67,9 @@ fn a_flush_does_not_take_the_place_of_that_delete(protocol: Protocol) {
     lab.relay("a").cut();
     let mut client = lab.client();
     assert_eq!(client.delete("k"), Ok(false));
-    keys("key", 30).iter().for_each(|key| assert_eq!(client.delete(key), Ok(false)));
+    for key in &keys("key", 30) {
+        assert_eq!(client.delete(key), Ok(false));
+    }
     assert_eq!(lab.journal("a", "needs_flush"), 1);
     lab.relay("a").heal();
     assert_eq!(client.get_once_served("other"), Ok(None));
@@ -114,7 +117,8 @@ fn a_flush_that_does_not_cover_a_held_key_leaves_it_alone() {
 
 fn it_does_not_outlast_the_removal_of_its_prefix(protocol: Protocol) {
     let lab = with_held_key(protocol);
-    let (admin, mut client) = (lab.proxy.config.admin.address().to_string(), lab.client());
+    let admin = lab.proxy.config.admin.address().to_string();
+    let mut client = lab.client();
     for (prefix, expected) in [("other", hit("late")), ("k", Ok(None))] {
         lab.server("a").client().delete("k").unwrap();
         run_to_end(cacheway().args(["invalidate", "--admin", &admin, "--prefix", prefix]));
@@ -144,9 +148,11 @@ fn the_hold_outlasts_kill_9(protocol: Protocol) {
 fn a_write_that_is_sent_again_holds_its_key_for_the_first_copy(protocol: Protocol) {
     let lab =
         Lab::start_with(protocol, &["a"], "a", |config| set_option(config, "a", "timeout", "1h"));
-    let (mut writer, relay) = (lab.client(), lab.relay("a"));
+    let mut writer = lab.client();
+    let relay = lab.relay("a");
     writer.set("k", "first").unwrap();
-    let (write, before) = (protocol.set("k", "twice"), relay.passed(Direction::Requests));
+    let write = protocol.set("k", "twice");
+    let before = relay.passed(Direction::Requests);
     lab.server("a").process.freeze();
     writer.send(&write);
     wait_until("the server's socket has the write", || {

@@ -22,10 +22,13 @@ pub fn under_load(
     work: impl Fn(&mut Client, usize, usize) + Sync,
     disturb: impl FnOnce(),
 ) {
-    let (is_done, rounds) = (AtomicBool::new(false), AtomicUsize::new(0));
+    let is_done = AtomicBool::new(false);
+    let rounds = AtomicUsize::new(0);
     thread::scope(|scope| {
         let spawn = |(number, mut client)| {
-            let (work, is_done, rounds) = (&work, &is_done, &rounds);
+            let work = &work;
+            let is_done = &is_done;
+            let rounds = &rounds;
             scope.spawn(move || {
                 for round in (0..).take_while(|_| !is_done.load(Relaxed)) {
                     work(&mut client, number, round);

@@ -114,14 +114,18 @@ fn run(protocol: Protocol, route: &str, has_journal: bool, seed: u64) -> Vec<Ope
     });
     let all = Pool::new(protocol).servers(SERVERS.map(|name| lab.relay(name).address()));
     lab.proxy.config.pools.insert("all".into(), all);
-    SERVERS.into_iter().chain(["all"]).for_each(|pool| tune(&mut lab.proxy.config, pool));
+    for pool in SERVERS.into_iter().chain(["all"]) {
+        tune(&mut lab.proxy.config, pool);
+    }
     crate::lab::set_route(&mut lab.proxy.config, route);
     lab.reload();
 
-    let (address, is_done, mut random) =
-        (lab.proxy.address("app").clone(), AtomicBool::new(false), Rng::with_seed(seed));
+    let address = lab.proxy.address("app").clone();
+    let is_done = AtomicBool::new(false);
+    let mut random = Rng::with_seed(seed);
     thread::scope(|scope| {
-        let (address, is_done) = (&address, &is_done);
+        let address = &address;
+        let is_done = &is_done;
         let clients = [(); 5]
             .map(|()| random.fork())
             .map(|random| scope.spawn(move || operate(protocol, address, random, is_done)));
@@ -188,8 +192,9 @@ fn operate(
             continue;
         };
         while !is_done.load(Relaxed) {
-            let (key, value, start) =
-                (random.usize(..KEYS), format!("{:x}", random.u64(..)), Instant::now());
+            let key = random.usize(..KEYS);
+            let value = format!("{:x}", random.u64(..));
+            let start = Instant::now();
             let (kind, result) =
                 perform(protocol, &mut client, random.u8(..20), &format!("key:{key}"), value);
             let is_lost = matches!(result, Err(Failure::Connection(_)));

@@ -45,7 +45,8 @@ fn killing_a_server_under_load_gives_no_error_and_no_miss(protocol: Protocol) {
         2 * keys.len()
     );
     let work = |client: &mut Client, number, round: usize| {
-        let (own, shared) = (format!("{number}:{}", round % 10), &keys[round % keys.len()]);
+        let own = format!("{number}:{}", round % 10);
+        let shared = &keys[round % keys.len()];
         client.set(&own, &round.to_string()).unwrap();
         assert_eq!(
             client.get_many(&[&own, shared]),
@@ -60,12 +61,16 @@ fn a_write_needs_ack_copies_and_the_rest_are_journaled(protocol: Protocol) {
         let lab = replicated(protocol, &format!("ack: {ack}"));
         let mut client = lab.client();
         client.set("k", "old").unwrap();
-        POOLS[..tolerated].iter().for_each(|pool| lab.relay(pool).cut());
+        for pool in &POOLS[..tolerated] {
+            lab.relay(pool).cut();
+        }
         assert_eq!((client.set("k", "new"), client.get("k")), (Ok(()), hit("new")));
         lab.relay(POOLS[tolerated]).cut();
         assert_server_error(protocol, client.set("other", "v"));
         assert_eq!(POOLS.iter().map(|pool| lab.backlog(pool)).sum::<usize>(), tolerated);
-        POOLS.iter().for_each(|pool| lab.heal(pool));
+        for pool in POOLS {
+            lab.heal(pool);
+        }
         assert!(POOLS.iter().all(|pool| lab.value(pool, "k").is_none_or(|value| value == "new")));
     }
 }
@@ -110,7 +115,11 @@ fn concurrent_increments_leave_every_copy_with_the_total(protocol: Protocol) {
     lab.client().set("counter", "100").unwrap();
     thread::scope(|scope| {
         for mut client in [(); 4].map(|()| lab.client()) {
-            scope.spawn(move || (0..25).for_each(|_| assert!(client.increment("counter").is_ok())));
+            scope.spawn(move || {
+                for _ in 0..25 {
+                    assert!(client.increment("counter").is_ok());
+                }
+            });
         }
     });
     assert!(POOLS.iter().all(|pool| lab.value(pool, "counter").as_deref() == Some("200")));
@@ -122,7 +131,9 @@ fn a_redis_structure_is_read_from_a_copy_that_has_it_and_is_never_left_partial()
     let mut client = lab.client();
     call(&mut client, "RPUSH list a b");
     lab.server("a").flush();
-    (0..10).for_each(|_| assert_eq!(call(&mut client, "LLEN list"), Resp::Integer(2)));
+    for _ in 0..10 {
+        assert_eq!(call(&mut client, "LLEN list"), Resp::Integer(2));
+    }
     client.exchange("MULTI\r\nRPUSH list c\r\nEXEC\r\nEVAL \"return redis.call('RPUSH', KEYS[1], 'd')\" 1 list\r\n", "+OK\r\n+QUEUED\r\n*1\r\n:3\r\n:4\r\n");
     for pool in POOLS {
         assert_eq!(
@@ -160,7 +171,8 @@ fn repair_never_revives_a_deleted_key(protocol: Protocol) {
             config.workers = 2
         });
     lab.put("b", "k", "old");
-    let (mut reader, mut deleter) = (lab.client(), lab.client());
+    let mut reader = lab.client();
+    let mut deleter = lab.client();
     lab.relay("b").stall(Direction::Replies);
     reader.send(protocol.get(&["k"]));
     wait_until("the read has found the value", || lab.server("b").hits() == 1);
@@ -185,16 +197,20 @@ fn a_hedge_answers_while_the_first_copy_stalls(protocol: Protocol) {
         let mut client = lab.client();
         client.set("k", "v").unwrap();
         lab.relay("a").stall(Direction::Replies);
-        (0..100).for_each(|_| assert_eq!(client.get("k"), hit("v")));
+        for _ in 0..100 {
+            assert_eq!(client.get("k"), hit("v"));
+        }
 
         // What was saved up is spent now, and 400 more reads earn 20 more hedges.
         let mut clients: Vec<Client> = (0..8).map(|_| lab.client()).collect();
-        clients.iter_mut().for_each(|client| client.send(protocol.get(&["k"]).repeat(50)));
+        for client in &mut clients {
+            client.send(protocol.get(&["k"]).repeat(50));
+        }
         lab.proxy.admin().wait_for_metric("cacheway_requests_total", &[("class", "read")], 500);
         lab.relay("a").heal();
-        clients
-            .iter_mut()
-            .for_each(|client| client.expect(protocol.found(&[("k", "v")]).repeat(50)));
+        for client in &mut clients {
+            client.expect(protocol.found(&[("k", "v")]).repeat(50));
+        }
         assert!((100..=125).contains(&lab.events("hedge")), "{}", lab.events("hedge"));
     }
 }
@@ -203,7 +219,9 @@ fn a_slow_server_loses_its_reads_and_gets_them_back(protocol: Protocol) {
     let lab = Lab::start_with(protocol, POOLS, "{replicate: {to: [a, b]}}", |config| {
         set_option(config, "a", "timeout", "1h")
     });
-    ["a", "b"].into_iter().for_each(|pool| lab.put(pool, "k", pool));
+    for pool in ["a", "b"] {
+        lab.put(pool, "k", pool);
+    }
     // Each byte of a reply now takes a millisecond.
     lab.put("a", "k", &"a".repeat(150));
     lab.relay("a").split_at(Direction::Replies, 1..200);
@@ -216,9 +234,13 @@ fn a_slow_server_loses_its_reads_and_gets_them_back(protocol: Protocol) {
 
 fn spread_reads_every_copy(protocol: Protocol) {
     let lab = replicated(protocol, "read: spread");
-    POOLS.iter().for_each(|pool| lab.put(pool, "k", pool));
+    for pool in POOLS {
+        lab.put(pool, "k", pool);
+    }
     let mut client = lab.client();
-    POOLS.iter().for_each(|pool| wait_until("the copy is read", || client.get("k") == hit(*pool)));
+    for pool in POOLS {
+        wait_until("the copy is read", || client.get("k") == hit(*pool));
+    }
 }
 
 #[test]
@@ -228,7 +250,10 @@ fn clients_wait_for_a_slow_copy_once_16_mib_are_in_the_background() {
         set_option(config, "b", "timeout", "3s")
     });
     lab.relay("b").stall(Direction::Requests);
-    let (mut client, value) = (lab.client(), "v".repeat(1 << 20));
-    (0..17).for_each(|number| client.set(&format!("k{number}"), &value).unwrap());
+    let mut client = lab.client();
+    let value = "v".repeat(1 << 20);
+    for number in 0..17 {
+        client.set(&format!("k{number}"), &value).unwrap();
+    }
     assert!(lab.backlog("b") > 0, "no write has waited for the copy's timeout");
 }

@@ -16,11 +16,13 @@ for_both_protocols!(a_client_that_leaves_mid_request, a_client_that_leaves_befor
 
 /// Runs `mischief` while another client pipelines reads, every one of which must be right.
 fn beside_a_bystander(rig: &Rig, mischief: impl FnOnce()) {
-    let (mut bystander, keys) = (rig.client(), keys("bystander", 10));
+    let mut bystander = rig.client();
+    let keys = keys("bystander", 10);
     store_own_names(&mut bystander, &keys);
     let requests: Vec<u8> = keys.iter().flat_map(|key| Memcached.get(&[key])).collect();
     let replies: Vec<u8> = keys.iter().flat_map(|key| Memcached.found(&[(key, key)])).collect();
-    let (done, started) = (AtomicBool::new(false), Instant::now());
+    let done = AtomicBool::new(false);
+    let started = Instant::now();
     thread::scope(|scope| {
         scope.spawn(|| {
             while !done.load(Ordering::Relaxed) && started.elapsed() < PATIENCE {
@@ -81,7 +83,8 @@ fn a_memcached_server_refuses_a_large_set_before_its_body_is_sent() {
     let server = ScriptedServer::start(Memcached, "large", Action::Reply(refusal.into()));
     let relay = Relay::start(server.address());
     let rig = Setup::new(Memcached).start_before([relay.address()]);
-    let (mut sender, mut other) = (rig.client(), rig.client());
+    let mut sender = rig.client();
+    let mut other = rig.client();
     assert_eq!(other.get("other"), hit("other"));
     let replied = relay.passed(Direction::Replies);
 
@@ -101,7 +104,8 @@ fn a_memcached_server_refuses_a_large_set_before_its_body_is_sent() {
 fn redis_refuses_a_large_set_before_its_body_is_sent() {
     let server = Server::start_with(Redis, Endpoint::ipv4(), &["--proto-max-bulk-len", "1mb"]);
     let rig = Setup::new(Redis).start_before([server.address()]);
-    let (mut sender, mut other) = (rig.client(), rig.client());
+    let mut sender = rig.client();
+    let mut other = rig.client();
     other.set("other", "its own").unwrap();
     assert_error("-ERR ", sender.set("large", &"v".repeat(24 * MIB)));
     assert_eq!(other.get_once_served("other"), hit("its own"));

@@ -20,7 +20,8 @@ fn misbehaving(protocol: Protocol, action: Action) -> (Rig, ScriptedServer) {
 fn an_error_with_no_space_goes_to_its_own_client(protocol: Protocol) {
     for line in protocol.pick(["ERROR", "SERVER_ERROR"], ["-ERR", "-"]) {
         let (rig, _server) = misbehaving(protocol, Action::Reply(format!("{line}\r\n").into()));
-        let (mut unlucky, mut other) = (rig.client(), rig.client());
+        let mut unlucky = rig.client();
+        let mut other = rig.client();
         unlucky.send([protocol.increment("bad"), protocol.get(&["next"])].concat());
         assert_eq!(other.get("other"), hit("other"));
         assert_eq!(unlucky.read_status(), Err(Failure::Reply(line.into())));
@@ -72,7 +73,9 @@ fn a_server_in_protected_mode_counts_as_down() {
     let denial = Action::Reply("-DENIED Redis is running in protected mode\r\n".into());
     let (rig, _server) = misbehaving(Protocol::Redis, denial);
     let mut client = rig.client();
-    (0..3).for_each(|_| assert!(client.get("bad").is_err()));
+    for _ in 0..3 {
+        assert!(client.get("bad").is_err());
+    }
     let labels = [("state", "down")];
     assert_eq!(rig.proxy.admin().metric("cacheway_server_transitions_total", &labels), 1.0);
 }

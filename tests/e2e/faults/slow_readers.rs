@@ -16,13 +16,16 @@ const LARGE_VALUE: usize = 1_000_000;
 /// Asks for a large value `count` times without reading, and returns when the proxy has stopped
 /// fetching. All the while, another client must be served over the same server connection.
 fn ask_without_reading(protocol: Protocol, rig: &Rig, count: usize) -> Client {
-    let (mut greedy, mut other) = (rig.client(), rig.client());
+    let mut greedy = rig.client();
+    let mut other = rig.client();
     greedy.set("large", &"v".repeat(LARGE_VALUE)).unwrap();
     greedy.send(protocol.get(&["large"]).repeat(count));
     let mut fetched = 0;
     wait_until("the proxy stops fetching", || {
         // Misses, so that the server's count of hits is the greedy client's alone.
-        (0..50).for_each(|_| assert_eq!(other.get("absent"), Ok(None)));
+        for _ in 0..50 {
+            assert_eq!(other.get("absent"), Ok(None));
+        }
         let before = std::mem::replace(&mut fetched, rig.servers[0].hits());
         fetched > 0 && fetched == before
     });
@@ -52,7 +55,9 @@ fn a_late_reader_gets_every_large_reply(protocol: Protocol) {
     let rig = Setup::new(protocol).start(1);
     let mut late = ask_without_reading(protocol, &rig, 400);
     let reply = protocol.found(&[("large", "v".repeat(LARGE_VALUE))]);
-    (0..400).for_each(|_| late.expect(&reply));
+    for _ in 0..400 {
+        late.expect(&reply);
+    }
     assert_served(&mut late);
     assert_memory_stayed_bounded(&rig);
 }

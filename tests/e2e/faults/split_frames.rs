@@ -60,7 +60,8 @@ fn values_of_sizes_around_buffer_sizes(protocol: Protocol) {
         let text: String =
             std::iter::repeat_with(fastrand::alphanumeric).take(boundary + 2).collect();
         for value in (boundary - 70..boundary + 2).map(|length| &text[..length]) {
-            let (get, found) = (protocol.get(&["a"]), protocol.found(&[("a", value)]));
+            let get = protocol.get(&["a"]);
+            let found = protocol.found(&[("a", value)]);
             let requests = [protocol.set("a", value), get.repeat(2)].concat();
             client.exchange(requests, [protocol.stored().into(), found.repeat(2)].concat());
         }

@@ -18,7 +18,8 @@ fn impatient(protocol: Protocol) -> Setup {
 
 /// Fills three servers and freezes one. Returns all the keys, and those of the frozen server.
 fn with_a_frozen_shard(setup: Setup) -> (Rig, Vec<String>, Vec<String>) {
-    let (rig, keys) = (setup.start(3), keys("key", 60));
+    let rig = setup.start(3);
+    let keys = keys("key", 60);
     store_own_names(&mut rig.client(), &keys);
     let stalled = rig.servers[0].holds(&keys);
     assert!(!stalled.is_empty() && stalled.len() < keys.len());
@@ -28,7 +29,8 @@ fn with_a_frozen_shard(setup: Setup) -> (Rig, Vec<String>, Vec<String>) {
 
 fn a_late_reply_goes_to_nobody(protocol: Protocol) {
     let rig = impatient(protocol).start(1);
-    let (mut first, mut second) = (rig.client(), rig.client());
+    let mut first = rig.client();
+    let mut second = rig.client();
     store_own_names(&mut first, &["first".into(), "second".into(), "again".into()]);
 
     rig.servers[0].process.freeze();

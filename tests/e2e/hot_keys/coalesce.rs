@@ -30,5 +30,7 @@ fn identical_reads_share_one_request_but_not_across_a_write(protocol: Protocol) 
         });
     }
     lab.relay("a").heal();
-    readers.iter_mut().for_each(|(reader, value)| reader.expect(protocol.found(&[("k", value)])));
+    for (reader, value) in &mut readers {
+        reader.expect(protocol.found(&[("k", value)]));
+    }
 }

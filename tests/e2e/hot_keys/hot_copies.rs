@@ -21,7 +21,8 @@ fn copies_take_a_hot_keys_reads_and_never_outlive_a_write(protocol: Protocol) {
             );
         },
     );
-    let (mut client, key) = (lab.client(), ["k".to_owned()]);
+    let mut client = lab.client();
+    let key = ["k".to_owned()];
     let holders =
         |copies: &[Server]| copies.iter().filter(|copy| !copy.holds(&key).is_empty()).count();
     let fill = |client: &mut cacheway_tests::Client, copies: &[Server]| {
@@ -46,7 +47,9 @@ fn copies_take_a_hot_keys_reads_and_never_outlive_a_write(protocol: Protocol) {
     assert_eq!((client.set("k", "3"), holders(&copies)), (Ok(()), 0));
 
     fill(&mut client, &copies);
-    copies.iter_mut().for_each(|copy| copy.process.kill());
+    for copy in &mut copies {
+        copy.process.kill();
+    }
     assert_eq!(client.get_many(&["k"; 50]), Ok(vec![Some("3".into()); 50]));
     assert_eq!(client.delete("k"), Ok(true));
 }

@@ -29,7 +29,9 @@ waiters_get_a_just_expired_value_but_never_a_deleted_one,
 
 fn a_hundred_clients_on_two_proxies_cause_one_refill(protocol: Protocol) {
     let lab = leased(protocol, "ttl: 60s, wait: 60s");
-    let (other, start, key) = (twin(&lab.proxy), Barrier::new(100), "k".repeat(250));
+    let other = twin(&lab.proxy);
+    let start = Barrier::new(100);
+    let key = "k".repeat(250);
     let waiting = || {
         [&lab.proxy, &other].map(|proxy| {
             proxy.admin().metric("cacheway_route_events_total", &[("event", "lease_waited")])
@@ -100,8 +102,9 @@ fn an_add_is_a_refill_too(protocol: Protocol) {
 
 fn a_delete_that_overtakes_a_write_leaves_no_stale_copy(protocol: Protocol) {
     let lab = leased(protocol, "stale_for: 100s");
-    let (mut writer, mut deleter, mut server) =
-        (lab.client(), lab.client(), lab.server("a").client());
+    let mut writer = lab.client();
+    let mut deleter = lab.client();
+    let mut server = lab.server("a").client();
     for _ in 0..300 {
         thread::scope(|scope| {
             scope.spawn(|| set_for(protocol, &mut writer, "k", "v", 100));
@@ -115,7 +118,9 @@ fn a_delete_that_overtakes_a_write_leaves_no_stale_copy(protocol: Protocol) {
 fn waiters_get_a_just_expired_value_but_never_a_deleted_one(protocol: Protocol) {
     let lab = leased(protocol, "ttl: 60s, wait: 10ms, stale_for: 100s");
     let mut client = lab.client();
-    ["k", "replaced"].into_iter().for_each(|key| set_for(protocol, &mut client, key, "last", 1));
+    for key in ["k", "replaced"] {
+        set_for(protocol, &mut client, key, "last", 1);
+    }
     wait_until("the value expires", || lab.value("a", "k").is_none());
     assert_eq!((client.get("k"), lab.client().get("k")), (Ok(None), hit("last")));
     lab.client().delete("k").unwrap();
@@ -139,7 +144,8 @@ fn one_reader_is_sent_to_refill_before_the_value_expires(protocol: Protocol) {
 
 fn multi_key_reads_do_not_wait_for_each_other(protocol: Protocol) {
     let lab = leased(protocol, "ttl: 1h, wait: 1h");
-    let (mut first, mut second) = (lab.client(), lab.client());
+    let mut first = lab.client();
+    let mut second = lab.client();
     assert_eq!((first.get("a"), second.get("b")), (Ok(None), Ok(None)));
     assert_eq!(
         (first.get_many(&["a", "b"]), second.get_many(&["b", "a"])),

@@ -28,14 +28,20 @@ fn a_hot_keys_reads_reach_the_server_once_in_each_ttl(protocol: Protocol) {
         with_low_thresholds,
     );
     let mut client = lab.client();
-    ["hot", "cold"].into_iter().for_each(|key| client.set(key, "v").unwrap());
-    (0..3).for_each(|_| assert_eq!(client.get("cold"), hit("v")));
+    for key in ["hot", "cold"] {
+        client.set(key, "v").unwrap();
+    }
+    for _ in 0..3 {
+        assert_eq!(client.get("cold"), hit("v"));
+    }
     assert_eq!(lab.server("a").hits(), 3);
     heat(&lab.proxy, &mut client, "hot");
-    let (before, started) = (lab.server("a").hits(), Instant::now());
-    (0..2500).for_each(|_| {
-        client.exchange(protocol.get(&["hot"]).repeat(4), protocol.found(&[("hot", "v")]).repeat(4))
-    });
+    let before = lab.server("a").hits();
+    let started = Instant::now();
+    for _ in 0..2500 {
+        client
+            .exchange(protocol.get(&["hot"]).repeat(4), protocol.found(&[("hot", "v")]).repeat(4));
+    }
     // The default `ttl` is 200 ms, and all four reads of a round can find the reply expired.
     let refills = 1 + started.elapsed().as_millis() as u64 / 200;
     let reached = lab.server("a").hits() - before;
@@ -54,7 +60,8 @@ fn a_write_through_any_worker_or_listener_takes_effect_first(protocol: Protocol)
                 .insert("direct".into(), Listener::new(protocol, "a").with("allow_flush", "true"));
         },
     );
-    let (mut reader, mut writer) = (lab.client(), lab.proxy.client("direct"));
+    let mut reader = lab.client();
+    let mut writer = lab.proxy.client("direct");
     for value in ["1", "2"] {
         writer.set("pk", value).unwrap();
         assert_eq!((reader.get("k"), reader.get("k")), (hit(value), hit(value)));
@@ -96,7 +103,8 @@ fn a_write_in_flight_counts_for_a_cache_that_a_reload_adds(protocol: Protocol) {
     // The write is held up on its way to `a`, and reads take another way there.
     let mut lab = Lab::start(protocol, &["a"], "a");
     lab.put("a", "k", "old");
-    let (mut writer, mut reader) = (lab.client(), lab.client());
+    let mut writer = lab.client();
+    let mut reader = lab.client();
     assert_eq!(writer.get("k"), hit("old"));
     lab.relay("a").stall(Direction::Requests);
     writer.send(protocol.set("k", "new"));
@@ -123,7 +131,8 @@ fn other_proxies_writes_show_within_the_ttl(protocol: Protocol) {
     lab.put("a", "k", "new");
     let written = Instant::now();
     wait_until("the write shows", || {
-        let (age, is_new) = (written.elapsed(), client.get("k") == hit("new"));
+        let age = written.elapsed();
+        let is_new = client.get("k") == hit("new");
         assert!(
             is_new || age.as_millis() <= 300,
             "the old value was served {age:?} after the write"
@@ -150,19 +159,21 @@ fn cas_reads_bypass_it_and_each_meta_read_gets_its_own_opaque() {
     let lab = Lab::start(Memcached, &["a"], LASTING);
     let mut client = lab.client();
     client.set("k", "v").unwrap();
-    ["1", "22"].into_iter().for_each(|opaque| {
-        client.exchange(format!("mg k O{opaque} v\r\n"), format!("VA 1 O{opaque}\r\nv\r\n"))
-    });
-    (0..2).for_each(|_| {
-        client.exchange("gets k\r\nmg k c\r\n", "VALUE k 0 1 1\r\nv\r\nEND\r\nHD c1\r\n")
-    });
+    for opaque in ["1", "22"] {
+        client.exchange(format!("mg k O{opaque} v\r\n"), format!("VA 1 O{opaque}\r\nv\r\n"));
+    }
+    for _ in 0..2 {
+        client.exchange("gets k\r\nmg k c\r\n", "VALUE k 0 1 1\r\nv\r\nEND\r\nHD c1\r\n");
+    }
     assert_eq!(lab.events("local_hit"), 1);
 }
 
 #[test]
 fn a_reply_is_reused_only_in_its_own_database_and_version() {
     let lab = Lab::start(Redis, &["a"], LASTING);
-    let (mut plain, mut modern, mut elsewhere) = (lab.client(), lab.client(), lab.client());
+    let mut plain = lab.client();
+    let mut modern = lab.client();
+    let mut elsewhere = lab.client();
     call(&mut modern, "HELLO 3");
     call(&mut elsewhere, "SELECT 1");
     call(&mut plain, "SADD s 1");

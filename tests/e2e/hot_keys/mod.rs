@@ -18,12 +18,12 @@ fn listed(proxy: &Proxy) -> Vec<serde_json::Value> {
     list["keys"].as_array().unwrap().clone()
 }
 
-fn is_promoted(proxy: &Proxy, key: &str) -> bool {
+pub fn is_promoted(proxy: &Proxy, key: &str) -> bool {
     listed(proxy).iter().any(|entry| entry["key"] == key && entry["promoted"] == true)
 }
 
 #[track_caller]
-fn heat(proxy: &Proxy, client: &mut Client, key: &str) {
+pub fn heat(proxy: &Proxy, client: &mut Client, key: &str) {
     wait_until("the key is promoted", || {
         client.get_many(&[key; 100]).is_ok() && is_promoted(proxy, key)
     });
@@ -32,9 +32,8 @@ fn heat(proxy: &Proxy, client: &mut Client, key: &str) {
 /// A second proxy with the same config, in front of the same servers.
 pub fn twin(proxy: &Proxy) -> Proxy {
     let mut config = Config { admin: cacheway_tests::Endpoint::ipv4(), ..proxy.config.clone() };
-    config
-        .listeners
-        .values_mut()
-        .for_each(|listener| listener.endpoint = cacheway_tests::Endpoint::ipv4());
+    for listener in config.listeners.values_mut() {
+        listener.endpoint = cacheway_tests::Endpoint::ipv4();
+    }
     Proxy::start(config)
 }

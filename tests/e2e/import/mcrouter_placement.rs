@@ -13,7 +13,9 @@ fn addresses(servers: &[Server]) -> Vec<String> {
 
 /// How many of the keys "0" to "999" each server gets.
 fn spread(config: &Value, servers: &[Server]) -> Vec<usize> {
-    servers.iter().for_each(Server::flush);
+    for server in servers {
+        server.flush();
+    }
     let keys: Vec<String> = (0..1000).map(|number| number.to_string()).collect();
     store_own_names(&mut serve_mcrouter(&config.to_string(), &[]).client("app"), &keys);
     servers.iter().map(|server| server.holds(&keys).len()).collect()
@@ -26,7 +28,8 @@ fn ch3_however_it_is_written() {
     let listed = addresses(&servers);
     let alone = |it: &String| json!({"type": "PoolRoute", "pool": {"name": it, "servers": [it]}});
     let routes: Vec<Value> = listed.iter().map(alone).collect();
-    let (even, weighted) = ([307, 342, 351], [341, 371, 288]);
+    let even = [307, 342, 351];
+    let weighted = [341, 371, 288];
     let weights = json!({"hash_func": "WeightedCh3", "weights": [1, 1, 0.7]});
     for (route, expected) in [
         (json!("PoolRoute|A"), even),

@@ -9,7 +9,8 @@ use crate::support::assert_error;
 
 /// Three servers, and a fourth address where nothing listens.
 fn start(name: &str, flags: &[&str]) -> (Proxy, Vec<Server>, Endpoint) {
-    let (servers, down) = (Server::start_many(Memcached, 3), Endpoint::ipv4());
+    let servers = Server::start_many(Memcached, 3);
+    let down = Endpoint::ipv4();
     let text = sample(name, servers.iter().map(Server::address).chain([down.address()]));
     (serve_mcrouter(&text, flags), servers, down)
 }

@@ -25,7 +25,8 @@ fn varied_keys() -> Vec<String> {
 }
 
 fn assert_cache_stays_warm(protocol: Protocol, servers: &[String], settings: &[&str]) {
-    let ((twemproxy, proxy), keys) = (start_both(protocol, servers, settings), varied_keys());
+    let (twemproxy, proxy) = start_both(protocol, servers, settings);
+    let keys = varied_keys();
     store_own_names(&mut twemproxy.client(), &keys);
     assert_eq!(proxy.client("app").get_many(&keys), own_names(&keys), "{settings:?}");
 }
@@ -52,7 +53,9 @@ fn with_every_form_of_server(protocol: Protocol) {
         &["hash: md5", "auto_eject_hosts: true", "timeout: 9000"][..],
         &["hash: crc16", "distribution: modula", "hash_tag: \"<>\""],
     ] {
-        servers.iter().for_each(Server::flush);
+        for server in &servers {
+            server.flush();
+        }
         assert_cache_stays_warm(protocol, &listed, settings);
     }
 }
@@ -70,7 +73,8 @@ fn with_a_database() {
 fn with_a_password_and_a_database() {
     let password = "pa${ss}$${x";
     let start = |()| Server::start_with(Redis, Endpoint::ipv4(), &["--requirepass", password]);
-    let (servers, keys) = ([(); 2].map(start), varied_keys());
+    let servers = [(); 2].map(start);
+    let keys = varied_keys();
     let settings = [&format!("redis_auth: {password}"), "redis_db: 4"];
     let (twemproxy, proxy) = start_both(Redis, &evenly(&servers), &settings);
     let mut client = twemproxy.client();

@@ -44,7 +44,9 @@ impl Topic {
     pub fn mocked() -> Topic {
         let mock = MockCluster::new(1).unwrap();
         let topic = Topic::at(mock.bootstrap_servers(), Some(mock));
-        topic.mock.iter().for_each(|mock| mock.create_topic(&topic.name, PARTITIONS, 1).unwrap());
+        if let Some(mock) = &topic.mock {
+            mock.create_topic(&topic.name, PARTITIONS, 1).unwrap();
+        }
         topic
     }
 
@@ -57,12 +59,16 @@ impl Topic {
     /// the port anew, and aborts every test if a child that is being forked holds the old socket.
     pub fn cut(&self) {
         let mock = self.mock.as_ref().unwrap();
-        CUT_REQUESTS.into_iter().for_each(|kind| mock.request_errors(kind, &[HANG_UP; 10_000]));
+        for kind in CUT_REQUESTS {
+            mock.request_errors(kind, &[HANG_UP; 10_000]);
+        }
     }
 
     pub fn heal(&self) {
         let mock = self.mock.as_ref().unwrap();
-        CUT_REQUESTS.into_iter().for_each(|kind| mock.clear_request_errors(kind));
+        for kind in CUT_REQUESTS {
+            mock.clear_request_errors(kind);
+        }
     }
 
     /// As a config names it. A restarted proxy rejoins its group quickly with these options.

@@ -24,7 +24,9 @@ fn keys_and_prefixes_are_removed_from_servers_and_local_tiers(protocol: Protocol
     let rig = Setup::new(protocol)
         .listener("route", "{local_cache: {route: main, keys: all, ttl: 1h}}")
         .start(3);
-    let (mut client, doomed, kept) = (rig.client(), keys("us*r:%é", 300), keys("user:%é", 30));
+    let mut client = rig.client();
+    let doomed = keys("us*r:%é", 300);
+    let kept = keys("user:%é", 30);
     let all = [&doomed[..], &kept].concat();
     store_own_names(&mut client, &all);
     assert_eq!(client.get_many(&all), own_names(&all));
@@ -32,7 +34,9 @@ fn keys_and_prefixes_are_removed_from_servers_and_local_tiers(protocol: Protocol
     assert!(invalidate(&rig, &["absent"]).contains("invalidated 1 key\n"));
     assert!(invalidate(&rig, &[&kept[0], &kept[1]]).contains("2 keys"));
     // This one is now only in the local cache.
-    rig.servers.iter().for_each(|server| drop(server.client().delete(&doomed[0])));
+    for server in &rig.servers {
+        let _ = server.client().delete(&doomed[0]);
+    }
     let started = Instant::now();
     assert!(invalidate(&rig, &["--prefix", "us*r:%é", "--per-second", "600"]).contains("299 keys"));
     assert!(started.elapsed().as_millis() > 400, "the rate limit was not kept");

@@ -40,7 +40,8 @@ fn wait_for_commit(lab: &Lab) {
 }
 
 fn plain_keys_are_deleted_and_a_restart_goes_on_from_the_committed_offset(protocol: Protocol) {
-    let (topic, keys) = (Topic::create(), keys("key", 40));
+    let topic = Topic::create();
+    let keys = keys("key", 40);
     let mut lab = listening(protocol, &topic, "a", "format: keys");
     store_own_names(&mut lab.client(), &keys);
     topic.publish(&[&keys[..10], &["x".repeat(5000)]].concat());
@@ -133,14 +134,17 @@ fn with_a_group_for_each_proxy_every_local_cache_hears() {
         "{local_cache: {route: a, keys: all, ttl: 1h}}",
         "format: keys, per_proxy: true",
     );
-    let (other, keys) = (twin(&lab.proxy), keys("key", 12));
+    let other = twin(&lab.proxy);
+    let keys = keys("key", 12);
     store_own_names(&mut lab.client(), &keys);
     let mut clients = [lab.client(), other.client("app")];
-    clients.iter_mut().for_each(|client| assert!(!client.get_many(&keys).unwrap().contains(&None)));
+    for client in &mut clients {
+        assert!(!client.get_many(&keys).unwrap().contains(&None));
+    }
     topic.publish(&keys);
-    clients.iter_mut().for_each(|client| {
-        wait_until("the proxy forgets", || client.get_many(&keys) == Ok(vec![None; 12]))
-    });
+    for client in &mut clients {
+        wait_until("the proxy forgets", || client.get_many(&keys) == Ok(vec![None; 12]));
+    }
 }
 
 #[test]
@@ -162,8 +166,9 @@ fn regions_that_share_a_topic_invalidate_each_other_but_not_themselves() {
             );
         })
     });
-    let (mut writer, mut reader, key) =
-        (east.client(), west.server("a").client(), &b"\xff binary"[..]);
+    let mut writer = east.client();
+    let mut reader = west.server("a").client();
+    let key = &b"\xff binary"[..];
     for client in [&mut writer, &mut reader] {
         client.call(&["SELECT", "2"]);
         client.call(&[b"SET", key, b"v"]);
@@ -171,7 +176,8 @@ fn regions_that_share_a_topic_invalidate_each_other_but_not_themselves() {
     wait_until("the other region is invalidated", || {
         reader.call(&[b"GET", key]) == cacheway_tests::Resp::Null
     });
-    [&east, &west].into_iter().for_each(wait_for_commit);
+    wait_for_commit(&east);
+    wait_for_commit(&west);
     assert_eq!(
         (writer.call(&[b"GET", key]).text(), figure(&east, "messages_total")),
         ("v".into(), 1)
@@ -219,7 +225,8 @@ fn reads_fail_closed_while_the_source_is_cut_off_and_a_quiet_topic_is_not_lag() 
         topic.cut();
         let cut_at = std::time::Instant::now();
         wait_until("reads are refused", || {
-            let (age, is_served) = (cut_at.elapsed(), client.get("k") == hit("v"));
+            let age = cut_at.elapsed();
+            let is_served = client.get("k") == hit("v");
             assert!(!is_served || age.as_millis() <= 3000, "served {age:?} after the cut");
             !is_served
         });
@@ -236,9 +243,11 @@ fn reads_fail_closed_while_the_source_is_cut_off_and_a_quiet_topic_is_not_lag() 
 
 #[test]
 fn a_source_that_is_given_another_topic_has_to_catch_up_anew() {
-    let (topic, options) = (Topic::create(), "format: keys, max_lag: 1h");
+    let topic = Topic::create();
+    let options = "format: keys, max_lag: 1h";
     let mut lab = listening(Memcached, &topic, "a", options);
-    let (mut client, unreachable) = (lab.client(), Topic::mocked());
+    let mut client = lab.client();
+    let unreachable = Topic::mocked();
     client.set("k", "v").unwrap();
     wait_until("reads are served", || client.get("k") == hit("v"));
 

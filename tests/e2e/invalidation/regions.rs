@@ -23,8 +23,8 @@ fn regions(protocol: Protocol, options: &str) -> [Region; 2] {
 fn regions_routed(protocol: Protocol, route: &str) -> [Region; 2] {
     let listeners = [(); 2].map(|()| Listener::new(protocol, route));
     [0, 1].map(|index| {
-        let (server, link) =
-            (Server::start(protocol), Relay::start(listeners[1 - index].endpoint.address()));
+        let server = Server::start(protocol);
+        let link = Relay::start(listeners[1 - index].endpoint.address());
         let pool =
             |address| Pool::new(protocol).servers([address]).with("health", "{probe_every: 50ms}");
         let config = Config::default()
@@ -57,11 +57,11 @@ for_both_protocols! {
 
 fn a_write_invalidates_the_other_region_and_does_not_echo(protocol: Protocol) {
     let [east, west] = regions(protocol, "");
-    ["k", "lock"].into_iter().for_each(|key| {
-        [&east, &west]
-            .into_iter()
-            .for_each(|region| region.server.client().set(key, "old").unwrap())
-    });
+    for key in ["k", "lock"] {
+        for region in [&east, &west] {
+            region.server.client().set(key, "old").unwrap();
+        }
+    }
     let mut client = east.proxy.client("app");
     assert_eq!(
         (try_lock(protocol, &mut client, "k").map(|_| ()), client.set("k", "new")),
@@ -103,13 +103,15 @@ fn a_transaction_of_reads_is_not_streamed() {
 
 fn nothing_is_lost_to_a_cut_link_or_to_kill_9(protocol: Protocol) {
     let [mut east, mut west] = regions(protocol, "");
-    let (all, acknowledged, mut random) =
-        (keys("key", 3000), Mutex::new(Vec::new()), fastrand::Rng::with_seed(7));
+    let all = keys("key", 3000);
+    let acknowledged = Mutex::new(Vec::new());
+    let mut random = fastrand::Rng::with_seed(7);
     store_own_names(&mut west.server.client(), &all);
     let address = east.proxy.address("app").clone();
     std::thread::scope(|scope| {
         for share in all.chunks(500) {
-            let (address, acknowledged) = (&address, &acknowledged);
+            let address = &address;
+            let acknowledged = &acknowledged;
             scope.spawn(move || {
                 let mut client = None;
                 for (number, key) in share.iter().enumerate() {
@@ -169,17 +171,15 @@ fn a_key_that_has_no_route_does_not_stay_queued(protocol: Protocol) {
 }
 
 fn a_dead_target_holds_up_no_other(protocol: Protocol) {
-    let (lab, keys) = (
-        Lab::start(
-            protocol,
-            &["here", "dead", "alive"],
-            "{delete_stream: {route: here, to: [dead, alive]}}",
-        ),
-        keys("key", 50),
+    let lab = Lab::start(
+        protocol,
+        &["here", "dead", "alive"],
+        "{delete_stream: {route: here, to: [dead, alive]}}",
     );
-    ["dead", "alive"]
-        .into_iter()
-        .for_each(|pool| store_own_names(&mut lab.server(pool).client(), &keys));
+    let keys = keys("key", 50);
+    for pool in ["dead", "alive"] {
+        store_own_names(&mut lab.server(pool).client(), &keys);
+    }
     lab.server("dead").process.freeze();
     store_own_names(&mut lab.client(), &keys);
     wait_until("the living target has its deletes", || lab.server("alive").holds(&keys).is_empty());
@@ -195,7 +195,8 @@ fn a_dead_target_holds_up_no_other(protocol: Protocol) {
 
 fn with_deletes_only_writes_stay_at_home(protocol: Protocol) {
     let [east, west] = regions(protocol, "deletes_only: true");
-    let (mut client, keys) = (east.proxy.client("app"), keys("key", 2));
+    let mut client = east.proxy.client("app");
+    let keys = keys("key", 2);
     store_own_names(&mut west.server.client(), &keys);
     assert_eq!((client.set(&keys[0], "refill"), client.delete(&keys[1])), (Ok(()), Ok(false)));
     wait_until("the stream is drained", || east.backlog() == 0);

@@ -87,7 +87,8 @@ fn compare_and_swap() {
 #[test]
 fn tokens_from_a_gets_across_servers_work_once_each() {
     let rig = Rig::start(Memcached);
-    let (mut client, keys) = (rig.client(), keys("key", 20));
+    let mut client = rig.client();
+    let keys = keys("key", 20);
     store_own_names(&mut client, &keys);
     client.send(format!("gets {}\r\n", keys.join(" ")));
     let mut swaps = Vec::new();

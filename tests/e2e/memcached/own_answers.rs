@@ -8,7 +8,9 @@ use crate::support::{keys, store_own_names};
 #[test]
 fn version_and_stats_need_no_server() {
     let mut rig = Rig::start(Memcached);
-    rig.servers.iter_mut().for_each(|server| server.process.kill());
+    for server in &mut rig.servers {
+        server.process.kill();
+    }
     let mut client = rig.client();
     let version = client.status_of("version\r\n").unwrap();
     let number = version.strip_prefix("VERSION ").unwrap();
@@ -34,7 +36,8 @@ fn flush_all_is_refused_by_default() {
 #[test]
 fn flush_all_reaches_every_server_when_allowed() {
     let rig = Setup::new(Memcached).listener("allow_flush", "true").start(3);
-    let (mut client, keys) = (rig.client(), keys("key", 60));
+    let mut client = rig.client();
+    let keys = keys("key", 60);
     for (flush, reply) in [("flush_all\r\n", "OK\r\n"), ("flush_all 0 noreply\r\n", "")] {
         store_own_names(&mut client, &keys);
         client.exchange(flush, reply);

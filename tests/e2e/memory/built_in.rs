@@ -34,12 +34,14 @@ fn start(command: &mut Command) -> Process {
 
 #[test]
 fn it_serves_both_protocols_from_shards_and_leaves_nothing_behind() {
-    let (endpoints, home) = (free_ports(), tempfile::tempdir().unwrap());
+    let endpoints = free_ports();
+    let home = tempfile::tempdir().unwrap();
     let folders = ["HOME", "XDG_STATE_HOME", "STATE_DIRECTORY", "TMPDIR"];
     let mut process = start(
         built_in(&endpoints).current_dir(&home).envs(folders.map(|name| (name, home.path()))),
     );
-    let (keys, admin) = (keys("key", 60), Admin::at(endpoints[2].address()));
+    let keys = keys("key", 60);
+    let admin = Admin::at(endpoints[2].address());
     for (protocol, endpoint) in [Protocol::Memcached, Protocol::Redis].into_iter().zip(&endpoints) {
         let mut client = Client::connect(protocol, endpoint.address());
         store_own_names(&mut client, &keys);
@@ -75,16 +77,16 @@ fn a_taken_port_is_named_with_the_way_to_choose_another() {
         endpoints[index] = taken[index].clone();
         let mut process = Process::spawn(&mut built_in(&endpoints));
         assert_eq!(process.wait_for_exit().code(), Some(1));
-        let (log, complaint) =
-            (process.log(), format!("can't listen on {}", taken[index].address()));
+        let log = process.log();
+        let complaint = format!("can't listen on {}", taken[index].address());
         assert!(log.contains(&complaint) && log.contains(flag), "{log}");
     }
 }
 
 #[test]
 fn its_printed_form_has_the_usual_ports_and_passes_the_check() {
-    let (text, folder) =
-        (run_to_end(cacheway().arg("--print-config")), tempfile::tempdir().unwrap());
+    let text = run_to_end(cacheway().arg("--print-config"));
+    let folder = tempfile::tempdir().unwrap();
     for port in [11211, 6379, 11280] {
         assert!(text.contains(&format!("\"127.0.0.1:{port}\"")), "{text}");
     }

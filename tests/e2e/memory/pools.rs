@@ -15,7 +15,9 @@ fn workers_share_one_store(protocol: Protocol) {
         for mut client in clients {
             scope.spawn(move || {
                 client.send(protocol.increment("n").repeat(2000));
-                (0..2000).for_each(|_| drop(client.read_status().unwrap()));
+                for _ in 0..2000 {
+                    client.read_status().unwrap();
+                }
             });
         }
     });
@@ -24,9 +26,13 @@ fn workers_share_one_store(protocol: Protocol) {
 
 fn a_full_pool_keeps_its_bound_its_popular_keys_and_the_last_write(protocol: Protocol) {
     let rig = super::start(protocol, "1MiB");
-    let (mut client, popular, value) = (rig.client(), keys("popular", 100), "v".repeat(4 * KIB));
+    let mut client = rig.client();
+    let popular = keys("popular", 100);
+    let value = "v".repeat(4 * KIB);
     store_own_names(&mut client, &popular);
-    (0..5).for_each(|_| drop(client.get_many(&popular)));
+    for _ in 0..5 {
+        let _ = client.get_many(&popular);
+    }
     for key in keys("passing", 1000) {
         client.set(&key, &value).unwrap();
         assert_eq!(client.get(&key), hit(&value));
@@ -48,7 +54,8 @@ fn reload_with(proxy: &mut Proxy, pool: Pool) -> (u16, String) {
 
 fn content_outlasts_a_reload_unless_the_size_changes(protocol: Protocol) {
     let mut rig = super::start(protocol, "2MiB");
-    let (mut client, pool) = (rig.client(), |size| Pool::new(protocol).with("memory", size));
+    let mut client = rig.client();
+    let pool = |size| Pool::new(protocol).with("memory", size);
     client.set("a", "kept").unwrap();
     assert_eq!(reload_with(&mut rig.proxy, pool("2MiB").with("timeout", "9s")).0, 200);
     assert_eq!(client.get("a"), hit("kept"));

@@ -50,7 +50,8 @@ fn request(form: &str, random: &mut Rng) -> Vec<u8> {
 }
 
 fn random_commands_are_answered_as_by_a_real_server(protocol: Protocol) {
-    let (forms, mut random) = (protocol.pick(MEMCACHED, REDIS), Rng::with_seed(1));
+    let forms = protocol.pick(MEMCACHED, REDIS);
+    let mut random = Rng::with_seed(1);
     let mut conversation = || {
         let draw = |_| request(random.choice(forms).unwrap(), &mut random);
         Conversation { name: "random", requests: (0..100).map(draw).collect() }

@@ -50,7 +50,8 @@ fn transactions() {
 /// The reply to `HELLO` names the server, so it is left out of the comparison.
 #[test]
 fn resp3() {
-    let (rig, reference) = (super::start(Redis, "1MiB"), Server::start(Redis));
+    let rig = super::start(Redis, "1MiB");
+    let reference = Server::start(Redis);
     let [ours, theirs] = [rig.client(), reference.client()].map(|mut client| {
         client.call(&["HELLO", "3"]);
         client.send("GET a\r\nSET a x GET\r\nMGET a b\r\nLCS a a IDX\r\nWATCH a\r\nDEL a\r\nMULTI\r\nEXEC\r\nQUIT\r\n");
@@ -94,8 +95,10 @@ fn copy(key: &str, from: &mut Client, to: &mut Client) -> Resp {
 
 #[test]
 fn dumps_pass_to_and_from_a_real_redis() {
-    let (rig, server) = (super::start(Redis, "8MiB"), Server::start(Redis));
-    let (mut ours, mut theirs) = (rig.client(), server.client());
+    let rig = super::start(Redis, "8MiB");
+    let server = Server::start(Redis);
+    let mut ours = rig.client();
+    let mut theirs = server.client();
     let noise = |length| (0..length).map(|_| fastrand::alphanumeric()).collect::<String>();
     let numbers = ["", "-7", "300", "-70000", "5000000000", "007"].map(String::from);
     let compressible = ["ab".repeat(20), "abc".repeat(100_000)];
@@ -118,7 +121,8 @@ fn dumps_pass_to_and_from_a_real_redis() {
 #[test]
 fn a_value_that_is_too_large_is_refused_and_leaves_no_old_one() {
     let rig = super::start(Redis, "1MiB");
-    let (mut client, large) = (rig.client(), "v".repeat(MIB / 2));
+    let mut client = rig.client();
+    let large = "v".repeat(MIB / 2);
     client.set("a", "old").unwrap();
     assert_error("-ERR string exceeds", client.status_of("SETRANGE a 9223372036854775807 x\r\n"));
     assert_eq!(client.get("a"), hit("old"));
@@ -131,11 +135,13 @@ fn a_value_that_is_too_large_is_refused_and_leaves_no_old_one() {
 #[test]
 fn scan_and_dbsize_see_every_living_key() {
     let rig = super::start(Redis, "64MiB");
-    let (mut client, keys) = (rig.client(), keys("key", 300));
+    let mut client = rig.client();
+    let keys = keys("key", 300);
     store_own_names(&mut client, &keys);
     client.exchange("PSETEX brief 1 x\r\n", "+OK\r\n");
     wait_until("the brief key expires", || client.call(&["DBSIZE"]) == Resp::Integer(300));
-    let (mut found, mut cursor) = (Vec::new(), "0".to_owned());
+    let mut found = Vec::new();
+    let mut cursor = "0".to_owned();
     loop {
         let page = client.call(&["SCAN", &cursor]);
         assert!(page.items()[1].items().len() <= 10);

@@ -15,10 +15,8 @@ fn assert_accepted(text: &str) {
 
 #[test]
 fn compose() {
-    let (config, compose) = (
-        repository_text("deploy/container/config/cacheway.yaml"),
-        repository_text("deploy/container/compose.yaml"),
-    );
+    let config = repository_text("deploy/container/config/cacheway.yaml");
+    let compose = repository_text("deploy/container/compose.yaml");
     assert_accepted(&config);
     let lists = config.lines().filter_map(|line| line.split_once("servers: ["));
     let hosts: Vec<_> = lists
@@ -49,10 +47,8 @@ fn kubernetes() {
 
 #[test]
 fn the_socket_unit_holds_the_packages_listeners() {
-    let (config, unit) = (
-        repository_text("deploy/debian/cacheway.yaml"),
-        repository_text("deploy/systemd/cacheway.socket"),
-    );
+    let config = repository_text("deploy/debian/cacheway.yaml");
+    let unit = repository_text("deploy/systemd/cacheway.socket");
     let listeners =
         config.lines().filter_map(|line| line.split_once(", address: ")?.1.split(',').next());
     let held: Vec<_> = unit.lines().filter_map(|line| line.strip_prefix("ListenStream=")).collect();

@@ -39,7 +39,8 @@ fn stuck(drain_timeout: &str) -> (Proxy, Client, Relay, Server) {
 
 fn what_is_in_flight_is_answered(protocol: Protocol) {
     let (mut rig, relay, _server) = behind_relay(protocol);
-    let (proxy, mut idle) = (&rig.proxy, rig.client());
+    let proxy = &rig.proxy;
+    let mut idle = rig.client();
     let mut busy =
         in_flight(proxy, &relay, &[protocol.set("a", "x"), protocol.get(&["a"])].concat());
     assert_eq!(proxy.admin().get("/readyz").0, 200);

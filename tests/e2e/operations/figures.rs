@@ -62,8 +62,11 @@ fn every_level_counts_hits_and_misses(protocol: Protocol) {
 fn errors_shown_as_misses_are_counted(protocol: Protocol) {
     let nobody = Endpoint::ipv4();
     let rig = Setup::new(protocol).pool("read_errors", "miss").start_before([nobody.address()]);
-    let (mut client, admin) = (rig.client(), rig.proxy.admin());
-    (0..5).for_each(|_| assert_eq!(client.get("a"), Ok(None)));
+    let mut client = rig.client();
+    let admin = rig.proxy.admin();
+    for _ in 0..5 {
+        assert_eq!(client.get("a"), Ok(None));
+    }
     for (name, count) in
         [("errors_as_misses", 5), ("errors", 5), ("server_errors", 5), ("misses", 0)]
     {
@@ -120,7 +123,8 @@ fn the_series_of_what_a_reload_removes_go_away() {
 
 #[test]
 fn the_backlog_of_a_removed_server_stays_in_sight() {
-    let (nobody, server) = (Endpoint::ipv4(), Server::start(Memcached));
+    let nobody = Endpoint::ipv4();
+    let server = Server::start(Memcached);
     let mut rig = Setup::new(Memcached).start_before([nobody.address()]);
     let _ = rig.client().delete("a");
     rig.proxy.config.pools.insert("main".into(), Pool::new(Memcached).servers([server.address()]));

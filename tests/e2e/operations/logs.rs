@@ -72,7 +72,8 @@ fn a_flood_of_one_line_is_cut_short_and_counted_and_hides_no_other() {
     let listener = Listener::new(Memcached, "main").with("limits", "{clients: 1}");
     let config = config_before(&server).listener("app", listener.clone());
     let file = ConfigFile::new(&config);
-    let (process, admin) = (start(&mut file.command()), Admin::at(config.admin.address()));
+    let process = start(&mut file.command());
+    let admin = Admin::at(config.admin.address());
     let connect = || Client::connect(Memcached, listener.endpoint.address());
     let mut admitted = connect();
     assert_served(&mut admitted);
@@ -96,7 +97,8 @@ fn no_key_value_or_secret_is_logged_or_shown() {
     let mut servers = [(Redis, guarded), (Redis, quoting), (Memcached, Server::start(Memcached))];
     let mut config = Config::default();
     for (index, (protocol, server)) in servers.iter().enumerate() {
-        let (name, pool) = (format!("n{index}"), Pool::new(*protocol).servers([server.address()]));
+        let name = format!("n{index}");
+        let pool = Pool::new(*protocol).servers([server.address()]);
         let pool = protocol.pick(pool.clone(), pool.with("password", "private-password"));
         config = config.pool(&name, pool).listener(&name, Listener::new(*protocol, &name));
     }
@@ -117,7 +119,9 @@ fn no_key_value_or_secret_is_logged_or_shown() {
         }
     };
     misbehave();
-    servers.iter_mut().for_each(|(_, server)| server.process.kill());
+    for (_, server) in &mut servers {
+        server.process.kill();
+    }
     wait_until("every server is down", || {
         misbehave();
         process.log().matches("server is down").count() == 3

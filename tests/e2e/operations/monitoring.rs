@@ -23,7 +23,8 @@ struct Prometheus {
 
 impl Prometheus {
     fn scraping(proxies: &[&Proxy]) -> Self {
-        let (folder, endpoint) = (tempfile::tempdir().unwrap(), Endpoint::ipv4());
+        let folder = tempfile::tempdir().unwrap();
+        let endpoint = Endpoint::ipv4();
         let targets: Vec<_> =
             proxies.iter().map(|proxy| proxy.config.admin.address().to_string()).collect();
         let config = repository_text("deploy/monitoring/prometheus.yaml")
@@ -65,7 +66,8 @@ fn awkward_proxy(server: &Server) -> Proxy {
 
 /// A `/metrics` page that has every metric.
 fn full_page() -> String {
-    let (mut showcase, topic) = (Showcase::start(), Topic::create());
+    let mut showcase = Showcase::start();
+    let topic = Topic::create();
     let config = &mut showcase.proxy.config;
     config.routes.insert("sessions".into(), "{delete_stream: {route: logins, to: [spare]}}".into());
     config.set(
@@ -116,7 +118,8 @@ fn promtool_finds_nothing_wrong() {
 #[test]
 fn prometheus_reads_labels_back_and_answers_every_dashboard_query() {
     let server = Server::start(Memcached);
-    let (showcase, awkward) = (Showcase::start(), awkward_proxy(&server));
+    let showcase = Showcase::start();
+    let awkward = awkward_proxy(&server);
     let prometheus = Prometheus::scraping(&[&showcase.proxy, &awkward]);
     let dashboard: Value =
         serde_json::from_str(&repository_text("deploy/monitoring/dashboard.json")).unwrap();
@@ -163,7 +166,8 @@ fn every_metric_in_the_dashboard_the_alerts_and_the_manual_exists() {
 #[cfg(target_os = "linux")]
 #[test]
 fn the_manual_lists_exactly_the_metrics_that_there_are() {
-    let (page, manual) = (full_page(), repository_text("docs/metrics.md"));
+    let page = full_page();
+    let manual = repository_text("docs/metrics.md");
     let rows = manual.lines().filter(|line| line.starts_with("| `cacheway_"));
     let documented: BTreeSet<_> = rows
         .map(|row| row.split('|').map(|cell| cell.trim_matches([' ', '`'])).collect::<Vec<_>>())
@@ -186,6 +190,8 @@ fn every_alert_has_a_case_and_advice() {
     assert!(!alerts.is_empty());
     for file in ["deploy/monitoring/alerts-test.yaml", "docs/operations.md"] {
         let text = repository_text(file);
-        alerts.iter().for_each(|alert| assert!(text.contains(alert), "{file} lacks {alert}"));
+        for alert in &alerts {
+            assert!(text.contains(alert), "{file} lacks {alert}");
+        }
     }
 }

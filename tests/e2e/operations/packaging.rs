@@ -31,8 +31,8 @@ fn dpkg(root: &Path, action: &str, package: &str) {
 #[test]
 fn the_package_installs_serves_and_is_purged() {
     let folder = tempfile::tempdir().unwrap();
-    let (package, root) =
-        (build("deploy/debian/build-package", folder.path()), folder.path().join("root"));
+    let package = build("deploy/debian/build-package", folder.path());
+    let root = folder.path().join("root");
     dpkg(&root, "--install", package.trim());
     assert!(fs::read_to_string(root.join("etc/passwd")).unwrap().contains("cacheway:"));
     assert_documented(&root);
@@ -113,7 +113,8 @@ fn assert_serves_its_config(root: &Path) {
 
 #[test]
 fn the_images_files_are_all_that_the_proxy_needs() {
-    let (root, server) = (tempfile::tempdir().unwrap(), Server::start(Memcached));
+    let root = tempfile::tempdir().unwrap();
+    let server = Server::start(Memcached);
     build("deploy/container/build-root", root.path());
     let config = config_before(&server);
     fs::write(root.path().join("etc/cacheway/cacheway.yaml"), config.to_string()).unwrap();

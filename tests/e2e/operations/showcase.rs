@@ -21,8 +21,8 @@ pub struct Showcase {
 
 impl Showcase {
     pub fn start() -> Self {
-        let (mut memcached, redis) =
-            (Server::start_many(Memcached, 6), Server::start_many(Redis, 2));
+        let mut memcached = Server::start_many(Memcached, 6);
+        let redis = Server::start_many(Redis, 2);
         let pool = |protocol, servers: &[Server]| {
             Pool::new(protocol).servers(servers.iter().map(Server::address))
         };
@@ -59,7 +59,8 @@ impl Showcase {
 
     /// Reads keys of which a few are popular, and fills some of those that it misses.
     fn browse(&self, listener: &str, protocol: Protocol, kinds: &[&str], is_over: &AtomicBool) {
-        let (mut client, started) = (self.proxy.client(listener), Instant::now());
+        let mut client = self.proxy.client(listener);
+        let started = Instant::now();
         while !is_over.load(Relaxed) && started.elapsed() < LONGEST_RUN {
             let key = |kind| [format!("{kind}:{}", (fastrand::f64().powi(6) * 400.0) as u32)];
             let keys: Vec<_> = kinds.iter().cycle().take(kinds.len() * 8).map(key).collect();

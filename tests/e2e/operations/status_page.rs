@@ -24,7 +24,8 @@ fn live_traffic_is_drawn() {
 
 #[test]
 fn names_and_keys_stay_text_behind_a_token() {
-    let (server, token) = (Server::start(Memcached), "s3cret-é€");
+    let server = Server::start(Memcached);
+    let token = "s3cret-é€";
     let config = awkward_config(&server);
     let proxy = Proxy::start_from_text(&with_token(&config, token), config);
     browse("markup", &proxy, &[AWKWARD, token, proxy.config_path().to_str().unwrap()]);

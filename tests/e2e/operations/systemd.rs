@@ -64,13 +64,17 @@ fn a_restart_refuses_and_drops_no_connection() {
             kill(old, Signal::SIGTERM).unwrap();
         });
     }
-    addresses.iter().for_each(|address| assert_served(&mut Client::connect(Memcached, address)));
+    for address in &addresses {
+        assert_served(&mut Client::connect(Memcached, address));
+    }
 }
 
 #[test]
 fn a_passed_socket_waits_for_a_listener_with_its_address() {
-    let (server, later) = (Server::start(Memcached), Listener::new(Memcached, "main"));
-    let (config, address) = (config_before(&server), later.endpoint.address());
+    let server = Server::start(Memcached);
+    let later = Listener::new(Memcached, "main");
+    let config = config_before(&server);
+    let address = later.endpoint.address();
     let file = ConfigFile::new(&config);
     let manager = activate(&[], &[address, config.admin.address()], &file);
     let mut waiting = Client::connect(Memcached, address);
@@ -84,7 +88,8 @@ fn a_passed_socket_waits_for_a_listener_with_its_address() {
 
 #[test]
 fn a_socket_of_the_wrong_kind_stops_start_up() {
-    let (server, endpoint) = (Server::start(Memcached), Endpoint::unix());
+    let server = Server::start(Memcached);
+    let endpoint = Endpoint::unix();
     let file = ConfigFile::new(config_before(&server));
     let mut manager = activate(&["--datagram"], &[endpoint.address()], &file);
     let Address::Unix(path) = endpoint.address() else { unreachable!() };
@@ -95,8 +100,10 @@ fn a_socket_of_the_wrong_kind_stops_start_up() {
 
 #[test]
 fn systemd_is_told_of_readiness_reloads_and_stopping() {
-    let (server, folder) = (Server::start(Memcached), tempfile::tempdir().unwrap());
-    let (config, path) = (config_before(&server), folder.path().join("notify"));
+    let server = Server::start(Memcached);
+    let folder = tempfile::tempdir().unwrap();
+    let config = config_before(&server);
+    let path = folder.path().join("notify");
     let socket = UnixDatagram::bind(&path).unwrap();
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
     let notice = || {

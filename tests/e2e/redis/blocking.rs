@@ -16,7 +16,9 @@ fn wait_for_blocked(rig: &Rig, count: u64) {
 #[test]
 fn a_blocked_client_outlasts_the_pools_timeout_and_holds_nobody_up() {
     let rig = Setup::new(Redis).pool("timeout", "1s").start(1);
-    let (mut waiter, mut reader, mut other) = (rig.client(), rig.client(), rig.client());
+    let mut waiter = rig.client();
+    let mut reader = rig.client();
+    let mut other = rig.client();
     waiter.send("BLPOP list 0\r\nLLEN list\r\n");
     reader.send("XREAD BLOCK 0 STREAMS stream $\r\n");
     wait_for_blocked(&rig, 2);

@@ -141,9 +141,9 @@ impl Cluster {
     }
 
     fn hand_over(&self, slot: i64, from: usize, to: usize) {
-        [to, from].into_iter().for_each(|node| {
-            drop(self.ask(node, &format!("CLUSTER SETSLOT {slot} NODE {}", self.ids[to])))
-        });
+        for node in [to, from] {
+            self.ask(node, &format!("CLUSTER SETSLOT {slot} NODE {}", self.ids[to]));
+        }
     }
 
     fn wait_until_master(&self, node: usize) {
@@ -162,9 +162,10 @@ impl Cluster {
 #[test]
 fn a_cluster_looks_like_one_redis() {
     let cluster = Cluster::start(3);
-    let (rig, keys) =
-        (cluster.proxy(Setup::new(Redis).listener("allow_flush", "true"), &[0]), keys("key", 100));
-    let (mut client, mut subscriber) = (rig.client(), rig.client());
+    let rig = cluster.proxy(Setup::new(Redis).listener("allow_flush", "true"), &[0]);
+    let keys = keys("key", 100);
+    let mut client = rig.client();
+    let mut subscriber = rig.client();
     store_own_names(&mut client, &keys);
     assert_eq!((client.get_many(&keys), scan_all(&mut client, "").len()), (own_names(&keys), 100));
     client.exchange(
@@ -190,13 +191,16 @@ fn a_cluster_looks_like_one_redis() {
 #[test]
 fn resharding_under_load_gives_no_error_and_no_miss() {
     let cluster = Cluster::start(6);
-    let (rig, tags) = (cluster.proxy(Setup::new(Redis), &[0]), cluster.first_keys(12));
+    let rig = cluster.proxy(Setup::new(Redis), &[0]);
+    let tags = cluster.first_keys(12);
     let groups: Vec<Vec<String>> = tags.iter().map(|tag| keys(&format!("{{{tag}}}"), 6)).collect();
     store_own_names(&mut rig.client(), &groups.concat());
     let work = |client: &mut Client, number: usize, round: usize| {
-        let (tag, group) = (&tags[round % tags.len()], &groups[round % tags.len()]);
+        let tag = &tags[round % tags.len()];
+        let group = &groups[round % tags.len()];
         assert_eq!(client.get_many(group), own_names(group));
-        let (counter, count) = (format!("{{{tag}}}:counter:{number}"), round / tags.len() + 1);
+        let counter = format!("{{{tag}}}:counter:{number}");
+        let count = round / tags.len() + 1;
         let pipeline = format!(
             "INCR {counter}\r\nMULTI\r\nEXISTS {} {}\r\nEXEC\r\nINCRBY {counter} 0\r\n",
             group[0], group[5]
@@ -207,7 +211,8 @@ fn resharding_under_load_gives_no_error_and_no_miss() {
     let errors = || cluster.ask(0, "INFO errorstats").text();
     under_load((0..4).map(|_| rig.client()).collect(), work, || {
         for (turn, tag) in tags.iter().enumerate() {
-            let (slot, to) = (cluster.slot(tag), 1 + turn % 2);
+            let slot = cluster.slot(tag);
+            let to = 1 + turn % 2;
             cluster.move_keys(slot, 0, to);
             wait_until("the load has met a migration", || errors().contains("errorstat_ASK"));
             cluster.hand_over(slot, 0, to);
@@ -220,7 +225,8 @@ fn resharding_under_load_gives_no_error_and_no_miss() {
 fn writes_resume_after_a_master_is_killed_and_a_pending_delete_follows_its_key() {
     let mut cluster = Cluster::start(6);
     // The only seed is the node that dies.
-    let (rig, keys) = (cluster.proxy(Setup::new(Redis), &[0]), cluster.first_keys(2));
+    let rig = cluster.proxy(Setup::new(Redis), &[0]);
+    let keys = cluster.first_keys(2);
     let mut client = rig.client();
     store_own_names(&mut client, &keys);
     cluster.wait_for_replica(0);
@@ -256,7 +262,8 @@ fn a_stale_nodes_map_does_not_turn_a_failover_back() {
         cacheway_tests::Action::Reply(format!("${}\r\n{stale_view}\r\n", stale_view.len()).into());
     let stale = cacheway_tests::ScriptedServer::start(Redis, "NODES", script);
     let rig = Setup::new(Redis).pool("protocol", "redis_cluster").start_before([stale.address()]);
-    let (mut client, key) = (rig.client(), cluster.first_keys(1).remove(0));
+    let mut client = rig.client();
+    let key = cluster.first_keys(1).remove(0);
     assert_served(&mut client);
 
     assert_eq!(cluster.ask(3, "CLUSTER FAILOVER"), ok());
@@ -268,7 +275,8 @@ fn a_stale_nodes_map_does_not_turn_a_failover_back() {
         let before = redirects();
         client.set(&key, "v").is_ok() && redirects() == before && changes() == 2
     });
-    let (before, asked) = (redirects(), stale.times_triggered());
+    let before = redirects();
+    let asked = stale.times_triggered();
     // Each forged redirect makes the proxy ask its seed again.
     wait_until("the stale node has been heard thrice more", || {
         client.call(&[
@@ -285,10 +293,8 @@ fn a_stale_nodes_map_does_not_turn_a_failover_back() {
 #[test]
 fn reads_go_to_replicas_if_the_pool_says_so() {
     let cluster = Cluster::start(6);
-    let (rig, key) = (
-        cluster.proxy(Setup::new(Redis).pool("replica_reads", "true"), &[1]),
-        cluster.first_keys(1).remove(0),
-    );
+    let rig = cluster.proxy(Setup::new(Redis).pool("replica_reads", "true"), &[1]);
+    let key = cluster.first_keys(1).remove(0);
     rig.client().set(&key, "v").unwrap();
     cluster.wait_for_replica(0);
     assert_eq!(
@@ -300,7 +306,8 @@ fn reads_go_to_replicas_if_the_pool_says_so() {
 #[test]
 fn redirects_are_followed_whatever_endpoint_they_name() {
     let cluster = Cluster::start(3);
-    let (rig, keys) = (cluster.proxy(Setup::new(Redis), &[0]), cluster.first_keys(3));
+    let rig = cluster.proxy(Setup::new(Redis), &[0]);
+    let keys = cluster.first_keys(3);
     let mut client = rig.client();
     let cases = [
         ("unknown-endpoint", "", " :"),
@@ -339,9 +346,13 @@ fn a_transaction_without_keys_reaches_its_shard_channel() {
 #[test]
 fn keyspace_events_come_from_every_master_and_other_messages_once() {
     let cluster = Cluster::start(3);
-    (0..3).for_each(|node| drop(cluster.ask(node, "CONFIG SET notify-keyspace-events KEA")));
+    for node in 0..3 {
+        cluster.ask(node, "CONFIG SET notify-keyspace-events KEA");
+    }
     let rig = cluster.proxy(Setup::new(Redis), &[0]);
-    let (mut client, mut by_name, mut by_pattern) = (rig.client(), rig.client(), rig.client());
+    let mut client = rig.client();
+    let mut by_name = rig.client();
+    let mut by_pattern = rig.client();
     assert_served(&mut client);
     call(&mut by_name, "SUBSCRIBE __keyevent@0__:set");
     call(&mut by_name, "SUBSCRIBE news");
@@ -359,7 +370,8 @@ fn keyspace_events_come_from_every_master_and_other_messages_once() {
 fn subscriptions_move_without_any_request_to_show_the_way() {
     let mut cluster = Cluster::start(3);
     let rig = cluster.proxy(Setup::new(Redis), &[0]);
-    let (mut subscriber, channel) = (rig.client(), cluster.first_keys(1).remove(0));
+    let mut subscriber = rig.client();
+    let channel = cluster.first_keys(1).remove(0);
     assert_served(&mut subscriber);
     let has_subscriber = |cluster: &Cluster, node, query: &str| {
         cluster.ask(node, &format!("PUBSUB {query}")).items()[1] == Resp::Integer(1)
@@ -384,10 +396,8 @@ fn subscriptions_move_without_any_request_to_show_the_way() {
 #[test]
 fn slots_are_those_of_the_server_for_every_shape_of_hash_tag() {
     let cluster = Cluster::start(3);
-    let (rig, shapes) = (
-        cluster.proxy(Setup::new(Redis), &[0]),
-        ["{#}a", "a{}{#}", "a{{#}}b", "a{#}{b}", "{}#", "a{#", "}#{a", "}a{#}"],
-    );
+    let rig = cluster.proxy(Setup::new(Redis), &[0]);
+    let shapes = ["{#}a", "a{}{#}", "a{{#}}b", "a{#}{b}", "{}#", "a{#", "}#{a", "}a{#}"];
     let mut client = rig.client();
     for (shape, number) in shapes.iter().flat_map(|shape| (0..8).map(move |number| (shape, number)))
     {

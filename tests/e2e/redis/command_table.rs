@@ -30,10 +30,13 @@ fn keys_of(args: &[&str]) -> Vec<String> {
 
 #[test]
 fn every_command_has_the_servers_arity_flags_and_keys() {
-    let (server, table) = (Server::start(Redis), Command::all(Protocol::Redis));
+    let server = Server::start(Redis);
+    let table = Command::all(Protocol::Redis);
     let mut checked = 0;
     for fields in descriptions(&server) {
-        let (name, arity, flags) = (fields[0].text(), integer(&fields[1]), texts(&fields[2]));
+        let name = fields[0].text();
+        let arity = integer(&fields[1]);
+        let flags = texts(&fields[2]);
         let has = |flag: &str| flags.iter().any(|given| given == flag);
         let has_keys =
             (integer(&fields[3]) > 0 || has("movablekeys")) && !has("pubsub") && !has("admin");
@@ -136,8 +139,9 @@ fn the_miss_of_each_read_is_what_an_empty_server_answers() {
             }
             let request = command(&example.args(), Dialect { resp3, database: 0 });
             // Some examples have arguments that make no sense.
-            if let (Some(miss), false) =
-                (request.miss(), matches!(client.call(&request.args()), Resp::Error(_)))
+            let is_refused = matches!(client.call(&request.args()), Resp::Error(_));
+            if let Some(miss) = request.miss()
+                && !is_refused
             {
                 println!("{}", row.name);
                 client.exchange(cacheway_tests::resp(&request.args()), miss.bytes());

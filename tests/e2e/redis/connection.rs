@@ -9,7 +9,8 @@ use crate::support::{assert_error, assert_served};
 #[test]
 fn versions_and_databases_are_each_clients_own() {
     let rig = Rig::start(Redis);
-    let (mut old, mut new) = (rig.client(), rig.client());
+    let mut old = rig.client();
+    let mut new = rig.client();
     assert!(matches!(call(&mut new, "HELLO 3 AUTH default any SETNAME modern"), Resp::Map(_)));
     assert_eq!(call(&mut new, "SELECT 5"), ok());
     for (client, value) in [(&mut old, "zero"), (&mut new, "five")] {
@@ -35,9 +36,12 @@ fn versions_and_databases_are_each_clients_own() {
 #[test]
 fn a_missed_delete_is_replayed_in_its_own_database_only() {
     let lab = Lab::start(Redis, &["a"], "a");
-    let (mut zero, mut three) = (lab.client(), lab.client());
+    let mut zero = lab.client();
+    let mut three = lab.client();
     call(&mut three, "SELECT 3");
-    [&mut zero, &mut three].into_iter().for_each(|client| client.set("k", "v").unwrap());
+    for client in [&mut zero, &mut three] {
+        client.set("k", "v").unwrap();
+    }
     lab.relay("a").cut();
     assert_eq!(three.delete("k"), Ok(false));
     lab.heal("a");

@@ -9,7 +9,8 @@ use crate::lab::{assert_refused, call, ok, texts};
 use crate::support::{keys, store_own_names};
 
 pub fn scan_all(client: &mut Client, options: &str) -> BTreeSet<String> {
-    let (mut cursor, mut found) = ("0".to_owned(), BTreeSet::new());
+    let mut cursor = "0".to_owned();
+    let mut found = BTreeSet::new();
     loop {
         let page = call(client, &format!("SCAN {cursor} {options}"));
         found.extend(texts(&page.items()[1]));
@@ -32,7 +33,8 @@ fn scan_starts_from_every_spelling_of_zero() {
 
 #[test]
 fn scan_keys_dbsize_and_randomkey_see_every_shard() {
-    let (rig, keys) = (Rig::start(Redis), keys("key", 200));
+    let rig = Rig::start(Redis);
+    let keys = keys("key", 200);
     let mut client = rig.client();
     assert_eq!(call(&mut client, "RANDOMKEY"), Resp::Null);
     store_own_names(&mut client, &keys);

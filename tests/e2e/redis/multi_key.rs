@@ -33,7 +33,8 @@ fn split_commands_answer_as_one_server_would() {
 #[test]
 fn a_split_command_is_one_request_for_each_server() {
     let rig = Rig::start(Redis);
-    let (mut client, keys) = (rig.client(), keys("key", 60));
+    let mut client = rig.client();
+    let keys = keys("key", 60);
     store_own_names(&mut client, &keys);
     assert_eq!(client.get_many(&keys), own_names(&keys));
     let delete: Vec<&str> = ["UNLINK"].into_iter().chain(keys.iter().map(String::as_str)).collect();
@@ -48,10 +49,13 @@ fn a_split_command_is_one_request_for_each_server() {
 #[test]
 fn other_commands_need_their_keys_on_one_server() {
     let rig = Rig::start(Redis);
-    let (mut client, keys) = (rig.client(), keys("key", 60));
+    let mut client = rig.client();
+    let keys = keys("key", 60);
     store_own_names(&mut client, &keys);
-    let (here, there) = (rig.servers[0].holds(&keys), rig.servers[1].holds(&keys));
-    let (a, b) = (&here[0], &there[0]);
+    let here = rig.servers[0].holds(&keys);
+    let there = rig.servers[1].holds(&keys);
+    let a = &here[0];
+    let b = &there[0];
     for command in [
         format!("RENAME {a} {b}"),
         format!("COPY {a} {b} REPLACE"),

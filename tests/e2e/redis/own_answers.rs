@@ -33,7 +33,9 @@ fn a_name_belongs_to_one_client() {
 #[test]
 fn a_handshake_needs_no_server() {
     let mut rig = Rig::start(Redis);
-    rig.servers.iter_mut().for_each(|server| server.process.kill());
+    for server in &mut rig.servers {
+        server.process.kill();
+    }
     let mut client = rig.client();
 
     let hello = client.call(&["HELLO", "2"]);
@@ -84,7 +86,8 @@ fn flushall_is_refused_by_default() {
 #[test]
 fn flushall_reaches_every_server_when_allowed() {
     let rig = Setup::new(Redis).listener("allow_flush", "true").start(3);
-    let (mut client, keys) = (rig.client(), keys("key", 60));
+    let mut client = rig.client();
+    let keys = keys("key", 60);
     store_own_names(&mut client, &keys);
     client.exchange("FLUSHALL\r\n", "+OK\r\n");
     assert!(rig.servers.iter().all(|server| server.holds(&keys).is_empty()));

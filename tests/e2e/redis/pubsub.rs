@@ -14,7 +14,9 @@ pub fn next_message(client: &mut Client) -> Vec<String> {
 #[test]
 fn each_message_arrives_once_in_either_version() {
     let rig = Setup::new(Redis).workers(2).start(3);
-    let (mut publisher, mut plain, mut modern) = (rig.client(), rig.client(), rig.client());
+    let mut publisher = rig.client();
+    let mut plain = rig.client();
+    let mut modern = rig.client();
     call(&mut modern, "HELLO 3");
     call(&mut modern, "PSUBSCRIBE news:*");
     for channel in keys("news", 12) {
@@ -34,7 +36,8 @@ fn each_message_arrives_once_in_either_version() {
 #[test]
 fn messages_from_scripts_and_transactions_arrive_from_any_shard() {
     let rig = Rig::start(Redis);
-    let (mut publisher, mut subscriber) = (rig.client(), rig.client());
+    let mut publisher = rig.client();
+    let mut subscriber = rig.client();
     call(&mut subscriber, "SUBSCRIBE done");
     for key in keys("job", 10) {
         publisher.exchange(
@@ -49,7 +52,8 @@ fn messages_from_scripts_and_transactions_arrive_from_any_shard() {
 #[test]
 fn subscriptions_survive_a_servers_restart_and_end_with_their_client() {
     let mut rig = Setup::new(Redis).pool("health", "{probe_every: 50ms}").start(1);
-    let (mut publisher, mut subscriber) = (rig.client(), rig.client());
+    let mut publisher = rig.client();
+    let mut subscriber = rig.client();
     call(&mut subscriber, "SUBSCRIBE news");
     rig.servers[0].restart();
     wait_until("the subscription is back", || {
@@ -65,8 +69,9 @@ fn subscriptions_survive_a_servers_restart_and_end_with_their_client() {
 #[test]
 fn a_subscriber_that_does_not_read_is_disconnected() {
     let rig = Setup::new(Redis).listener("limits", "{unread_replies: 4MiB}").start(1);
-    let (mut publisher, mut subscriber, message) =
-        (rig.client(), rig.client(), "m".repeat(200 * KIB));
+    let mut publisher = rig.client();
+    let mut subscriber = rig.client();
+    let message = "m".repeat(200 * KIB);
     call(&mut subscriber, "SUBSCRIBE news");
     wait_until("the subscriber is gone", || {
         publisher.call(&["PUBLISH", "news", &message]) == Resp::Integer(0)

@@ -23,15 +23,17 @@ struct Fleet {
 fn start() -> Fleet {
     let start =
         || Server::start_with(Redis, Endpoint::ipv4(), &["--repl-diskless-sync-delay", "0"]);
-    let (masters, replica) = (vec![start(), start()], start());
+    let masters = vec![start(), start()];
+    let replica = start();
     let port = |server: &Server| server.address().tcp().port();
     call(&mut replica.client(), &format!("REPLICAOF 127.0.0.1 {}", port(&masters[0])));
     wait_until("the replica is ready", || {
         call(&mut replica.client(), "INFO").text().contains("master_link_status:up")
     });
 
-    let (endpoint, dead, folder) =
-        (Endpoint::ipv4(), Endpoint::ipv4(), tempfile::tempdir().unwrap());
+    let endpoint = Endpoint::ipv4();
+    let dead = Endpoint::ipv4();
+    let folder = tempfile::tempdir().unwrap();
     let mut settings = format!("bind 127.0.0.1\nport {}\n", endpoint.address().tcp().port());
     for (name, master) in ["one", "two"].into_iter().zip(&masters) {
         settings += &format!(
@@ -71,7 +73,8 @@ fn start() -> Fleet {
 impl Fleet {
     /// Stores some keys, and returns those of master `one` once its replica has them.
     fn fill(&self) -> Vec<String> {
-        let (keys, mut client) = (keys("key", 40), self.rig.client());
+        let keys = keys("key", 40);
+        let mut client = self.rig.client();
         store_own_names(&mut client, &keys);
         assert_eq!(client.get_many(&keys), own_names(&keys));
         let first = self.masters[0].holds(&keys);
@@ -89,7 +92,8 @@ impl Fleet {
 #[test]
 fn writes_resume_after_a_master_is_killed_and_a_pending_delete_follows_its_key() {
     let mut fleet = start();
-    let (keys, mut client) = (fleet.fill(), fleet.rig.client());
+    let keys = fleet.fill();
+    let mut client = fleet.rig.client();
     fleet.masters[0].process.kill();
     assert_eq!(client.delete(&keys[0]), Ok(false));
     fleet.wait_for_promotion();
@@ -108,7 +112,8 @@ fn writes_resume_after_a_master_is_killed_and_a_pending_delete_follows_its_key()
 #[test]
 fn a_failover_is_followed_while_the_old_master_still_takes_writes() {
     let mut fleet = start();
-    let (key, mut client) = (fleet.fill().remove(0), fleet.rig.client());
+    let key = fleet.fill().remove(0);
+    let mut client = fleet.rig.client();
     assert_eq!(call(&mut fleet.sentinel, "SENTINEL FAILOVER one"), ok());
     fleet.wait_for_promotion();
     wait_until("writes reach the new master", || {
@@ -120,10 +125,12 @@ fn a_failover_is_followed_while_the_old_master_still_takes_writes() {
 #[test]
 fn a_master_that_has_become_a_replica_serves_no_reads() {
     let fleet = start();
-    let (key, mut client) = (fleet.fill().remove(0), fleet.rig.client());
+    let key = fleet.fill().remove(0);
+    let mut client = fleet.rig.client();
     // So that no sentinel names another master.
     fleet.sentinel_process.freeze();
-    let (mut old, nowhere) = (fleet.masters[0].client(), Endpoint::ipv4());
+    let mut old = fleet.masters[0].client();
+    let nowhere = Endpoint::ipv4();
     call(&mut old, &format!("REPLICAOF 127.0.0.1 {}", nowhere.address().tcp().port()));
     call(&mut old, "CLIENT KILL TYPE normal");
     fleet.rig.proxy.process.wait_for_log("has become a replica");
@@ -136,7 +143,8 @@ fn a_master_that_has_become_a_replica_serves_no_reads() {
 
 #[test]
 fn the_log_tells_an_unknown_name_from_an_unreachable_sentinel() {
-    let (fleet, dead) = (start(), Endpoint::ipv4());
+    let fleet = start();
+    let dead = Endpoint::ipv4();
     let setup = Setup::new(Redis).pool("protocol", "redis_sentinel").pool("masters", "[three]");
     let rig = setup.start_before([dead.address(), fleet.sentinel_endpoint.address()]);
     assert_error("-ERR server", rig.client().set("k", "v"));

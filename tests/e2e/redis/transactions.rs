@@ -10,14 +10,19 @@ use crate::support::{assert_served, keys};
 
 #[test]
 fn a_transaction_over_several_shards_is_refused_whole() {
-    let (rig, keys) = (Rig::start(Redis), keys("key", 20));
+    let rig = Rig::start(Redis);
+    let keys = keys("key", 20);
     let mut client = rig.client();
     call(&mut client, "MULTI");
-    keys.iter().for_each(|key| drop(client.call(&["SET", key, "v"])));
+    for key in &keys {
+        client.call(&["SET", key, "v"]);
+    }
     assert_refused(call(&mut client, "EXEC"), "CROSSSLOT");
     assert_eq!(call(&mut client, "DBSIZE"), Resp::Integer(0));
 
-    keys.iter().for_each(|key| assert_eq!(client.call(&["WATCH", key]), ok()));
+    for key in &keys {
+        assert_eq!(client.call(&["WATCH", key]), ok());
+    }
     client.exchange("MULTI\r\nSET a v\r\n", "+OK\r\n+QUEUED\r\n");
     assert_refused(call(&mut client, "EXEC"), "CROSSSLOT");
     assert_served(&mut client);
@@ -38,14 +43,20 @@ fn optimistic_increments_lose_nothing_and_reuse_a_few_connections() {
     };
     let mut clients = [(); 5].map(|()| rig.client());
     // So that both connections are needed, even if the threads run one after another.
-    clients[..2].iter_mut().for_each(|client| assert_eq!(call(client, "WATCH n"), ok()));
+    for client in &mut clients[..2] {
+        assert_eq!(call(client, "WATCH n"), ok());
+    }
     thread::scope(|scope| {
         for mut client in clients {
-            scope.spawn(move || (0..20).for_each(|_| increment(&mut client)));
+            scope.spawn(move || {
+                for _ in 0..20 {
+                    increment(&mut client);
+                }
+            });
         }
     });
     assert_eq!(rig.client().get("n"), hit("100"));
-    // Two private connections, and the one that asks.
+    // Two pinned connections, and the one that asks.
     assert_eq!(rig.servers[0].stat("total_connections_received") - before, 3);
 }
 
@@ -75,7 +86,9 @@ fn a_watch_that_is_lost_with_its_connection_aborts_the_transaction() {
 #[test]
 fn writes_in_transactions_and_scripts_invalidate_other_copies() {
     let lab = Lab::start(Redis, &["a", "b"], "{gutter: {primary: a, spare: b}}");
-    ["x", "y"].into_iter().for_each(|key| lab.put("b", key, "old"));
+    for key in ["x", "y"] {
+        lab.put("b", key, "old");
+    }
     lab.relay("b").cut();
     lab.client().exchange(
         "MULTI\r\nSET x new\r\nEXEC\r\nEVAL \"return redis.call('SET', KEYS[1], 'new')\" 1 y\r\n",

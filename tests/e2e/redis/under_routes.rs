@@ -7,7 +7,8 @@ use crate::lab::{Lab, call, ok};
 
 /// Holds each reply through the route to that of the server `real`.
 fn assert_same_replies(lab: &Lab, script: &str) {
-    let (mut client, mut real) = (lab.client(), lab.server("real").client());
+    let mut client = lab.client();
+    let mut real = lab.server("real").client();
     for command in script.split(';') {
         let args: Vec<&str> = command.split_whitespace().collect();
         assert_eq!(client.call(&args), real.call(&args), "{command:?}");
@@ -48,7 +49,9 @@ fn a_lease_holders_own_commands_dont_cost_it_its_next_write() {
     let mut client = lab.client();
     for (key, between) in [("a", "BLPOP a 0.001"), ("b", "WATCH b;MULTI;SET b old;EXEC")] {
         assert_eq!(client.call(&["GET", key]), Resp::Null);
-        between.split(';').for_each(|command| drop(call(&mut client, command)));
+        for command in between.split(';') {
+            call(&mut client, command);
+        }
         assert_eq!(client.call(&["SET", key, "new"]), ok(), "{between}");
         assert_eq!(client.get(key), hit("new"));
     }
@@ -64,7 +67,9 @@ fn reads_of_structures_find_keys_that_only_the_second_route_holds() {
         let lab = Lab::start(Redis, &["a", "b", "real"], route);
         let fill = "XGROUP CREATE s g 0 MKSTREAM;XGROUP CREATE t g 0 MKSTREAM;SET bits 5;RPUSH l x;SADD far 1";
         for mut server in ["b", "real"].map(|name| lab.server(name).client()) {
-            fill.split(';').for_each(|command| drop(call(&mut server, command)));
+            for command in fill.split(';') {
+                call(&mut server, command);
+            }
         }
         assert_same_replies(
             &lab,

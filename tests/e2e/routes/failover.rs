@@ -22,7 +22,9 @@ fn reads_and_whole_writes_move_on_and_nothing_old_comes_back(protocol: Protocol)
     let lab = Lab::start(protocol, POOLS, ROUTE);
     let mut client = lab.client();
     client.set("k", "old").unwrap();
-    ["a", "b"].into_iter().for_each(|pool| lab.relay(pool).cut());
+    for pool in ["a", "b"] {
+        lab.relay(pool).cut();
+    }
     assert_eq!(
         (client.get("k"), client.set("k", "new"), client.get("k")),
         (Ok(None), Ok(()), hit("new"))
@@ -35,7 +37,9 @@ fn reads_and_whole_writes_move_on_and_nothing_old_comes_back(protocol: Protocol)
 fn a_write_or_delete_invalidates_the_other_children(protocol: Protocol) {
     let lab = Lab::start(protocol, POOLS, ROUTE);
     for request in [protocol.set("k", "1"), protocol.increment("k"), protocol.delete("k")] {
-        ["b", "c"].into_iter().for_each(|pool| lab.put(pool, "k", "old"));
+        for pool in ["b", "c"] {
+            lab.put(pool, "k", "old");
+        }
         lab.client().status_of(request).unwrap();
         assert_eq!((lab.value("b", "k"), lab.value("c", "k")), (None, None));
     }
@@ -65,7 +69,9 @@ fn a_write_that_may_have_been_applied_is_never_repeated(protocol: Protocol) {
     let lab = Lab::start_with(protocol, POOLS, route, |config| {
         set_option(config, "a", "timeout", "200ms")
     });
-    ["a", "b"].into_iter().for_each(|pool| lab.put(pool, "counter", "1"));
+    for pool in ["a", "b"] {
+        lab.put(pool, "counter", "1");
+    }
     lab.relay("a").stall(Direction::Replies);
     assert_server_error(protocol, lab.client().increment("counter"));
     assert_eq!(lab.value("b", "counter").as_deref(), Some("1"));

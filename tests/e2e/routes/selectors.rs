@@ -81,10 +81,9 @@ fn classes_and_names_choose_the_child(protocol: Protocol) {
         &["r", "w", "d", "n"],
         &format!("{{by_command: {{read: r, write: w, delete: d, {increment}: n}}}}"),
     );
-    ["r", "w", "d", "n"]
-        .into_iter()
-        .zip(["1", "2", "3", "4"])
-        .for_each(|(pool, value)| lab.put(pool, "k", value));
+    for (pool, value) in ["r", "w", "d", "n"].into_iter().zip(["1", "2", "3", "4"]) {
+        lab.put(pool, "k", value);
+    }
     let mut client = lab.client();
     assert_eq!(
         (client.get("k"), client.increment("k"), client.delete("k")),
@@ -101,7 +100,8 @@ fn shifting_weight_moves_only_that_share(protocol: Protocol) {
             100 - old
         )
     };
-    let (mut lab, keys) = (Lab::start(protocol, &["old", "new"], &split(90)), keys("key", 1000));
+    let mut lab = Lab::start(protocol, &["old", "new"], &split(90));
+    let keys = keys("key", 1000);
     store_own_names(&mut lab.client(), &keys);
     let before = lab.server("new").holds(&keys);
     assert!((70..130).contains(&before.len()), "{}", before.len());

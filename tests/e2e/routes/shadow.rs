@@ -11,10 +11,8 @@ for_both_protocols!(
 );
 
 fn a_stable_share_of_keys_is_copied(protocol: Protocol) {
-    let (lab, keys) = (
-        Lab::start(protocol, &["a", "b"], "{shadow: {route: a, to: b, percent: 25}}"),
-        keys("key", 400),
-    );
+    let lab = Lab::start(protocol, &["a", "b"], "{shadow: {route: a, to: b, percent: 25}}");
+    let keys = keys("key", 400);
     store_own_names(&mut lab.client(), &keys);
     lab.client().get_many(&keys).unwrap();
     // Reads are copied for the very keys whose writes were.
@@ -33,7 +31,8 @@ fn a_frozen_shadow_holds_nothing_up_and_its_drops_are_counted(protocol: Protocol
         set_option(config, "b", "timeout", "10m")
     });
     lab.server("b").process.freeze();
-    let (mut client, value) = (lab.client(), "v".repeat(100 * KIB));
+    let mut client = lab.client();
+    let value = "v".repeat(100 * KIB);
     for _ in 0..150 {
         assert_eq!((client.set("k", &value), client.get("k")), (Ok(()), hit(&value)));
     }

@@ -99,7 +99,8 @@ fn cas_works_through_every_tree() {
 fn transactions_and_blocking_commands_work_through_every_tree() {
     for tree in TREES {
         let lab = Lab::start(Redis, &["a", "b", "c"], tree);
-        let (mut client, mut other) = (lab.client(), lab.client());
+        let mut client = lab.client();
+        let mut other = lab.client();
         client.exchange(
             "WATCH k\r\nMULTI\r\nINCR k\r\nEXEC\r\nWATCH k\r\n",
             "+OK\r\n+OK\r\n+QUEUED\r\n*1\r\n:1\r\n+OK\r\n",

@@ -15,8 +15,8 @@ for_both_protocols!(jitter_spreads_times_and_never_lengthens_them);
 fn assert_ttls(protocol: Protocol, send: impl Fn(&mut Client, &str), cases: &[(&str, i64)]) {
     let lab = Lab::start(protocol, &["a"], "{ttl: {route: a, max: 100s}}");
     for (number, &(command, expected)) in cases.iter().enumerate() {
-        let (key, now) =
-            (format!("k{number}"), SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs());
+        let key = format!("k{number}");
+        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs();
         if command.starts_with('+') {
             lab.put("a", &key, "1");
         }

@@ -45,7 +45,9 @@ fn flags_and_times_beyond_thirty_days_survive_the_copy() {
 
 fn writes_invalidate_warm_and_deletes_reach_both(protocol: Protocol) {
     let lab = Lab::start(protocol, POOLS, ROUTE);
-    ["written", "deleted", "both"].into_iter().for_each(|key| lab.put("warm", key, "old"));
+    for key in ["written", "deleted", "both"] {
+        lab.put("warm", key, "old");
+    }
     let mut client = lab.client();
     assert_eq!(
         (
@@ -95,7 +97,9 @@ fn a_copy_never_replaces_what_cold_has_by_then(protocol: Protocol) {
 
 fn counters_and_locks_are_carried_over_first(protocol: Protocol) {
     let lab = Lab::start(protocol, POOLS, ROUTE);
-    ["counter", "lock", "later"].into_iter().for_each(|key| lab.put("warm", key, "41"));
+    for key in ["counter", "lock", "later"] {
+        lab.put("warm", key, "41");
+    }
     let mut client = lab.client();
     assert_eq!(
         (client.increment("counter"), try_lock(protocol, &mut client, "lock")),

@@ -27,7 +27,9 @@ fn idle_clients_are_closed_but_not_those_that_wait_for_something() {
     blocked.send("BLPOP list 0\r\n");
     let mut subscriber = rig.client();
     call(&mut subscriber, "SUBSCRIBE news");
-    (0..2).for_each(|_| assert_eq!(rig.client().read_until_closed(), ""));
+    for _ in 0..2 {
+        assert_eq!(rig.client().read_until_closed(), "");
+    }
     rig.client().exchange("RPUSH list x\r\nPUBLISH news m\r\n", ":1\r\n:1\r\n");
     blocked.expect("*2\r\n");
 }
@@ -38,7 +40,9 @@ fn many_unfinished_values_stay_within_max_buffered() {
     let mut modest = lab.client();
     let start = [b"set k 0 0 9000000\r\n".to_vec(), vec![b'v'; 6 * MIB]].concat();
     let mut greedy: Vec<_> = (0..40).map(|_| lab.client()).collect();
-    greedy.iter_mut().for_each(|client| drop(client.try_send(&start)));
+    for client in &mut greedy {
+        let _ = client.try_send(&start);
+    }
     lab.proxy.process.wait_for_log("max_buffered");
     assert_served(&mut modest);
     assert!(
@@ -54,7 +58,8 @@ fn many_unfinished_values_stay_within_max_buffered() {
 #[test]
 fn running_out_of_descriptors_neither_spins_nor_crashes() {
     let rig = Rig::start(Memcached);
-    let (mut early, usage) = (rig.client(), rig.proxy.process.usage());
+    let mut early = rig.client();
+    let usage = rig.proxy.process.usage();
     // Opens the connection to every server while that is still possible.
     early.get_many(&keys("key", 200)).unwrap();
     let limit = usage.descriptors() + 5;

@@ -29,10 +29,11 @@ struct NameServer {
 
 impl NameServer {
     fn start() -> NameServer {
-        let (socket, zone) =
-            (UdpSocket::bind("127.0.0.1:0").unwrap(), Arc::<Mutex<Zone>>::default());
+        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+        let zone = Arc::<Mutex<Zone>>::default();
         socket.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
-        let (address, shared) = (socket.local_addr().unwrap(), Arc::downgrade(&zone));
+        let address = socket.local_addr().unwrap();
+        let shared = Arc::downgrade(&zone);
         std::thread::spawn(move || {
             let mut query = [0; 512];
             while let Some(zone) = shared.upgrade() {
@@ -83,18 +84,18 @@ impl NameServer {
 }
 
 fn answer(zone: &mut Zone, query: &[u8]) -> Vec<u8> {
-    let (mut labels, mut at) = (Vec::new(), 12);
+    let mut labels = Vec::new();
+    let mut at = 12;
     while let length @ 1.. = usize::from(query[at]) {
         labels.push(String::from_utf8_lossy(&query[at + 1..=at + length]).to_lowercase());
         at += length + 1;
     }
     zone.questions += 1;
-    let records = zone
-        .records
-        .get(&(labels.join("."), query[at + 2]))
-        .filter(|_| !zone.is_failing)
-        .cloned()
-        .unwrap_or_default();
+    let records = if zone.is_failing {
+        Vec::new()
+    } else {
+        zone.records.get(&(labels.join("."), query[at + 2])).cloned().unwrap_or_default()
+    };
     let header = [
         query[0],
         query[1],
@@ -139,7 +140,9 @@ fn wait_for_servers(proxy: &Proxy, count: usize) {
 
 #[test]
 fn a_name_may_fail_at_start_and_move_later_without_moving_keys() {
-    let (names, (port, servers), keys) = (NameServer::start(), neighbours(3), keys("key", 40));
+    let names = NameServer::start();
+    let (port, servers) = neighbours(3);
+    let keys = keys("key", 40);
     names.set_addresses("fixed.test", &[1]);
     let proxy = names.proxy(
         Pool::new(Memcached).servers([format!("fixed.test:{port}"), format!("moving.test:{port}")]),
@@ -164,7 +167,9 @@ fn a_name_may_fail_at_start_and_move_later_without_moving_keys() {
 
 #[test]
 fn a_pool_follows_its_a_records_and_keeps_the_last_good_list() {
-    let (names, (port, servers), keys) = (NameServer::start(), neighbours(3), keys("key", 60));
+    let names = NameServer::start();
+    let (port, servers) = neighbours(3);
+    let keys = keys("key", 60);
     let proxy = names
         .proxy(Pool::new(Memcached).with("discover", &format!("{{dns: 'cache.test:{port}'}}")));
     let mut client = proxy.client("app");
@@ -189,15 +194,19 @@ fn a_pool_follows_its_a_records_and_keeps_the_last_good_list() {
 
 #[test]
 fn a_pool_follows_its_srv_records() {
-    let (names, servers) = (NameServer::start(), Server::start_many(Memcached, 2));
+    let names = NameServer::start();
+    let servers = Server::start_many(Memcached, 2);
     let targets = [
         ("a.test", servers[0].address().tcp().port()),
         ("b.test", servers[1].address().tcp().port()),
     ];
-    targets.iter().for_each(|(name, _)| names.set_addresses(name, &[1]));
+    for (name, _) in &targets {
+        names.set_addresses(name, &[1]);
+    }
     names.set_services("_cache._tcp.test", &targets);
     let proxy = names.proxy(Pool::new(Memcached).with("discover", "{srv: _cache._tcp.test}"));
-    let (mut client, keys) = (proxy.client("app"), keys("key", 40));
+    let mut client = proxy.client("app");
+    let keys = keys("key", 40);
     store_own_names(&mut client, &keys);
     let staying = servers[1].holds(&keys);
     assert!(!staying.is_empty() && staying.len() < keys.len());

@@ -42,10 +42,8 @@ impl Authority {
     }
 
     fn issue(&self) -> (rcgen::Certificate, KeyPair) {
-        let (params, key) = (
-            CertificateParams::new(["localhost".into(), "127.0.0.1".into()]).unwrap(),
-            KeyPair::generate().unwrap(),
-        );
+        let params = CertificateParams::new(["localhost".into(), "127.0.0.1".into()]).unwrap();
+        let key = KeyPair::generate().unwrap();
         (params.signed_by(&key, &self.issuer).unwrap(), key)
     }
 
@@ -99,12 +97,14 @@ fn works(protocol: Protocol, client: &mut Secured, size: usize) -> bool {
 for_both_protocols!(clients_use_tls_and_a_new_certificate_drops_nobody, servers_are_verified);
 
 fn clients_use_tls_and_a_new_certificate_drops_nobody(protocol: Protocol) {
-    let (first, second) = (Authority::new(), Authority::new());
+    let first = Authority::new();
+    let second = Authority::new();
     let setup = Setup::new(protocol)
         .setting("dns", "{refresh: 100ms}")
         .listener("tls", &format!("{{{}}}", first.identity()));
     let rig = setup.listener("limits", "{handshake: 3s}").start(1);
-    let (mut early, mut silent) = (first.connect(rig.address(), None), rig.client());
+    let mut early = first.connect(rig.address(), None);
+    let mut silent = rig.client();
     assert!(
         works(protocol, &mut early, MIB / 2)
             && !works(protocol, &mut second.connect(rig.address(), None), 1)
@@ -126,7 +126,8 @@ fn clients_use_tls_and_a_new_certificate_drops_nobody(protocol: Protocol) {
 
 #[test]
 fn a_listener_can_ask_for_client_certificates() {
-    let (ours, stranger) = (Authority::new(), Authority::new());
+    let ours = Authority::new();
+    let stranger = Authority::new();
     let rig = Setup::new(Memcached)
         .listener("tls", &format!("{{{}, client_ca: {}}}", ours.identity(), ours.path("ca")))
         .start(1);
@@ -137,7 +138,8 @@ fn a_listener_can_ask_for_client_certificates() {
 
 #[test]
 fn a_reload_with_a_bad_key_changes_nothing() {
-    let (ours, stranger) = (Authority::new(), Authority::new());
+    let ours = Authority::new();
+    let stranger = Authority::new();
     let rig = Setup::new(Redis).listener("tls", &format!("{{{}}}", ours.identity())).start(1);
     fs::copy(stranger.path("key"), ours.path("key")).unwrap();
     let (status, body) = rig.proxy.admin().post("/reload", "");
@@ -147,8 +149,12 @@ fn a_reload_with_a_bad_key_changes_nothing() {
 
 /// The servers ask for a client certificate too.
 fn servers_are_verified(protocol: Protocol) {
-    let (ours, stranger, secured) = (Authority::new(), Authority::new(), Endpoint::ipv4());
-    let (ca, cert, key) = (ours.path("ca"), ours.path("cert"), ours.path("key"));
+    let ours = Authority::new();
+    let stranger = Authority::new();
+    let secured = Endpoint::ipv4();
+    let ca = ours.path("ca");
+    let cert = ours.path("cert");
+    let key = ours.path("key");
     let options = protocol.pick(
         format!("-Z -o ssl_chain_cert={cert},ssl_key={key},ssl_ca_cert={ca},ssl_verify_mode=2"),
         format!(
@@ -168,7 +174,8 @@ fn servers_are_verified(protocol: Protocol) {
     };
 
     let rig = start(format!("ca: {ca}, {}", ours.identity()));
-    let (mut client, large) = (rig.client(), "v".repeat(MIB / 2));
+    let mut client = rig.client();
+    let large = "v".repeat(MIB / 2);
     assert_served(&mut client);
     assert_eq!((client.set("k", &large), client.get("k")), (Ok(()), hit(large)));
     for tls in [

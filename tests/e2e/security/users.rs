@@ -43,8 +43,8 @@ fn as_user(protocol: Protocol, rig: &Rig, name: &str, password: &str) -> Client 
 fn nothing_is_served_before_a_login_and_no_secret_shows(protocol: Protocol) {
     let rig = guarded(protocol);
     rig.servers[0].client().set("k", "v").unwrap();
-    let (mut client, refusal) =
-        (rig.client(), protocol.pick("CLIENT_ERROR unauthenticated", "-NOAUTH"));
+    let mut client = rig.client();
+    let refusal = protocol.pick("CLIENT_ERROR unauthenticated", "-NOAUTH");
     assert!(
         !log_in(protocol, &mut client, "default", "team-s3cret")
             && !log_in(protocol, &mut client, "nobody", "root-s3cret")
@@ -66,11 +66,10 @@ fn nothing_is_served_before_a_login_and_no_secret_shows(protocol: Protocol) {
 }
 
 fn a_user_is_held_to_its_prefixes_or_to_reading(protocol: Protocol) {
-    let (rig, denied) = (guarded(protocol), protocol.pick("CLIENT_ERROR access denied", "-NOPERM"));
-    let (mut team, mut viewer) = (
-        as_user(protocol, &rig, "team", "team-s3cret"),
-        as_user(protocol, &rig, "viewer", "view-s3cret"),
-    );
+    let rig = guarded(protocol);
+    let denied = protocol.pick("CLIENT_ERROR access denied", "-NOPERM");
+    let mut team = as_user(protocol, &rig, "team", "team-s3cret");
+    let mut viewer = as_user(protocol, &rig, "viewer", "view-s3cret");
     assert_eq!((team.set("t:k", "1"), viewer.get("t:k")), (Ok(()), hit("1")));
     assert_error(denied, team.get_many(&["t:k", "other"]));
     assert_error(denied, team.set("other", "v"));
@@ -85,19 +84,17 @@ fn a_user_is_held_to_its_prefixes_or_to_reading(protocol: Protocol) {
     if protocol == Memcached {
         // "other" in base64, and reads that write.
         assert_error(denied, team.status_of("mg b3RoZXI= b v\r\n"));
-        ["gat 1 t:k\r\n", "mg t:k T1\r\n", "mg new N30\r\n"]
-            .into_iter()
-            .for_each(|request| assert_error(denied, viewer.status_of(request)));
+        for request in ["gat 1 t:k\r\n", "mg t:k T1\r\n", "mg new N30\r\n"] {
+            assert_error(denied, viewer.status_of(request));
+        }
     }
 }
 
 #[test]
 fn no_redis_command_gets_round_a_limit() {
     let rig = guarded(Redis);
-    let (mut team, mut viewer) = (
-        as_user(Redis, &rig, "team", "team-s3cret"),
-        as_user(Redis, &rig, "viewer", "view-s3cret"),
-    );
+    let mut team = as_user(Redis, &rig, "team", "team-s3cret");
+    let mut viewer = as_user(Redis, &rig, "viewer", "view-s3cret");
     for command in [
         "MSET t:a 1 other 2",
         "RENAME t:a other",
@@ -154,10 +151,8 @@ fn hello_logs_in_and_reset_logs_out() {
 
 fn removing_a_user_logs_its_clients_out(protocol: Protocol) {
     let mut rig = guarded(protocol);
-    let (mut root, mut viewer) = (
-        as_user(protocol, &rig, "default", "root-s3cret"),
-        as_user(protocol, &rig, "viewer", "view-s3cret"),
-    );
+    let mut root = as_user(protocol, &rig, "default", "root-s3cret");
+    let mut viewer = as_user(protocol, &rig, "viewer", "view-s3cret");
     reload_users(&mut rig, "{default: {password: rotated}}");
     assert!(viewer.get("k").is_err());
     assert_served(&mut root);

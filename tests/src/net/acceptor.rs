@@ -63,7 +63,9 @@ impl Drop for Acceptor {
     fn drop(&mut self) {
         self.shared.is_stopping.store(true, Ordering::SeqCst);
         // Only a connection wakes the thread.
-        if let (Ok(_), Some(thread)) = (self.address().connect(), self.thread.take()) {
+        if self.address().connect().is_ok()
+            && let Some(thread) = self.thread.take()
+        {
             let _ = thread.join();
         }
         self.close_first(usize::MAX);
@@ -85,7 +87,9 @@ impl Shared {
             // On macOS it inherits the listener's mode.
             let _ = stream.set_nonblocking(false);
             let _ = stream.set_nodelay(true);
-            let (number, stream, serve) = (connections.len(), Arc::new(stream), self.serve.clone());
+            let number = connections.len();
+            let stream = Arc::new(stream);
+            let serve = self.serve.clone();
             connections.push(Arc::downgrade(&stream));
             thread::spawn(move || serve(number, &stream));
         }

@@ -55,7 +55,8 @@ struct Lane {
 impl Relay {
     pub fn start(server: &Address) -> Self {
         let shared = Arc::<Shared>::default();
-        let (server, for_connections) = (server.clone(), shared.clone());
+        let server = server.clone();
+        let for_connections = shared.clone();
         let acceptor =
             Acceptor::start(move |number, client| for_connections.relay(number, client, &server));
         Self { acceptor, shared }
@@ -102,8 +103,11 @@ impl Relay {
     /// Ends a cut, a stall or a delay.
     pub fn heal(&self) {
         self.change(|state| {
-            (state.cut, state.delayed_below) = (false, 0);
-            state.lanes.iter_mut().for_each(|lane| lane.allowance = None);
+            state.cut = false;
+            state.delayed_below = 0;
+            for lane in &mut state.lanes {
+                lane.allowance = None;
+            }
         });
     }
 

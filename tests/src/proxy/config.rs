@@ -57,7 +57,9 @@ impl Display for Config {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "workers: {}", self.workers)?;
         writeln!(f, "admin: {{address: \"{}\"}}", self.admin.address())?;
-        self.settings.iter().try_for_each(|(name, value)| writeln!(f, "{name}: {value}"))?;
+        for (name, value) in &self.settings {
+            writeln!(f, "{name}: {value}")?;
+        }
         write_section(f, "listeners", &self.listeners)?;
         write_section(f, "pools", &self.pools)?;
         write_section(f, "routes", &self.routes)
@@ -132,7 +134,10 @@ fn write_section(
     if !entries.is_empty() {
         writeln!(f, "{title}:")?;
     }
-    entries.iter().try_for_each(|(name, entry)| writeln!(f, "  {name}: {entry}"))
+    for (name, entry) in entries {
+        writeln!(f, "  {name}: {entry}")?;
+    }
+    Ok(())
 }
 
 fn write_settings(
@@ -143,5 +148,8 @@ fn write_settings(
     if !settings.contains_key("protocol") {
         write!(f, "\n    protocol: {protocol}")?;
     }
-    settings.iter().try_for_each(|(name, value)| write!(f, "\n    {name}: {value}"))
+    for (name, value) in settings {
+        write!(f, "\n    {name}: {value}")?;
+    }
+    Ok(())
 }

@@ -20,7 +20,8 @@ impl Twemproxy {
     /// `servers` are in twemproxy's form, `host:port:weight name`, and `settings` are further
     /// lines of its pool, such as `hash: md5`.
     pub fn start(protocol: Protocol, servers: &[String], settings: &[String]) -> Self {
-        let (endpoint, stats_endpoint) = (Endpoint::ipv4(), Endpoint::ipv4());
+        let endpoint = Endpoint::ipv4();
+        let stats_endpoint = Endpoint::ipv4();
         let mut lines = vec![
             format!("listen: {}", endpoint.address()),
             format!("redis: {}", protocol == Protocol::Redis),

@@ -23,15 +23,16 @@ fn crowd(protocol: Protocol, route: &str) -> (Lab, Vec<Client>) {
 /// was held and never let go would show.
 fn each_client_of_a_crowd_gets_its_own_replies(protocol: Protocol) {
     for route in ["a", "{gutter: {primary: a, spare: b}}"] {
-        let ((_lab, mut clients), mut random) =
-            (crowd(protocol, route), fastrand::Rng::with_seed(1));
+        let (_lab, mut clients) = crowd(protocol, route);
+        let mut random = fastrand::Rng::with_seed(1);
         let mut items: Vec<_> =
             (0..CLIENTS).map(|number| (format!("key:{number}"), String::new())).collect();
         for round in 0..60 {
             let depth = if round % 4 == 3 { 1 } else { 12 };
             let mut expected = Vec::new();
             for (client, (key, value)) in clients.iter_mut().zip(&mut items) {
-                let (mut requests, mut replies) = (Vec::new(), Vec::new());
+                let mut requests = Vec::new();
+                let mut replies = Vec::new();
                 for _ in 0..depth {
                     if value.is_empty() || random.u8(..4) == 0 {
                         *value = format!("{key}={}", random.u64(..)).repeat(random.usize(1..20));
@@ -45,7 +46,9 @@ fn each_client_of_a_crowd_gets_its_own_replies(protocol: Protocol) {
                 client.send(requests);
                 expected.push(replies);
             }
-            clients.iter_mut().zip(expected).for_each(|(client, replies)| client.expect(replies));
+            for (client, replies) in clients.iter_mut().zip(expected) {
+                client.expect(replies);
+            }
         }
     }
 }
@@ -53,7 +56,8 @@ fn each_client_of_a_crowd_gets_its_own_replies(protocol: Protocol) {
 fn held_writes_outlast_a_lost_connection_and_a_reload(protocol: Protocol) {
     let (mut lab, clients) = crowd(protocol, "a");
     let work = |client: &mut Client, number, round: usize| {
-        let (key, value) = (format!("key:{number}"), format!("{number}:{round}"));
+        let key = format!("key:{number}");
+        let value = format!("{number}:{round}");
         assert_eq!((client.set(&key, &value), client.get(&key)), (Ok(()), hit(value)));
     };
     under_load(clients, work, || {
