@@ -4,40 +4,32 @@
 //! [`encode_batch`] and [`ReplyDecoder`] speak to servers, and [`ReplyWriter`] answers clients.
 //! Routes see only [`Request`] and [`Outcome`], which hide the protocol.
 //!
-//! This crate is a part of the `cacheway` binary, not a library with a stable interface.
+//! Each folder uses only those in the rows before it:
+//!
+//! | Folder | Holds |
+//! |---|---|
+//! | `command/` | The command tables. Every fact about a command is a field of its row |
+//! | `request/` | [`Request`], [`Reply`] and [`Key`], and what their fields alone say |
+//! | `codec/` | Buffers, and what the two protocols' decoders have in common |
+//! | `memcached/`, `resp/` | Reading, making and editing one protocol's bytes |
+//! | `unified/` | The decoders, writers and methods that choose between the two protocols |
 
-mod batch;
+mod codec;
 mod command;
-mod edit;
-mod expiry;
-#[cfg(test)]
-mod fast_path_tests;
-mod frame;
-mod incoming;
-mod input;
-mod key;
-mod meaning;
 mod memcached;
-mod output;
-mod reply;
 mod request;
 pub mod resp;
-mod sharing;
-mod snapshot;
-#[cfg(test)]
-mod tests;
-mod writer;
+mod unified;
 
-pub use batch::{Desync, ReplyDecoder, ReplyLimits, batch_len, encode_batch};
-pub use command::{Class, Command, Effect, Protocol, Scope};
-pub use expiry::{Expiry, Retimed};
-pub use frame::Frame;
-pub use incoming::{Incoming, Parts, RequestDecoder, RequestLimits};
-pub use input::Input;
-pub use key::Key;
+pub use codec::{Desync, Incoming, Input, Output, Parts, Place, ReplyLimits, RequestLimits};
+pub use command::{
+    ChannelKind, Class, Command, Effect, Operation, Protocol, Scope, Subcommand, Verb,
+};
 pub use memcached::operands::Operands;
-pub use output::Output;
-pub use reply::{Cause, Failure, Outcome, Reply, Status};
-pub use request::{Dialect, Origin, Request};
-pub use snapshot::{Restore, Snapshot};
-pub use writer::{BrokenReply, Place, ReplyWriter};
+pub use request::{
+    Cause, Dialect, Expiry, Failure, Frame, Key, Origin, Outcome, Reply, Request, Restore, Retimed,
+    Snapshot, Status,
+};
+pub use unified::{
+    BrokenReply, ReplyDecoder, ReplyWriter, RequestDecoder, batch_len, encode_batch,
+};

@@ -6,45 +6,51 @@
 use super::edit::edit_words;
 use super::line::Fields;
 use super::tokens;
-use crate::reply::{Reply, Status};
-use crate::request::{Request, Shape};
+use crate::command::Syntax;
+use crate::request::{Reply, Request, Status};
 
 pub(crate) fn is_used(request: &Request) -> bool {
-    match request.command.name {
-        "gets" | "gats" | "cas" => true,
-        "mg" | "ms" | "md" | "ma" => {
-            Fields::of(request).words.iter().any(|flag| flag[0] == b'c' || holds_token(flag))
-        }
-        _ => false,
+    if request.command.syntax.is_meta() {
+        Fields::of(request).words.iter().any(|flag| flag[0] == b'c' || holds_token(flag))
+    } else {
+        request.command.uses_cas
     }
 }
 
 pub(crate) fn mask_request(request: &Request, mask: u64) -> Request {
-    if request.shape == Shape::Part {
+    let syntax = request.command.syntax;
+    if syntax != Syntax::Cas && !syntax.is_meta() {
         return request.clone();
     }
     let fields = Fields::of(request);
     let mut words = fields.owned_words();
-    match (request.command.name, words.as_mut_slice()) {
-        ("cas", [.., token]) => apply(token, 0, mask),
+    match (syntax, words.as_mut_slice()) {
+        (Syntax::Cas, [.., token]) => apply(token, 0, mask),
         (_, flags) => {
-            flags.iter_mut().filter(|flag| holds_token(flag)).for_each(|flag| apply(flag, 1, mask))
+            for flag in flags.iter_mut().filter(|flag| holds_token(flag)) {
+                apply(flag, 1, mask);
+            }
         }
     }
     fields.rebuild(request.key(), &words)
 }
 
-pub(crate) fn mask_reply(reply: Reply, mask: u64) -> Reply {
-    if reply.status != Status::Done {
-        return reply;
-    }
-    edit_words(reply, |words| match words.as_mut_slice() {
-        [code, _, _, _, token] if code == b"VALUE" => apply(token, 0, mask),
-        [code, ..] if code == b"VALUE" => {}
-        flags => {
-            flags.iter_mut().filter(|flag| flag[0] == b'c').for_each(|flag| apply(flag, 1, mask))
+impl Reply {
+    /// The same Memcached reply with `mask` XORed into its CAS token.
+    pub fn with_cas_mask(self, mask: u64) -> Reply {
+        if self.status != Status::Done {
+            return self;
         }
-    })
+        edit_words(self, |words| match words.as_mut_slice() {
+            [code, _, _, _, token] if code == b"VALUE" => apply(token, 0, mask),
+            [code, ..] if code == b"VALUE" => {}
+            flags => {
+                for flag in flags.iter_mut().filter(|flag| flag[0] == b'c') {
+                    apply(flag, 1, mask);
+                }
+            }
+        })
+    }
 }
 
 /// `C` is the token to compare with, and `E` the one to store, in newer memcached versions.
@@ -62,7 +68,7 @@ fn apply(word: &mut Vec<u8>, from: usize, mask: u64) {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::memcached::commands::MA;
+    use crate::command::memcached::MA;
     use crate::memcached::line::Line;
 
     #[test]

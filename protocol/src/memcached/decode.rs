@@ -2,13 +2,11 @@
 
 use super::line::Line;
 use super::tokens::{self, Words};
-use super::{BAD_EXPTIME, BAD_FORMAT, UNKNOWN, classic, commands, fence, key, meta, refused};
-use crate::command::{Command, Merge, Protocol};
-use crate::incoming::{Incoming, Parts, RequestLimits};
-use crate::input::Input;
-use crate::key::Key;
-use crate::reply::Reply;
-use crate::request::{Quiet, Request, Shape, Span};
+use super::{BAD_EXPTIME, BAD_FORMAT, UNKNOWN, classic, fence, key, make, meta, refused};
+use crate::codec::{Incoming, Input, Parts, RequestLimits};
+use crate::command::memcached::{self as table, Local};
+use crate::command::{Command, OnRefusal, Syntax, find_memcached};
+use crate::request::{Origin, Quiet, Reply, Request, Shape, Span};
 
 const BINARY_MAGIC: u8 = 0x80;
 const BINARY_HEADER_LEN: usize = 24;
@@ -28,6 +26,14 @@ impl Parsed {
     }
 }
 
+/// The input always starts at a line, unless a value is being skipped.
+///
+/// | State | Fields | What ends it |
+/// |---|---|---|
+/// | First byte | `!is_text` | A binary header closes the connection; anything else is text |
+/// | In a line | `searched` | A line end: the line is answered, or its value is awaited or skipped. A line over `limits.line` closes the connection |
+/// | Awaiting a value | `needed > 0` | The whole frame has arrived. Its line is then parsed again |
+/// | Skipping a value | `to_skip > 0` | That many bytes are dropped. The refusal has been given already |
 #[derive(Debug, Default)]
 pub(crate) struct Decoder {
     /// How much of the input is known to hold no line end.
@@ -43,7 +49,10 @@ impl Decoder {
     #[inline(always)]
     pub fn decode_get(&mut self, input: &mut Input, limits: &RequestLimits) -> Option<Request> {
         const NAME: &[u8] = b"get ";
-        let rest = input.strip_prefix(NAME).filter(|_| self.to_skip == 0)?;
+        let rest = input.strip_prefix(NAME)?;
+        if self.to_skip > 0 {
+            return None;
+        }
         let rest = &rest[..rest.len().min(key::MAX_LEN + 2)];
         let newline = memchr::memchr3(b'\n', b' ', 0, rest).filter(|&at| rest[at] == b'\n')?;
         let key_len = newline - usize::from(rest[..newline].ends_with(b"\r"));
@@ -54,7 +63,7 @@ impl Decoder {
         }
         *self = Decoder { is_text: true, ..Decoder::default() };
         let key = (NAME.len()..NAME.len() + key_len).into();
-        let get = Request::whole(&commands::GET, input.take(NAME.len() + newline + 1), key);
+        let get = Request::whole(&table::GET, input.take(NAME.len() + newline + 1), key);
         Some(Request { shape: Shape::Part, payload: Span::default(), ..get })
     }
 
@@ -82,7 +91,8 @@ impl Decoder {
             self.searched = input.len();
             return None;
         };
-        (self.searched, self.needed) = (0, 0);
+        self.searched = 0;
+        self.needed = 0;
         let line = input[..newline].strip_suffix(b"\r").unwrap_or(&input[..newline]);
         // memcached treats a line as a C string.
         let text_len = memchr::memchr(0, line).unwrap_or(line.len());
@@ -98,14 +108,13 @@ impl Decoder {
     ) -> Option<Incoming> {
         let mut cursor = 0;
         let name = tokens::next(&input[..text_len], &mut cursor).unwrap_or_default();
-        let command = commands::find(&input[name]);
-        if let Some(command) = command.filter(|command| command.merge == Some(Merge::Values)) {
+        let command = find_memcached(&input[name]);
+        if let Some(command) = command
+            && command.syntax == Syntax::Retrieval
+        {
             let frame = input.take(line_len).slice(0..text_len);
-            return Some(retrieval(
-                Request::whole(command, frame, Span::default()),
-                cursor,
-                limits,
-            ));
+            let request = Request::whole(command, frame, Span::default());
+            return Some(retrieval(request, cursor, limits));
         }
         let parsed = parse(command, &tokens::words(&input[..text_len]), limits);
         let incoming = match parsed {
@@ -139,14 +148,15 @@ impl Decoder {
 
 fn parse(command: Option<&'static Command>, words: &Words, limits: &RequestLimits) -> Parsed {
     match command {
-        Some(command) if commands::is_meta(command) => meta::parse(command, words, limits),
+        Some(command) if command.syntax.is_meta() => meta::parse(command, words, limits),
         Some(command) => classic::parse(command, words, limits),
-        None => match words.first().copied().unwrap_or_default() {
-            b"mn" => Parsed::Other(Incoming::Answered(Reply::done(fence::REPLY))),
-            b"quit" => Parsed::Other(Incoming::Close { reply: Reply::done(""), reason: None }),
-            b"verbosity" => classic::verbosity(words),
-            // Refused like any unknown command, but the client reads no reply.
-            b"cache_memlimit" | b"lru" | b"slabs" if classic::ends_in_noreply(words) => {
+        None => match table::find_local(words.first().copied().unwrap_or_default()) {
+            Some(Local::NoOp) => Parsed::Other(Incoming::Answered(Reply::done(fence::REPLY))),
+            Some(Local::Quit) => {
+                Parsed::Other(Incoming::Close { reply: Reply::done(""), reason: None })
+            }
+            Some(Local::Verbosity) => classic::verbosity(words),
+            Some(Local::Administration) if classic::quiet_of(words) == Quiet::Silent => {
                 Parsed::Refused(Reply::done(""), 0)
             }
             _ if words.last().is_some_and(|word| word.starts_with(b"HTTP/")) => {
@@ -171,7 +181,8 @@ fn retrieval(mut request: Request, mut cursor: usize, limits: &RequestLimits) ->
             return Incoming::Answered(refused(BAD_EXPTIME));
         }
     }
-    let (mut count, mut end) = (0, cursor);
+    let mut count = 0;
+    let mut end = cursor;
     while let Some(key) = tokens::next(line, &mut end) {
         if key.len() > limits.key {
             return Incoming::Answered(refused(BAD_FORMAT));
@@ -197,14 +208,14 @@ fn retrieval(mut request: Request, mut cursor: usize, limits: &RequestLimits) ->
 }
 
 fn refusal(line: &Line, text: &str) -> Reply {
-    classic::unless(line.quiet == Quiet::Silent, refused(text))
+    classic::shown(line.quiet, refused(text))
 }
 
 /// As in memcached, the value that `set` or `ms` meant to replace must not live on.
 fn oversized(line: &Line) -> Incoming {
     let refusal = refusal(line, "SERVER_ERROR object too large for cache");
-    if line.command.is(&commands::SET) || line.command.is(&commands::MS) {
-        let invalidation = Key::new(Protocol::Memcached, 0, line.key()).invalidation();
+    if line.command.on_refusal == OnRefusal::DroppedIfNoRoom {
+        let invalidation = Request { origin: Origin::Invalidation, ..make::delete(line.key()) };
         Incoming::Oversized { invalidation, refusal }
     } else {
         Incoming::Answered(refusal)

@@ -1,11 +1,18 @@
 //! Changing the key of a request, and changing it back in the reply.
 
 use super::line::Fields;
-use super::{BAD_FORMAT, commands, key, make, refused, tokens};
-use crate::reply::{Reply, Status};
-use crate::request::{Request, Shape};
+use super::{BAD_FORMAT, key, make, refused, tokens};
+use crate::command::{Scope, Syntax};
+use crate::request::{Reply, Request, Shape, Status};
 
-pub(crate) fn with_key(request: &Request, key: &[u8]) -> Result<Request, Reply> {
+pub(crate) fn with_key(
+    request: &Request,
+    rename: impl Fn(&[u8]) -> Vec<u8>,
+) -> Result<Request, Reply> {
+    if request.command.scope != Scope::Keyed {
+        return Ok(request.clone());
+    }
+    let key = &rename(request.key());
     let fields = (request.shape != Shape::Part).then(|| Fields::of(request));
     let is_binary = fields.as_ref().is_some_and(Fields::has_binary_key);
     let fits = if is_binary { key::is_plain(&key::encode(key)) } else { key::is_plain(key) };
@@ -18,7 +25,7 @@ pub(crate) fn with_key(request: &Request, key: &[u8]) -> Result<Request, Reply> 
 
 pub(crate) fn reply_names_key(request: &Request) -> bool {
     request.shape == Shape::Part
-        || request.command.is(&commands::ME)
+        || request.command.syntax == Syntax::MetaDebug
         || Fields::of(request).flag(b'k').is_some()
 }
 
@@ -43,12 +50,13 @@ pub(crate) fn restore_key(request: &Request, reply: Reply) -> Reply {
 }
 
 /// The reply with the words of its first line changed.
-pub(super) fn edit_words(reply: Reply, edit: impl FnOnce(&mut Vec<Vec<u8>>)) -> Reply {
+pub(super) fn edit_words(mut reply: Reply, edit: impl FnOnce(&mut Vec<Vec<u8>>)) -> Reply {
     if reply.frame.is_empty() {
         return reply;
     }
     let (line, block) = tokens::split_line(&reply.frame);
     let mut words = tokens::words(line).iter().map(|word| word.to_vec()).collect();
     edit(&mut words);
-    Reply { frame: [&words.join(&b' ')[..], b"\r\n", block].concat().into(), ..reply }
+    reply.frame = [&words.join(&b' ')[..], b"\r\n", block].concat().into();
+    reply
 }

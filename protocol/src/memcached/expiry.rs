@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use super::line::Fields;
-use super::{commands, meta, tokens};
-use crate::expiry::{Expiry, Retimed};
-use crate::request::{Request, Shape};
+use super::{meta, tokens};
+use crate::command::{ExpiryAt, Syntax};
+use crate::request::{Expiry, Request, Retimed, Shape};
 
 const MAX_RELATIVE: u64 = 30 * 24 * 60 * 60;
 
@@ -27,7 +27,7 @@ pub(super) fn encode(expiry: Expiry, now: Duration) -> u64 {
         Expiry::Never => 0,
         // Rounding down to 0 would mean never.
         Expiry::After(time) if time.as_secs() <= MAX_RELATIVE => time.as_secs().max(1),
-        Expiry::After(time) => (now + time).as_secs().min(i32::MAX as u64),
+        Expiry::After(time) => now.saturating_add(time).as_secs().min(i32::MAX as u64),
     }
 }
 
@@ -47,7 +47,7 @@ pub(crate) fn retimed(
     }
     let fields = Fields::of(request);
     let mut words = fields.owned_words();
-    if request.command.is(&commands::MS) && fields.flag(b'T').is_none() {
+    if request.command.syntax == Syntax::MetaSet && fields.flag(b'T').is_none() {
         // With one word too many, memcached would read the value as commands.
         if words.len() >= meta::MAX_OPERANDS {
             words.retain(|word| !IGNORED_BY_MS.contains(&word[0]));
@@ -58,9 +58,9 @@ pub(crate) fn retimed(
     }
     let mut changed = false;
     for (index, word) in words.iter_mut().enumerate() {
-        let time_starts_at = match (request.command.name, index, word[0]) {
-            ("set" | "add" | "replace" | "cas", 1, _) | ("touch", 0, _) => 0,
-            ("mg" | "ms" | "md" | "ma", _, b'T' | b'N') => 1,
+        let time_starts_at = match (request.command.expiry, word[0]) {
+            (ExpiryAt::Word(at), _) if index == usize::from(at) => 0,
+            (ExpiryAt::MetaFlags, b'T' | b'N') => 1,
             _ => continue,
         };
         if let Some(time) = adjusted(&word[time_starts_at..]) {

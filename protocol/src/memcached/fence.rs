@@ -5,15 +5,16 @@
 //! ends the reply, which may be empty.
 
 use super::line::Line;
-use super::{commands, tokens};
-use crate::command::Command;
+use super::tokens;
+use crate::command::{Command, Syntax};
 use crate::request::Request;
 
 const REQUEST: &[u8] = b"mn\r\n";
 pub(super) const REPLY: &[u8] = b"MN\r\n";
 
 pub(super) fn is_needed(command: &Command, flags: &[&[u8]]) -> bool {
-    command.is(&commands::MA) && b"qN".iter().all(|&letter| tokens::flag(flags, letter).is_some())
+    command.syntax == Syntax::MetaCounter
+        && b"qN".iter().all(|&letter| tokens::flag(flags, letter).is_some())
 }
 
 pub(super) fn after(line: Line) -> Request {
@@ -22,5 +23,6 @@ pub(super) fn after(line: Line) -> Request {
 
 #[inline]
 pub(super) fn follows(request: &Request) -> bool {
-    request.command.is(&commands::MA) && tokens::split_line(request.payload()).1 == REQUEST
+    request.command.syntax == Syntax::MetaCounter
+        && tokens::split_line(request.payload()).1 == REQUEST
 }

@@ -34,8 +34,15 @@ pub(super) fn decode(text: &[u8]) -> Option<Vec<u8>> {
     if let Some(first_pad) = digits.iter().position(|&digit| digit == b'=') {
         digits.truncate(first_pad / 4 * 4 + 4);
     }
-    let pads = digits.iter_mut().filter(|digit| **digit == b'=').map(|pad| *pad = b'A').count();
-    let mut key = LENIENT.decode(digits).ok().filter(|_| pads <= 2)?;
+    let mut pads = 0;
+    for pad in digits.iter_mut().filter(|digit| **digit == b'=') {
+        *pad = b'A';
+        pads += 1;
+    }
+    if pads > 2 {
+        return None;
+    }
+    let mut key = LENIENT.decode(digits).ok()?;
     key.truncate(key.len() - pads);
     (!key.is_empty()).then_some(key)
 }

@@ -2,11 +2,10 @@
 
 use smallvec::SmallVec;
 
+use super::key;
 use super::tokens::{self, Words};
-use super::{commands, key};
 use crate::command::{Command, Effect};
-use crate::frame::Frame;
-use crate::request::{Quiet, Request};
+use crate::request::{Frame, Quiet, Request};
 
 #[derive(Debug)]
 pub(super) struct Line {
@@ -22,9 +21,15 @@ pub(super) struct Line {
 
 impl Line {
     pub fn new(command: &'static Command, key: &[u8]) -> Line {
-        let text = SmallVec::from_slice(command.name.as_bytes());
-        let (effect, quiet) = (command.effect, Quiet::No);
-        Line { command, effect, quiet, text, key_len: key.len(), binary_key: None }.word(key)
+        let line = Line {
+            command,
+            effect: command.effect,
+            quiet: Quiet::No,
+            text: SmallVec::from_slice(command.name.as_bytes()),
+            key_len: key.len(),
+            binary_key: None,
+        };
+        line.word(key)
     }
 
     /// A line with `key` in base64. The caller adds the `b` flag.
@@ -108,7 +113,7 @@ impl<'a> Fields<'a> {
     }
 
     pub fn flag(&self, letter: u8) -> Option<&'a [u8]> {
-        commands::is_meta(self.request.command).then(|| tokens::flag(&self.words, letter))?
+        if self.request.command.syntax.is_meta() { tokens::flag(&self.words, letter) } else { None }
     }
 
     pub fn has_binary_key(&self) -> bool {

@@ -3,22 +3,18 @@
 use std::time::Duration;
 
 use super::line::{Fields, Line};
-use super::{commands, expiry, key, tokens};
-use crate::command::{Command, Effect, Merge, Scope};
-use crate::expiry::Expiry;
-use crate::frame::Frame;
-use crate::reply::Reply;
-use crate::request::{Request, Shape, Span};
-use crate::snapshot::{Restore, Snapshot};
+use super::{expiry, key, tokens};
+use crate::command::{Command, Effect, Scope, Syntax, find_memcached, memcached as table};
+use crate::request::{Expiry, Frame, Reply, Request, Restore, Shape, Snapshot, Span};
 
 pub(crate) fn version() -> Request {
-    Request::whole(&commands::VERSION, Frame::from("version\r\n"), Span::default())
+    Request::whole(&table::VERSION, Frame::from("version\r\n"), Span::default())
 }
 
 pub(crate) fn flush_all(delay: i32) -> Request {
     let line =
         if delay == 0 { "flush_all\r\n".to_owned() } else { format!("flush_all {delay}\r\n") };
-    Request::whole(&commands::FLUSH_ALL, line.into(), Span::default())
+    Request::whole(&table::FLUSH_ALL, line.into(), Span::default())
 }
 
 /// A meta line for any key: in base64 if it can't be written as it is.
@@ -30,23 +26,24 @@ fn meta(command: &'static Command, key: &[u8], words: &[&str]) -> Line {
 }
 
 pub(crate) fn delete(key: &[u8]) -> Request {
-    if key::is_plain(key) {
-        Line::new(&commands::DELETE, key)
+    let line = if key::is_plain(key) {
+        Line::new(&table::DELETE, key)
     } else {
-        meta(&commands::MD, key, &[])
-    }
-    .finish(&[])
+        meta(&table::MD, key, &[])
+    };
+    line.finish(&[])
 }
 
 /// memcached ignores the `P` flag, which is there for proxies.
 pub(super) const RELAYED: &str = "Pcacheway-stream";
 
 pub(crate) fn relayed_delete(key: &[u8]) -> Request {
-    meta(&commands::MD, key, &[RELAYED]).finish(&[])
+    meta(&table::MD, key, &[RELAYED]).finish(&[])
 }
 
 pub(crate) fn is_relayed(request: &Request) -> bool {
-    request.command.is(&commands::MD) && Fields::of(request).words.contains(&RELAYED.as_bytes())
+    request.command.syntax == Syntax::MetaDelete
+        && Fields::of(request).words.contains(&RELAYED.as_bytes())
 }
 
 pub(crate) fn is_storable(key: &[u8]) -> bool {
@@ -55,11 +52,11 @@ pub(crate) fn is_storable(key: &[u8]) -> bool {
 
 /// Unlike `mg`, `me` doesn't take the right to refill a stale item away from the next client.
 pub(crate) fn probe(key: &[u8]) -> Request {
-    meta(&commands::ME, key, &[]).finish(&[])
+    meta(&table::ME, key, &[]).finish(&[])
 }
 
 pub(crate) fn snapshot(key: &[u8]) -> Request {
-    meta(&commands::MG, key, &["v", "f", "t"]).finish(&[])
+    meta(&table::MG, key, &["v", "f", "t"]).finish(&[])
 }
 
 pub(crate) fn read_snapshot(reply: &Reply) -> Option<Snapshot> {
@@ -85,42 +82,44 @@ pub(crate) fn restore(key: &[u8], snapshot: &Snapshot, mode: Restore, now: Durat
         Restore::Overwrite => ("MS", Effect::Replace),
     };
     let length = snapshot.value.len().to_string();
-    let (flags, time) =
-        (format!("F{}", snapshot.flags), format!("T{}", expiry::encode(snapshot.expiry, now)));
-    let line = meta(&commands::MS, key, &[&length, &flags, &time, mode]);
+    let flags = format!("F{}", snapshot.flags);
+    let time = format!("T{}", expiry::encode(snapshot.expiry, now));
+    let line = meta(&table::MS, key, &[&length, &flags, &time, mode]);
     Request { effect, ..line.finish(&[&snapshot.value, b"\r\n"]) }
 }
 
 pub(crate) fn retime(key: &[u8], expiry: Expiry, now: Duration) -> Request {
-    let line = meta(&commands::MG, key, &[&format!("T{}", expiry::encode(expiry, now))]);
+    let line = meta(&table::MG, key, &[&format!("T{}", expiry::encode(expiry, now))]);
     Request { effect: Effect::Retime, ..line.finish(&[]) }
 }
 
 pub(crate) fn example(name: &str, key: &[u8]) -> Option<Request> {
-    let command = commands::find(name.to_ascii_lowercase().as_bytes())
+    let command = find_memcached(name.to_ascii_lowercase().as_bytes())
         .filter(|command| command.scope == Scope::Keyed)?;
-    let numbers = match command.name {
-        "cas" => 4,
-        "ms" | "incr" | "decr" | "touch" => 1,
-        _ if commands::has_value(command) => 3,
+    let numbers = match command.syntax {
+        Syntax::Cas => 4,
+        Syntax::Storage => 3,
+        Syntax::MetaSet | Syntax::Counter | Syntax::Touch => 1,
         _ => 0,
     };
     let request = (0..numbers).fold(Line::new(command, key), |line, _| line.number(0)).finish(&[]);
-    Some(match command.merge {
-        Some(Merge::Values) => Request { shape: Shape::Part, ..request }.rebuilt_part(key, b"0"),
+    Some(match command.syntax {
+        Syntax::Retrieval => Request { shape: Shape::Part, ..request }.rebuilt_part(key, b"0"),
         _ => request,
     })
 }
 
 pub(crate) fn miss(request: &Request) -> Option<Frame> {
-    let code = match request.command.name {
-        "get" | "gets" | "gat" | "gats" => return Some(Frame::default()),
-        "me" => return Some("EN\r\n".into()),
-        "cas" | "delete" | "incr" | "decr" | "touch" => return Some("NOT_FOUND\r\n".into()),
-        "set" | "add" | "replace" | "append" | "prepend" => return Some("NOT_STORED\r\n".into()),
-        "mg" => "EN",
-        "ms" => "NS",
-        "md" | "ma" => "NF",
+    let code = match request.command.syntax {
+        Syntax::Retrieval => return Some(Frame::default()),
+        Syntax::MetaDebug => return Some("EN\r\n".into()),
+        Syntax::Cas | Syntax::Delete | Syntax::Counter | Syntax::Touch => {
+            return Some("NOT_FOUND\r\n".into());
+        }
+        Syntax::Storage => return Some("NOT_STORED\r\n".into()),
+        Syntax::MetaGet => "EN",
+        Syntax::MetaSet => "NS",
+        Syntax::MetaDelete | Syntax::MetaCounter => "NF",
         _ => return None,
     };
     let fields = Fields::of(request);

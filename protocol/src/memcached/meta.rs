@@ -3,9 +3,9 @@
 
 use super::decode::Parsed;
 use super::line::Line;
-use super::{BAD_FORMAT, LINE_LIMIT, UNKNOWN, commands, fence, key, refused, tokens};
-use crate::command::{Command, Effect};
-use crate::incoming::{Incoming, RequestLimits};
+use super::{BAD_FORMAT, LINE_LIMIT, UNKNOWN, fence, key, refused, tokens};
+use crate::codec::{Incoming, RequestLimits};
+use crate::command::{Command, Effect, Syntax, memcached as table};
 use crate::request::Quiet;
 
 /// The most words that memcached takes after a meta command's key.
@@ -24,7 +24,7 @@ const BAD_TOKEN: &str = "CLIENT_ERROR bad token in command line format";
 const MAX_LINE: usize = LINE_LIMIT - 400;
 
 pub(super) fn parse(command: &'static Command, words: &[&[u8]], limits: &RequestLimits) -> Parsed {
-    let is_debug = command.is(&commands::ME);
+    let is_debug = command.syntax == Syntax::MetaDebug;
     let Some((&key, mut flags)) = words[1..].split_first() else {
         return Parsed::error(if is_debug { BAD_FORMAT } else { UNKNOWN });
     };
@@ -35,23 +35,24 @@ pub(super) fn parse(command: &'static Command, words: &[&[u8]], limits: &Request
         return debug(key, flags);
     }
     if flags.len() > MAX_OPERANDS {
-        return Parsed::error(match command.name {
-            "mg" => "CLIENT_ERROR options flags are too long",
+        return Parsed::error(match command.syntax {
+            Syntax::MetaGet => "CLIENT_ERROR options flags are too long",
             _ => TOO_MANY_FLAGS,
         });
     }
     let mut length = None;
-    if command.is(&commands::MS) {
+    if command.syntax == Syntax::MetaSet {
         length = flags.split_off_first().and_then(|word| tokens::length(word));
         if length.is_none() {
             return Parsed::error(BAD_FORMAT);
         }
     }
-    let is_fenced = fence::is_needed(command, flags);
-    match line(command, key, length, flags, is_fenced) {
-        Ok(line) if is_fenced => Parsed::Other(Incoming::Keyed(fence::after(line))),
+    match line(command, key, length, flags) {
+        Ok(line) if fence::is_needed(command, flags) => {
+            Parsed::Other(Incoming::Keyed(fence::after(line)))
+        }
         Ok(line) => Parsed::Request(line, length),
-        Err(_) if matches!(command.name, "md" | "ma") => {
+        Err(_) if matches!(command.syntax, Syntax::MetaDelete | Syntax::MetaCounter) => {
             Parsed::error("CLIENT_ERROR invalid or duplicate flag")
         }
         Err(text) => Parsed::Refused(refused(text), length.map_or(0, |length| length + 2)),
@@ -60,8 +61,8 @@ pub(super) fn parse(command: &'static Command, words: &[&[u8]], limits: &Request
 
 fn debug(key: &[u8], flags: &[&[u8]]) -> Parsed {
     let line = match flags {
-        [b"b", ..] => key::decode(key).map(|key| Line::binary(&commands::ME, &key).word(b"b")),
-        _ => Some(Line::new(&commands::ME, key)),
+        [b"b", ..] => key::decode(key).map(|key| Line::binary(&table::ME, &key).word(b"b")),
+        _ => Some(Line::new(&table::ME, key)),
     };
     line.map_or_else(|| Parsed::error(BAD_FORMAT), |line| Parsed::Request(line, None))
 }
@@ -71,7 +72,6 @@ fn line(
     key: &[u8],
     length: Option<usize>,
     flags: &[&[u8]],
-    is_fenced: bool,
 ) -> Result<Line, &'static str> {
     let mut line = match check(key, flags)? {
         Some(binary_key) => Line::binary(command, &binary_key),
@@ -82,7 +82,7 @@ fn line(
     }
     for flag in flags {
         match flag[0] {
-            b'q' if !is_fenced => line.quiet = Quiet::Meta,
+            b'q' if !fence::is_needed(command, flags) => line.quiet = Quiet::Meta,
             // Hints for proxies, which servers ignore.
             b'P' | b'L' if *flag != super::make::RELAYED.as_bytes() => {}
             _ => line = line.word(flag),
@@ -95,9 +95,13 @@ fn line(
 /// Checks the flags in memcached's order, where a later fault's message replaces an earlier one's.
 /// Returns the decoded key if it is in base64.
 fn check(key: &[u8], flags: &[&[u8]]) -> Result<Option<Vec<u8>>, &'static str> {
-    let (mut seen, mut fault, mut binary_key, mut has_unknown) = (0u128, None, None, false);
+    let mut seen = 0u128;
+    let mut fault = None;
+    let mut binary_key = None;
+    let mut has_unknown = false;
     for flag in flags {
-        let (letter, token) = (flag[0], &flag[1..]);
+        let letter = flag[0];
+        let token = &flag[1..];
         if letter >= 127 || seen & (1 << letter) != 0 {
             fault = Some("CLIENT_ERROR duplicate flag");
             break;
@@ -129,13 +133,15 @@ fn check(key: &[u8], flags: &[&[u8]]) -> Result<Option<Vec<u8>>, &'static str> {
 
 fn effect(command: &Command, flags: &[&[u8]]) -> Effect {
     let has = |letter| tokens::flag(flags, letter).is_some();
-    match command.name {
-        "mg" if has(b'N') || has(b'R') => Effect::Update,
-        "mg" if has(b'T') => Effect::Retime,
-        "ms" if has(b'C') || tokens::flag(flags, b'M').is_some_and(|mode| mode != b"S") => {
+    match command.syntax {
+        Syntax::MetaGet if has(b'N') || has(b'R') => Effect::Update,
+        Syntax::MetaGet if has(b'T') => Effect::Retime,
+        Syntax::MetaSet
+            if has(b'C') || tokens::flag(flags, b'M').is_some_and(|mode| mode != b"S") =>
+        {
             Effect::Update
         }
-        "md" if has(b'C') => Effect::Update,
+        Syntax::MetaDelete if has(b'C') => Effect::Update,
         _ => command.effect,
     }
 }

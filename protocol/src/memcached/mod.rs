@@ -5,7 +5,6 @@
 
 pub(crate) mod cas;
 mod classic;
-pub(crate) mod commands;
 pub(crate) mod decode;
 pub(crate) mod edit;
 pub(crate) mod expiry;
@@ -21,7 +20,7 @@ pub(crate) mod sharing;
 pub(crate) mod tokens;
 
 use crate::command::Protocol;
-use crate::reply::Reply;
+use crate::request::Reply;
 
 pub(crate) const END: &[u8] = b"END\r\n";
 

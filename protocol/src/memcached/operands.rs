@@ -4,9 +4,8 @@ use std::time::Duration;
 
 use super::tokens::{self, Words};
 use super::{expiry, key, make, meta};
-use crate::command::Scope;
-use crate::expiry::Expiry;
-use crate::request::{Request, Shape};
+use crate::command::{Effect, Scope, Syntax};
+use crate::request::{Expiry, Request, Shape};
 
 /// What follows a Memcached command's name and key. The decoder has checked its numbers.
 pub struct Operands<'a> {
@@ -26,6 +25,14 @@ impl Request {
         };
         let words = tokens::words(line).into_iter().skip(leading).collect();
         Operands { words, value: block.strip_suffix(b"\r\n").unwrap_or(block), request: self }
+    }
+
+    /// The value of a Memcached `set`.
+    pub fn stored_value(&self) -> Option<&[u8]> {
+        if self.command.syntax != Syntax::Storage || self.effect != Effect::Replace {
+            return None;
+        }
+        tokens::split_line(self.payload()).1.strip_suffix(b"\r\n")
     }
 }
 
@@ -53,7 +60,7 @@ impl<'a> Operands<'a> {
     /// The key of a meta command, as its line has it.
     pub fn written_key(&self) -> Vec<u8> {
         let key = self.request.key();
-        self.flag(b'b').map_or_else(|| key.to_vec(), |_| key::encode(key))
+        if self.flag(b'b').is_some() { key::encode(key) } else { key.to_vec() }
     }
 
     /// What the meta flag `k` adds to a reply.

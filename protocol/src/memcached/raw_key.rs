@@ -3,13 +3,13 @@
 //! `mg` and `me` spell a key in base64 only if an `ms` with `b` stored the item. After `N`, an
 //! append or a counter's growth, they write its raw bytes, which must not be read as replies.
 
-use super::{commands, key};
-use crate::frame::Frame;
-use crate::request::Request;
+use super::key;
+use crate::command::Syntax;
+use crate::request::{Frame, Request};
 
 #[inline]
 pub(super) fn is_possible(request: &Request) -> bool {
-    (request.command.is(&commands::MG) || request.command.is(&commands::ME))
+    matches!(request.command.syntax, Syntax::MetaGet | Syntax::MetaDebug)
         && super::line::has_binary_key(request)
         && !key::is_plain(request.key())
 }

@@ -1,15 +1,30 @@
 //! Reading a server's replies, and checking that each fits its request.
 
-use super::{BAD_FORMAT, END, commands, fence, meta, raw_key, tokens};
-use crate::batch::{Desync, ReplyLimits};
-use crate::frame::Frame;
-use crate::input::Input;
-use crate::reply::{Cause, Failure, Outcome, Reply, Status};
-use crate::request::{Request, Shape};
+use super::{BAD_FORMAT, END, fence, meta, raw_key, tokens};
+use crate::codec::{Desync, Input, ReplyLimits, parse_length};
+use crate::command::Syntax;
+use crate::request::{Cause, Failure, Frame, Outcome, Reply, Request, Shape, Status};
 
 /// No reply line comes near this length.
 const MAX_LINE: usize = 8192;
 
+const TOO_LARGE: &[u8] = b"too large for cache";
+
+/// memcached spells it with both "out" and "Out".
+const NO_MEMORY: &[u8] = b"ut of memory";
+
+/// Nothing is taken off the input until a request's whole reply is there, so the state is what the
+/// oldest unanswered request is, and what the input starts with.
+///
+/// | Request | The input starts with | Outcome | Taken off the input |
+/// |---|---|---|---|
+/// | A part of a batch | Its key's `VALUE` | A hit | The block, and `END` if it is the last part |
+/// | | Another key's `VALUE` | A miss, or a desync if it is the last part | Nothing |
+/// | | `END` | A miss | `END` if it is the last part |
+/// | | An error | That error | The line if it is the last part |
+/// | Whole | `VA`, or a line that its command can get | As `judge` says | The line and any block |
+/// | Whole, with a value | An error that leaves the value unread | That error; the decoder is poisoned | The line |
+/// | Any, once poisoned | Anything | A desync | Nothing |
 #[derive(Debug, Default)]
 pub(crate) struct Decoder {
     /// Set when the server may be reading a value as commands: what it says next is for nobody.
@@ -31,7 +46,10 @@ impl Decoder {
         }
         let fields = input.strip_prefix(b"VALUE ")?.strip_prefix(request.key())?;
         let (length, rest) = next_number(next_number(fields)?.1)?;
-        let block = rest.strip_prefix(b"\r\n").filter(|_| length <= limits.size)?;
+        let block = rest.strip_prefix(b"\r\n")?;
+        if length > limits.size {
+            return None;
+        }
         let frame_len = input.len() - block.len() + length + 2;
         take_frame(input, frame_len, if remaining == 1 { END } else { b"" }).ok()?
     }
@@ -53,7 +71,8 @@ impl Decoder {
             return decode_irregular(input, request, limits);
         }
         let Some(line) = first_line(input, 0)? else { return Ok(None) };
-        let (line_len, is_last) = (line.len() + 2, remaining == 1);
+        let line_len = line.len() + 2;
+        let is_last = remaining == 1;
 
         if request.shape == Shape::Part {
             // Values come in the order of the keys, so anything but this key's value is its miss.
@@ -68,7 +87,7 @@ impl Decoder {
                 None if line != b"END" => {}
                 _ => {
                     input.advance(if is_last { line_len } else { 0 });
-                    return Ok(Some(Ok(Reply { frame: Frame::default(), status: Status::Miss })));
+                    return Ok(Some(Ok(Reply::new(Frame::default(), Status::Miss))));
                 }
             }
         } else if let Some(frame_len) = meta_value_len(request, line, limits)? {
@@ -88,9 +107,11 @@ impl Decoder {
 #[inline(always)]
 fn next_number(text: &[u8]) -> Option<(usize, &[u8])> {
     let [b' ', first @ b'0'..=b'9', rest @ ..] = text else { return None };
-    let (mut number, mut rest) = (u32::from(first - b'0'), rest);
+    let mut number = u32::from(first - b'0');
+    let mut rest = rest;
     while let [digit @ b'0'..=b'9', after @ ..] = rest {
-        (number, rest) = (number.checked_mul(10)?.checked_add(u32::from(digit - b'0'))?, after);
+        number = number.checked_mul(10)?.checked_add(u32::from(digit - b'0'))?;
+        rest = after;
     }
     Some((number as usize, rest))
 }
@@ -102,14 +123,13 @@ fn decode_irregular(
     request: &Request,
     limits: &ReplyLimits,
 ) -> Result<Option<Outcome>, Desync> {
-    let (trailer, key_start) = match fence::follows(request) {
-        true if input.starts_with(fence::REPLY) => {
-            input.advance(fence::REPLY.len());
-            return Ok(Some(Ok(Reply::done(Frame::default()))));
-        }
-        true => (fence::REPLY, None),
-        false => (&b""[..], raw_key::start(input)),
-    };
+    let is_fenced = fence::follows(request);
+    if is_fenced && input.starts_with(fence::REPLY) {
+        input.advance(fence::REPLY.len());
+        return Ok(Some(Ok(Reply::done(Frame::default()))));
+    }
+    let trailer = if is_fenced { fence::REPLY } else { b"" };
+    let key_start = if is_fenced { None } else { raw_key::start(input) };
     let key_end = key_start.map_or(0, |start| start + request.key().len());
     let Some(line) = first_line(input, key_end)? else { return Ok(None) };
     let (frame_len, verdict) = match meta_value_len(request, line, limits)? {
@@ -142,9 +162,10 @@ fn meta_value_len(
     line: &[u8],
     limits: &ReplyLimits,
 ) -> Result<Option<usize>, Desync> {
-    let (Some(fields), "mg" | "ma") = (line.strip_prefix(b"VA "), request.command.name) else {
+    let Some(fields) = line.strip_prefix(b"VA ") else { return Ok(None) };
+    if !matches!(request.command.syntax, Syntax::MetaGet | Syntax::MetaCounter) {
         return Ok(None);
-    };
+    }
     frame_len(line.len() + 2, fields.split(|&byte| byte == b' ').next(), limits).map(Some)
 }
 
@@ -154,7 +175,7 @@ fn frame_len(
     length: Option<&[u8]>,
     limits: &ReplyLimits,
 ) -> Result<usize, Desync> {
-    let length = length.and_then(crate::resp::parse_length).ok_or(Desync::Malformed)?;
+    let length = length.and_then(parse_length).ok_or(Desync::Malformed)?;
     if length > limits.size { Err(Desync::TooLarge) } else { Ok(line_len + length + 2) }
 }
 
@@ -182,7 +203,7 @@ type Verdict = Result<Status, Cause>;
 #[inline]
 fn outcome(verdict: Verdict, frame: Frame) -> Outcome {
     match verdict {
-        Ok(status) => Ok(Reply { frame, status }),
+        Ok(status) => Ok(Reply::new(frame, status)),
         // The server may be a proxy itself, whose own server got the request.
         Err(cause) => {
             Err(Failure::from_server(cause, frame).applied_if(cause == Cause::Unavailable))
@@ -191,28 +212,31 @@ fn outcome(verdict: Verdict, frame: Frame) -> Outcome {
 }
 
 fn judge(request: &Request, line: &[u8]) -> Result<Verdict, Desync> {
+    use Syntax::*;
     let code = &line[tokens::next(line, &mut 0).unwrap_or_default()];
-    let is_classic_storage =
-        commands::has_value(request.command) && !commands::is_meta(request.command);
-    Ok(Ok(match (request.command.name, code) {
-        (_, b"STORED") if is_classic_storage => Status::Done,
-        (_, b"NOT_STORED" | b"EXISTS") if is_classic_storage => Status::Unmet,
-        ("cas" | "delete" | "incr" | "decr" | "touch", b"NOT_FOUND") => Status::Miss,
-        ("delete", b"DELETED") | ("touch", b"TOUCHED") => Status::Done,
-        ("incr" | "decr", [b'0'..=b'9', ..]) => Status::Done,
-        ("mg" | "ms" | "md" | "ma", b"HD" | b"OK") | ("me", b"ME") => Status::Done,
-        ("mg" | "me", b"EN") | ("ms" | "md" | "ma", b"NF") => Status::Miss,
-        ("ms" | "md" | "ma", b"NS" | b"EX") => Status::Unmet,
-        ("version", b"VERSION") | ("flush_all", b"OK") => Status::Done,
+    Ok(Ok(match (request.command.syntax, code) {
+        (Storage | Cas, b"STORED") => Status::Done,
+        (Storage | Cas, b"NOT_STORED" | b"EXISTS") => Status::Unmet,
+        (Cas | Delete | Counter | Touch, b"NOT_FOUND") => Status::Miss,
+        (Delete, b"DELETED") | (Touch, b"TOUCHED") | (Counter, [b'0'..=b'9', ..]) => Status::Done,
+        (MetaGet | MetaSet | MetaDelete | MetaCounter, b"HD" | b"OK") => Status::Done,
+        (MetaGet | MetaDebug, b"EN") | (MetaSet | MetaDelete | MetaCounter, b"NF") => Status::Miss,
+        (MetaSet | MetaDelete | MetaCounter, b"NS" | b"EX") => Status::Unmet,
+        (MetaDebug, b"ME") | (Version, b"VERSION") | (Flush, b"OK") => Status::Done,
         (_, b"ERROR") if line.starts_with(b"ERROR Too many") => return Ok(Err(Cause::Unavailable)),
         (_, b"ERROR" | b"CLIENT_ERROR") => Status::Refused,
-        (_, b"SERVER_ERROR") if line.ends_with(b"too large for cache") => Status::Refused,
-        (_, b"SERVER_ERROR") if memchr::memmem::find(line, b"ut of memory").is_some() => {
+        (_, b"SERVER_ERROR") if line.ends_with(TOO_LARGE) => Status::Refused,
+        (_, b"SERVER_ERROR") if memchr::memmem::find(line, NO_MEMORY).is_some() => {
             return Ok(Err(Cause::Error));
         }
         (_, b"SERVER_ERROR") => return Ok(Err(Cause::Unavailable)),
         _ => return Err(Desync::Unexpected),
     }))
+}
+
+/// Whether an error says that the value is too large, or that there is no memory for it.
+pub(crate) fn says_no_room(error: &[u8]) -> bool {
+    [TOO_LARGE, NO_MEMORY].iter().any(|text| memchr::memmem::find(error, text).is_some())
 }
 
 /// memcached skips the value of a refused `ms`, but not that of a line which it can't read at all.
@@ -221,6 +245,6 @@ fn leaves_value_unread(request: &Request, line: &[u8]) -> bool {
         || line == BAD_FORMAT.as_bytes() || line == meta::TOO_MANY_FLAGS.as_bytes();
     let is_unread = line.starts_with(b"ERROR")
         || (line.starts_with(b"CLIENT_ERROR")
-            && (!commands::is_meta(request.command) || is_unreadable_ms()));
-    is_unread && commands::has_value(request.command)
+            && (!request.command.syntax.is_meta() || is_unreadable_ms()));
+    is_unread && request.command.syntax.has_value()
 }

@@ -3,8 +3,7 @@
 use super::edit::edit_words;
 use super::line::Fields;
 use super::{meta, tokens};
-use crate::reply::Reply;
-use crate::request::Request;
+use crate::request::{Reply, Request};
 
 /// memcached refuses a long token, so two requests would then differ in more than the token.
 pub(crate) fn is_steady(request: &Request) -> bool {
@@ -17,13 +16,10 @@ pub(crate) fn is_steady(request: &Request) -> bool {
 /// The request's line, around its opaque token.
 pub(crate) fn without_opaque(request: &Request) -> [&[u8]; 2] {
     let token = Fields::of(request).flag(b'O').map_or(0..0, |token| request.frame.range_of(token));
-    match token.is_empty() {
-        true => [request.payload(), &[]],
-        false => [
-            &request.frame[request.payload.range().start..token.start],
-            &request.frame[token.end..],
-        ],
+    if token.is_empty() {
+        return [request.payload(), &[]];
     }
+    [&request.frame[request.payload.range().start..token.start], &request.frame[token.end..]]
 }
 
 pub(crate) fn is_personal(reply: &Reply) -> bool {
@@ -35,10 +31,8 @@ pub(crate) fn is_personal(reply: &Reply) -> bool {
 pub(crate) fn with_own_opaque(request: &Request, reply: Reply) -> Reply {
     let Some(token) = Fields::of(request).flag(b'O') else { return reply };
     edit_words(reply, |words| {
-        words
-            .iter_mut()
-            .skip(1)
-            .filter(|flag| flag[0] == b'O')
-            .for_each(|flag| *flag = [b"O", token].concat())
+        for flag in words.iter_mut().skip(1).filter(|flag| flag[0] == b'O') {
+            *flag = [b"O", token].concat();
+        }
     })
 }

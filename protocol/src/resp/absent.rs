@@ -1,31 +1,8 @@
 //! What Redis answers when a command's key doesn't exist.
 
 use super::{args, put_header};
-use crate::frame::Frame;
-use crate::request::Request;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Absent {
-    /// The command creates the key, fails, or has an answer that depends on its options.
-    Unknown,
-    /// For a write whose only answer is `OK`.
-    Acknowledged,
-    Nil,
-    NilArray,
-    Zero,
-    MinusTwo,
-    NoType,
-    EmptyString,
-    EmptyArray,
-    EmptyMap,
-    EmptySet,
-    EmptyScan,
-    /// Nil, or an empty array if a count is given.
-    NilOrEmpty,
-    /// A nil for each argument after the key.
-    NilEach,
-    ZeroEach,
-}
+use crate::command::Absent;
+use crate::request::{Frame, Request};
 
 pub(crate) fn reply(request: &Request) -> Option<Frame> {
     let by_version = |resp2, resp3| if request.dialect.resp3 { resp3 } else { resp2 };

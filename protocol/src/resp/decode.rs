@@ -2,24 +2,25 @@
 
 use std::ops::Range;
 
-use super::{
-    Keys, args, encode, error, inline, is, keys, make, parse_integer, parse_length, short_bulk,
-    table, wrong_arity,
+use super::{args, encode, error, inline, is, keys, make, parse_integer, short_bulk, wrong_arity};
+use crate::codec::{Incoming, Input, MAX_NAME, Parts, RequestLimits, parse_length};
+use crate::command::{
+    Command, Keys, Merge, Scope, Verb, find_redis, find_subcommand, redis as table,
 };
-use crate::command::{Command, Merge, Scope};
-use crate::frame::Frame;
-use crate::incoming::{Incoming, Parts, RequestLimits};
-use crate::input::Input;
-use crate::reply::Reply;
-use crate::request::{Dialect, Request, Span};
+use crate::request::{Dialect, Frame, Reply, Request, Span};
 
 /// No valid `*` or `$` header is longer.
 const MAX_HEADER: usize = 24;
 
-/// However low the limit on values is, a command's name gets through.
-pub(crate) const MAX_NAME: usize = 32;
-
-/// How far the frame at the start of the input has been read.
+/// How far the frame at the start of the input has been read. Nothing is taken until it is whole.
+///
+/// | State | `cursor` | `pending` | What ends it |
+/// |---|---|---|---|
+/// | Between frames | 0 | 0 | A whole `*` header starts an array, and any other byte an inline command |
+/// | In an array | At the next `$` header | Over 0 | The last argument: the frame is taken and classified |
+/// | In an inline command | Past what has no line end | 0 | A line end: the words are made an array, and classified |
+///
+/// In any state, bad framing or a size over the limits closes the connection.
 #[derive(Debug, Default)]
 pub(crate) struct Decoder {
     /// Where the next argument starts; for an inline command, how much has been searched.
@@ -48,15 +49,19 @@ impl Decoder {
         limits: &RequestLimits,
         dialect: Dialect,
     ) -> Option<Request> {
-        let start: &[u8; 13] = input.first_chunk().filter(|_| self.cursor == 0)?;
+        let start: &[u8; 13] = input.first_chunk()?;
+        if self.cursor != 0 {
+            return None;
+        }
         if start != b"*2\r\n$3\r\nGET\r\n" && start != b"*2\r\n$3\r\nget\r\n" {
             return None;
         }
         let key = short_bulk(input, start.len())?;
         let length = key.end + 2;
-        (key.len() <= limits.key && limits.arguments >= 2 && length <= limits.request).then(|| {
-            Request { dialect, ..Request::whole(table::GET, input.take(length), key.into()) }
-        })
+        if key.len() > limits.key || limits.arguments < 2 || length > limits.request {
+            return None;
+        }
+        Some(Request { dialect, ..Request::whole(table::GET, input.take(length), key.into()) })
     }
 
     pub fn decode(
@@ -109,7 +114,8 @@ impl Decoder {
             let (text, end) = self.header(input, 0)?;
             match length(&input[text.clone()]) {
                 Some(count @ 1..) if count <= limits.arguments => {
-                    (self.pending, self.cursor) = (count, end)
+                    self.pending = count;
+                    self.cursor = end;
                 }
                 _ if parse_integer(&input[text]).is_some_and(|count| count <= 0) => {
                     input.advance(end);
@@ -131,7 +137,8 @@ impl Decoder {
                 return Err(fault("command is larger than the listener's limits.unread_requests"));
             }
             self.is_irregular |= input.get(end - 2..end).ok_or(Stop::Incomplete)? != b"\r\n";
-            (self.pending, self.cursor) = (self.pending - 1, end);
+            self.pending -= 1;
+            self.cursor = end;
         }
         let frame = input.take(std::mem::take(&mut self.cursor));
         Ok(Some(if std::mem::take(&mut self.is_irregular) {
@@ -185,20 +192,19 @@ fn plain_command(
     limits: &RequestLimits,
 ) -> Option<(&'static Command, Range<usize>, usize)> {
     let &[b'*', count @ (b'2' | b'3'), b'\r', b'\n'] = input.first_chunk()? else { return None };
-    let (count, name) = (usize::from(count - b'0'), short_bulk(input, 4)?);
+    let count = usize::from(count - b'0');
+    let name = short_bulk(input, 4)?;
     let key = short_bulk(input, name.end + 2).filter(|key| key.len() <= limits.key)?;
     let last = if count == 3 {
         short_bulk(input, key.end + 2).filter(|value| value.len() <= limits.value)?
     } else {
         key.clone()
     };
-    let command = table::find(&input[name])
-        .filter(|command| command.is_plain && fits_arity(command, count))?;
-    (count <= limits.arguments && last.end + 2 <= limits.request).then_some((
-        command,
-        key,
-        last.end + 2,
-    ))
+    let command = find_redis(&input[name])?;
+    let length = last.end + 2;
+    let is_within_limits = count <= limits.arguments && length <= limits.request;
+    (command.is_plain && command.fits_arity(count) && is_within_limits)
+        .then_some((command, key, length))
 }
 
 #[inline]
@@ -211,7 +217,7 @@ fn classify(frame: Frame, limits: &RequestLimits, dialect: Dialect) -> Option<In
     let mut cursor = 0;
     let count = args::header(&frame, &mut cursor)?;
     let name = &frame[args::next(&frame, &mut cursor)?];
-    let Some(command) = table::find(name) else {
+    let Some(command) = find_redis(name) else {
         let is_http = is(name, "post") || is(name, "host:");
         return Some(if is_http {
             Incoming::http()
@@ -219,11 +225,11 @@ fn classify(frame: Frame, limits: &RequestLimits, dialect: Dialect) -> Option<In
             Incoming::Answered(unknown_command(&args::of(&frame)))
         });
     };
-    if !fits_arity(command, count) {
-        return Some(match command.name {
+    if !command.fits_arity(count) {
+        return Some(match command.verb {
             // Even a malformed one ends the transaction, which only the session can do.
-            "exec" => Incoming::Session(make::command(&args::of(&frame), dialect)),
-            name => Incoming::Answered(wrong_arity(name)),
+            Some(Verb::Exec) => Incoming::Session(make::command(&args::of(&frame), dialect)),
+            _ => Incoming::Answered(wrong_arity(command.name)),
         });
     }
     Some(check(command, frame, cursor, limits, dialect).unwrap_or_else(Incoming::Answered))
@@ -239,25 +245,25 @@ fn check(
 ) -> Result<Incoming, Reply> {
     let args = args::of(&frame);
     if command.scope == Scope::Container {
-        command = table::find_subcommand(command, args[1])
-            .ok_or_else(|| make::unknown_subcommand(&args))?;
+        command =
+            find_subcommand(command, args[1]).ok_or_else(|| make::unknown_subcommand(&args))?;
     }
-    if !fits_arity(command, args.len())
+    if !command.fits_arity(args.len())
         || (command.merge == Some(Merge::Unanimous) && args.len().is_multiple_of(2))
     {
         return Err(wrong_arity(command.name));
     }
     if command.scope == Scope::Refused {
-        let name = command.name.replace('|', " ").to_uppercase();
+        let name = command.title();
         return Err(error(format!(
             "ERR {name} is not available through Cacheway: it concerns a single server, so send it there"
         )));
     }
-    let positions = command.keys.positions(&args);
+    let positions = keys::positions(command, &args);
     if positions.iter().any(|&at| args[at].len() > limits.key) {
         return Err(error("ERR key is longer than the listener's limits.key"));
     }
-    if command.keys == Keys::Sort && keys::has_unplaceable_pattern(&args) {
+    if command.keys == Keys::Sort && keys::has_unplaceable_pattern(command, &args) {
         return Err(error(
             "CROSSSLOT BY and GET patterns of SORT need the sorted key's hash tag, before the '*'",
         ));
@@ -276,12 +282,6 @@ fn check(
     } else {
         Incoming::Session(request)
     })
-}
-
-#[inline]
-fn fits_arity(command: &Command, count: usize) -> bool {
-    let arity = usize::from(command.arity.unsigned_abs());
-    count == arity || (command.arity < 0 && count > arity)
 }
 
 /// Redis quotes up to 128 bytes of the name and as many of the arguments.

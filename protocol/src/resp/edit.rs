@@ -2,11 +2,9 @@
 
 use std::borrow::Cow;
 
-use super::{Value, args, encode, keys, table};
-use crate::command::Command;
-use crate::frame::Frame;
-use crate::reply::{Reply, Status};
-use crate::request::{Request, Shape};
+use super::{Value, args, encode, keys};
+use crate::command::{Command, ReplyKeys, resolve};
+use crate::request::{Frame, Reply, Request, Shape, Status};
 
 pub(crate) fn with_keys(request: &Request, rename: impl Fn(&[u8]) -> Vec<u8>) -> Request {
     if request.shape == Shape::Part {
@@ -15,7 +13,9 @@ pub(crate) fn with_keys(request: &Request, rename: impl Fn(&[u8]) -> Vec<u8>) ->
     let mut frame = Vec::new();
     for args in args::commands(&request.frame) {
         let mut renamed: Vec<Cow<[u8]>> = args.iter().copied().map(Cow::Borrowed).collect();
-        keys::positions_in(&args).into_iter().for_each(|at| renamed[at] = rename(args[at]).into());
+        for at in keys::positions_in(&args) {
+            renamed[at] = rename(args[at]).into();
+        }
         frame.extend(encode(&renamed));
     }
     with_frame(request, frame.into())
@@ -29,32 +29,16 @@ pub(super) fn with_frame(request: &Request, frame: Frame) -> Request {
     changed
 }
 
-pub(crate) fn reply_names_keys(command: &Command) -> bool {
-    matches!(
-        command.name,
-        "blpop"
-            | "brpop"
-            | "bzpopmin"
-            | "bzpopmax"
-            | "lmpop"
-            | "blmpop"
-            | "zmpop"
-            | "bzmpop"
-            | "xread"
-            | "xreadgroup"
-            | "exec"
-    )
-}
-
 pub(crate) fn restore_keys(
     request: &Request,
     reply: Reply,
     rename: impl Fn(&[u8]) -> Vec<u8>,
 ) -> Reply {
-    let Some(mut value) = Value::of(&reply).filter(|_| reply.status == Status::Done) else {
+    if reply.status != Status::Done || request.shape == Shape::Part {
         return reply;
-    };
-    let keys = request.keys();
+    }
+    let Some(mut value) = Value::of(&reply) else { return reply };
+    let keys = keys::of(request);
     let restore = |name: &mut Value| {
         if let Value::Bulk(name) = name
             && let Some(key) = keys.iter().find(|key| rename(key) == name[..])
@@ -62,26 +46,36 @@ pub(crate) fn restore_keys(
             *name = Frame::copy_from_slice(key);
         }
     };
-    if request.command.name == "exec" {
+    if request.is_exec() {
         for (args, result) in args::commands(&request.frame).skip(1).zip(value.items_mut()) {
-            table::resolve(&args)
-                .into_iter()
-                .for_each(|command| visit_keys(command, result, &restore));
+            if let Some(command) = resolve(&args) {
+                visit_keys(command, result, &restore);
+            }
         }
     } else {
         visit_keys(request.command, &mut value, &restore);
     }
-    value.reply(request.dialect.resp3)
+    reply.edited_to(value.reply(request.dialect.resp3))
 }
 
 fn visit_keys(command: &Command, reply: &mut Value, visit: &impl Fn(&mut Value)) {
-    let visit_first = |pair: &mut Value| pair.items_mut().first_mut().into_iter().for_each(visit);
-    match reply {
-        _ if !reply_names_keys(command) => {}
-        Value::Map(streams) => streams.iter_mut().step_by(2).for_each(visit),
-        Value::Array(streams) if command.name.starts_with("xread") => {
-            streams.iter_mut().for_each(visit_first)
+    let visit_first = |pair: &mut Value| {
+        if let Some(name) = pair.items_mut().first_mut() {
+            visit(name);
         }
-        popped => visit_first(popped),
+    };
+    match (command.reply_keys, reply) {
+        (None, _) => {}
+        (Some(ReplyKeys::Popped), popped) => visit_first(popped),
+        (Some(ReplyKeys::Streams), Value::Map(streams)) => {
+            for name in streams.iter_mut().step_by(2) {
+                visit(name);
+            }
+        }
+        (Some(ReplyKeys::Streams), streams) => {
+            for stream in streams.items_mut() {
+                visit_first(stream);
+            }
+        }
     }
 }

@@ -2,26 +2,16 @@
 
 use std::time::Duration;
 
-use super::{Args, is, make, parse_integer};
-use crate::command::Effect;
-use crate::expiry::{Expiry, Retimed};
-use crate::request::{Request, Shape};
-
-#[derive(Clone, Copy, PartialEq)]
-pub struct Unit {
-    pub milliseconds: u64,
-    pub is_absolute: bool,
-}
-
-pub const EX: Unit = Unit { milliseconds: 1000, is_absolute: false };
-pub const PX: Unit = Unit { milliseconds: 1, is_absolute: false };
-pub const EXAT: Unit = Unit { is_absolute: true, ..EX };
-pub const PXAT: Unit = Unit { is_absolute: true, ..PX };
+use super::{Args, args, make, parse_integer};
+use crate::command::{Command, ExpiryAt, PX, PXAT, Role, Unit, redis as table};
+use crate::request::{Expiry, Request, Retimed, Shape};
 
 impl Unit {
     pub fn of(option: &[u8]) -> Option<Unit> {
-        let units = [("ex", EX), ("px", PX), ("exat", EXAT), ("pxat", PXAT)];
-        units.into_iter().find(|(name, _)| is(option, name)).map(|(_, unit)| unit)
+        match args::role_of(option, table::SET_OPTIONS) {
+            Role::Time(unit) => Some(unit),
+            _ => None,
+        }
     }
 
     /// `None` for a time that is invalid or has passed.
@@ -29,42 +19,35 @@ impl Unit {
         let time = parse_integer(time)?.checked_mul(self.milliseconds as i64)?;
         let time = Duration::from_millis(time.try_into().ok()?);
         let left = if self.is_absolute { time.checked_sub(now)? } else { time };
-        let overflows = i64::try_from((now + left).as_millis()).is_err();
+        let overflows = i64::try_from(now.saturating_add(left).as_millis()).is_err();
         (!left.is_zero() && !overflows).then_some(Expiry::After(left))
     }
 }
 
-/// What the options of `SET` or `GETEX` say of the key's time.
-#[derive(Clone, Copy)]
-enum Lifetime<'a> {
-    Given(Unit, &'a [u8]),
-    Kept,
-    Removed,
+/// The options of a `SET` or `GETEX`, parted into the one that concerns the key's time and the rest.
+struct Parted<'a> {
+    /// With the operand of a [`Role::Time`].
+    time: Option<(Role, &'a [u8])>,
+    /// The command without that option.
+    rest: Args<'a>,
 }
 
-impl<'a> Lifetime<'a> {
-    /// It and the other options, or `None` if Redis will refuse them. An option may be repeated,
-    /// and then the last counts.
-    fn among(options: &[&'a [u8]]) -> Option<(Option<Self>, Args<'a>)> {
-        let (mut options, mut found, mut others) = (options.iter().copied(), None, Args::new());
-        while let Some(option) = options.next() {
-            let lifetime = match Unit::of(option) {
-                Some(unit) => Self::Given(unit, options.next()?),
-                None if is(option, "keepttl") => Self::Kept,
-                None if is(option, "persist") => Self::Removed,
-                None => {
-                    others.push(option);
-                    continue;
-                }
-            };
-            match (found.replace(lifetime), lifetime) {
-                (None, _) | (Some(Self::Kept), Self::Kept) => {}
-                (Some(Self::Removed), Self::Removed) => {}
-                (Some(Self::Given(earlier, _)), Self::Given(unit, _)) if earlier == unit => {}
-                _ => return None,
+impl<'a> Parted<'a> {
+    /// `None` if Redis will refuse the options. One may be repeated, and then the last counts.
+    fn of(command: &Command, args: &[&'a [u8]]) -> Option<Parted<'a>> {
+        let mut rest = Args::from_slice(&args[..command.options?.from.into()]);
+        let mut time = None;
+        for (at, role) in args::options(command, args) {
+            let words = args.get(at..=at + role.operands())?;
+            if !matches!(role, Role::Time(_) | Role::KeepsTime | Role::RemovesTime) {
+                rest.extend_from_slice(words);
+            } else if time.is_none_or(|(earlier, _)| earlier == role) {
+                time = Some((role, words[role.operands()]));
+            } else {
+                return None;
             }
         }
-        Some((found, others))
+        Some(Parted { time, rest })
     }
 }
 
@@ -86,51 +69,49 @@ pub(crate) fn retimed(
         let built = make::command(&[before, &[&time], after].concat(), request.dialect);
         Retimed::Changed(Request { origin: request.origin, ..built })
     };
-    if request.effect == Effect::Remove {
-        return Retimed::Unchanged;
-    }
-    if request.shape == Shape::Part {
-        return changed(
-            Some(Expiry::Never),
-            &[b"SET", request.key(), request.payload(), b"PX"],
-            &[],
-        );
-    }
-    let args = request.args();
-    let expire = |unit: Unit| changed(unit.read(args[2], now), &[b"PEXPIRE", args[1]], &args[3..]);
-    match request.command.name {
-        "set" | "getex" => {
-            let (head, options) = args.split_at(if request.command.name == "set" { 3 } else { 2 });
-            let Some((lifetime, others)) = Lifetime::among(options) else {
+    let for_ever = Some(Expiry::Never);
+    let command = request.command;
+    // Reading the whole command for each of its parts would take quadratic time.
+    let args = if request.shape == Shape::Part { Args::new() } else { request.args() };
+    match command.expiry {
+        ExpiryAt::Nowhere | ExpiryAt::Word(_) | ExpiryAt::MetaFlags => Retimed::Unchanged,
+        ExpiryAt::Option => {
+            let Some(Parted { time, mut rest }) = Parted::of(command, &args) else {
                 return Retimed::Unchanged;
             };
-            let expiry = match lifetime {
-                Some(Lifetime::Given(unit, time)) => unit.read(time, now),
-                Some(Lifetime::Kept) => return Retimed::NeedsFollowUp,
-                Some(Lifetime::Removed) if request.command.name == "set" => None,
-                Some(Lifetime::Removed) | None => Some(Expiry::Never),
+            let expiry = match time {
+                Some((Role::Time(unit), time)) => unit.read(time, now),
+                Some((Role::KeepsTime, _)) => return Retimed::NeedsFollowUp,
+                _ => for_ever,
             };
-            changed(expiry, &[head, &others, &[b"PX"]].concat(), &[])
+            rest.push(b"PX");
+            changed(expiry, &rest, &[])
         }
-        "setex" => changed(EX.read(args[2], now), &[b"PSETEX", args[1]], &args[3..]),
-        "psetex" => changed(PX.read(args[2], now), &args[..2], &args[3..]),
-        "mset" if args.len() == 3 => {
-            changed(Some(Expiry::Never), &[b"SET", args[1], args[2], b"PX"], &[])
+        ExpiryAt::BeforeValue(unit) => {
+            changed(unit.read(args[2], now), &[b"PSETEX", args[1]], &args[3..])
         }
-        "expire" => expire(EX),
-        "pexpire" => expire(PX),
-        "expireat" => expire(EXAT),
-        "pexpireat" => expire(PXAT),
-        "persist" => changed(Some(Expiry::Never), &[b"PEXPIRE", args[1]], &[]),
-        "restore" | "restore-asking" => {
-            let options: Vec<_> =
-                args[4..].iter().copied().filter(|option| !is(option, "absttl")).collect();
-            let unit = if options.len() + 4 < args.len() { PXAT } else { PX };
-            let expiry =
-                if args[2] == b"0" { Some(Expiry::Never) } else { unit.read(args[2], now) };
-            changed(expiry, &args[..2], &[&args[3..4], &options].concat())
+        ExpiryAt::AfterKey(unit) => {
+            changed(unit.read(args[2], now), &[b"PEXPIRE", args[1]], &args[3..])
         }
-        "watch" | "getdel" => Retimed::Unchanged,
-        _ => Retimed::NeedsFollowUp,
+        ExpiryAt::BeforeDump => {
+            let mut unit = PX;
+            let mut after = Args::from_slice(&args[3..4]);
+            for (at, role) in args::options(command, &args) {
+                match role {
+                    Role::AbsoluteTime => unit = PXAT,
+                    _ => after.extend(args[at..].iter().copied().take(1 + role.operands())),
+                }
+            }
+            let expiry = if args[2] == b"0" { for_ever } else { unit.read(args[2], now) };
+            changed(expiry, &args[..2], &after)
+        }
+        ExpiryAt::NeverForKey => changed(for_ever, &[b"PEXPIRE", args[1]], &[]),
+        ExpiryAt::NeverForValues if request.shape == Shape::Part => {
+            changed(for_ever, &[b"SET", request.key(), request.payload(), b"PX"], &[])
+        }
+        ExpiryAt::NeverForValues if args.len() == 3 => {
+            changed(for_ever, &[b"SET", args[1], args[2], b"PX"], &[])
+        }
+        ExpiryAt::NeverForValues | ExpiryAt::Missing => Retimed::NeedsFollowUp,
     }
 }

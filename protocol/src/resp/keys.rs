@@ -1,116 +1,67 @@
 //! Finding the keys among a command's arguments.
 
+use std::ops::Range;
+
 use smallvec::{SmallVec, smallvec};
 
-use super::{args, is, parse_integer, table};
+use super::{args, parse_integer};
+use crate::command::{Command, DatabaseAt, Keys, Role, resolve};
 use crate::request::Request;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Keys {
-    None,
-    At(u8),
-    /// A negative `last` counts from the end.
-    Range {
-        first: u8,
-        last: i8,
-        step: u8,
-    },
-    /// A count at this position, then that many keys.
-    Counted(u8),
-    /// A destination, a count, then that many keys.
-    FirstAndCounted,
-    /// The first half of what follows `STREAMS`.
-    Streams,
-    /// The first argument, and what follows `STORE` or `STOREDIST` from this position on.
-    StoreAfter(u8),
-    Sort,
-    Migrate,
-}
+pub(super) type Positions = SmallVec<[usize; 4]>;
 
-pub(crate) type Positions = SmallVec<[usize; 4]>;
-
-impl Keys {
-    /// Where the keys are, in a command whose arity has been checked. Empty if the arguments are
-    /// malformed: any server can say so, in its own words.
-    pub fn positions(self, args: &[&[u8]]) -> Positions {
-        match self {
-            Keys::None => Positions::new(),
-            Keys::At(position) => smallvec![position.into()],
-            Keys::Range { first, last, step } => {
-                let last = if last < 0 {
-                    args.len() - usize::from(last.unsigned_abs())
-                } else {
-                    last as usize
-                };
-                (first.into()..=last).step_by(step.into()).collect()
-            }
-            Keys::Counted(position) => counted(args, position.into()).collect(),
-            Keys::FirstAndCounted => [1].into_iter().chain(counted(args, 2)).collect(),
-            Keys::Streams => {
-                let start = stream_options(args)
-                    .find(|&at| is(args[at], "streams"))
-                    .map_or(args.len(), |at| at + 1);
-                (start..start + (args.len() - start) / 2).collect()
-            }
-            Keys::StoreAfter(start) => {
-                let stores = |name| is(name, "store") || is(name, "storedist");
-                let stored = options(args, start.into(), |name| stores(name).into())
-                    .filter(|&at| stores(args[at]));
-                [1].into_iter()
-                    .chain(stored.map(|at| at + 1).filter(|&at| at < args.len()).last())
-                    .collect()
-            }
-            Keys::Sort => [1].into_iter().chain(sort_operands(args).map(|(at, _)| at)).collect(),
-            Keys::Migrate if !args[3].is_empty() => smallvec![3],
-            Keys::Migrate => {
-                let operands = |name| if is(name, "auth2") { 2 } else { is(name, "auth").into() };
-                let start = options(args, 6, operands).find(|&at| is(args[at], "keys"));
-                start.map_or_else(|| smallvec![3], |at| (at + 1..args.len()).collect())
-            }
+/// Where the keys are, in a command whose arity has been checked. Empty if the arguments are
+/// malformed: any server can say so, in its own words.
+pub(super) fn positions(command: &Command, args: &[&[u8]]) -> Positions {
+    let after_options = || Some(args::find_option(command, args, Role::KeysFollow)? + 1);
+    match command.keys {
+        Keys::None => Positions::new(),
+        Keys::At(position) => smallvec![position.into()],
+        Keys::Range { first, last, step } => {
+            let distance = usize::from(last.unsigned_abs());
+            let last = if last < 0 { args.len() - distance } else { distance };
+            (first.into()..=last).step_by(step.into()).collect()
         }
+        Keys::Counted(position) => counted(args, position.into()).collect(),
+        Keys::FirstAndCounted => [1].into_iter().chain(counted(args, 2)).collect(),
+        Keys::Streams => {
+            let start = after_options().unwrap_or(args.len());
+            (start..start + (args.len() - start) / 2).collect()
+        }
+        Keys::FirstAndDestination => {
+            let destination = key_operands(command, args).last().map(|(at, _)| at);
+            [1].into_iter().chain(destination).collect()
+        }
+        Keys::Sort => {
+            [1].into_iter().chain(key_operands(command, args).map(|(at, _)| at)).collect()
+        }
+        Keys::Migrate => match after_options() {
+            Some(start) if args[3].is_empty() => (start..args.len()).collect(),
+            _ => smallvec![3],
+        },
     }
 }
 
-fn counted(args: &[&[u8]], position: usize) -> std::ops::Range<usize> {
+fn counted(args: &[&[u8]], position: usize) -> Range<usize> {
     let count = parse_integer(args[position]).and_then(|count| usize::try_from(count).ok());
     let count = count.filter(|&count| count < args.len() - position).unwrap_or(0);
     position + 1..position + 1 + count
 }
 
-/// The positions of option names from `start` on, given how many operands each name takes.
-fn options<'a>(
-    args: &'a [&'a [u8]],
-    start: usize,
-    operands: impl Fn(&'a [u8]) -> usize,
-) -> impl Iterator<Item = usize> {
-    let first = Some(start).filter(|&at| at < args.len());
-    std::iter::successors(first, move |&at| {
-        Some(at + 1 + operands(args[at])).filter(|&next| next < args.len())
-    })
-}
-
-/// The positions of the option names of `XREAD` and `XREADGROUP`.
-pub(super) fn stream_options<'a>(args: &'a [&'a [u8]]) -> impl Iterator<Item = usize> {
-    options(args, 1, |name| if is(name, "group") { 2 } else { usize::from(!is(name, "noack")) })
-}
-
-/// The operands of `SORT` that name other keys, and whether each is a pattern.
-fn sort_operands<'a>(args: &'a [&'a [u8]]) -> impl Iterator<Item = (usize, bool)> {
-    let is_lookup = |name| is(name, "by") || is(name, "get");
-    let operands = move |name| {
-        if is(name, "limit") { 2 } else { usize::from(is_lookup(name) || is(name, "store")) }
-    };
-    options(args, 2, operands).filter_map(move |at| {
-        let is_pattern = is_lookup(args[at]) && args.get(at + 1)?.contains(&b'*');
-        (is_pattern || (is(args[at], "store") && at + 1 < args.len()))
-            .then_some((at + 1, is_pattern))
+/// The positions of the options' operands that name keys, each with its option's role.
+fn key_operands(command: &Command, args: &[&[u8]]) -> impl Iterator<Item = (usize, Role)> {
+    args::options(command, args).filter_map(|(at, role)| {
+        let operand = args.get(at + 1)?;
+        let is_key =
+            role == Role::Destination || (role == Role::Pattern && operand.contains(&b'*'));
+        is_key.then_some((at + 1, role))
     })
 }
 
 /// Whether a `SORT` looks up keys whose server can't be known: a pattern is placed like a key,
 /// which is right only if its hash tag comes before its `*`.
-pub(super) fn has_unplaceable_pattern(args: &[&[u8]]) -> bool {
-    sort_operands(args).filter(|(_, is_pattern)| *is_pattern).any(|(at, _)| {
+pub(super) fn has_unplaceable_pattern(command: &Command, args: &[&[u8]]) -> bool {
+    key_operands(command, args).filter(|&(_, role)| role == Role::Pattern).any(|(at, _)| {
         let fixed = args[at].split(|&byte| byte == b'*').next().unwrap_or_default();
         let tag = memchr::memchr(b'{', fixed).and_then(|open| memchr::memchr(b'}', &fixed[open..]));
         tag.is_none_or(|length| length < 2)
@@ -118,7 +69,7 @@ pub(super) fn has_unplaceable_pattern(args: &[&[u8]]) -> bool {
 }
 
 pub(super) fn positions_in(args: &[&[u8]]) -> Positions {
-    table::resolve(args).map(|command| command.keys.positions(args)).unwrap_or_default()
+    resolve(args).map(|command| positions(command, args)).unwrap_or_default()
 }
 
 /// The keys of a whole command, or of every command of a transaction.
@@ -137,17 +88,18 @@ impl Request {
 
     /// The other database that a `MOVE` or `COPY` writes to, and the key that it writes there.
     pub(crate) fn written_elsewhere(&self) -> Vec<(u16, &[u8])> {
-        if !matches!(self.command.name, "move" | "copy" | "exec") {
+        if self.command.other_database.is_none() && !self.is_exec() {
             return Vec::new();
         }
         let targets = args::commands(&self.frame).filter_map(|args| {
-            let (database, key) = match args[..] {
-                [name, key, database] if is(name, "move") => (database, key),
-                [name, _, key, ref options @ ..] if is(name, "copy") => {
-                    (options.windows(2).rfind(|pair| is(pair[0], "db"))?[1], key)
+            let command = resolve(&args)?;
+            let database = match command.other_database? {
+                DatabaseAt::Last => args.last()?,
+                DatabaseAt::Option => {
+                    args.get(args::find_option(command, &args, Role::Database)? + 1)?
                 }
-                _ => return None,
             };
+            let key = args[*positions(command, &args).last()?];
             Some((u16::try_from(parse_integer(database)?).ok()?, key))
         });
         targets.filter(|(database, _)| *database != self.dialect.database).collect()

@@ -2,22 +2,22 @@
 
 use std::time::Duration;
 
-use super::{Keys, Value, args, encode, error, expiry, is, keys, table};
-use crate::command::{Command, Effect, Scope};
-use crate::expiry::Expiry;
-use crate::frame::Frame;
-use crate::reply::Reply;
-use crate::request::{Dialect, Request, Shape, Span};
-use crate::snapshot::{Restore, Snapshot};
+use super::{Value, args, encode, error, expiry, is, keys};
+use crate::codec::Parts;
+use crate::command::{Command, Effect, Keys, Role, Scope, Varies, redis as table, resolve};
+use crate::request::{Dialect, Expiry, Frame, Reply, Request, Restore, Shape, Snapshot, Span};
 
 pub(super) const MAX_QUOTED: usize = 128;
 
-/// The request for a command with the right number of arguments.
+/// Redis ignores the case of a command's name, which leaves room for a mark.
+pub(crate) const RELAYED_DEL: &str = "dEl";
+
+/// The request for a command. One that is unknown, or has too few arguments, has no keys.
 pub fn command(args: &[impl AsRef<[u8]>], dialect: Dialect) -> Request {
     let frame = Frame::from(encode(args));
     let args = args::of(&frame);
-    let command = table::resolve(&args).unwrap_or(&table::UNLISTED);
-    describe(command, &frame, &args, &command.keys.positions(&args), dialect)
+    let command = resolve(&args).unwrap_or(&table::UNLISTED);
+    describe(command, &frame, &args, &keys::positions(command, &args), dialect)
 }
 
 /// [`command`] for a `DEL` of one key, which follows every write to a route with several copies.
@@ -25,6 +25,10 @@ pub(crate) fn delete(spelling: &str, key: &[u8], dialect: Dialect) -> Request {
     let frame = Frame::from(encode(&[spelling.as_bytes(), key]));
     let key = frame.len() - 2 - key.len()..frame.len() - 2;
     Request { dialect, ..Request::whole(table::DEL, frame, key.into()) }
+}
+
+pub(crate) fn is_relayed(request: &Request) -> bool {
+    !request.is_part() && request.args().first() == Some(&RELAYED_DEL.as_bytes())
 }
 
 /// `args` are those of `frame`, with keys at `positions`.
@@ -45,23 +49,18 @@ pub(super) fn describe(
 }
 
 fn effect(command: &Command, args: &[&[u8]]) -> Effect {
-    let has_option = |from: usize, names: &[&str]| {
-        args[from..].iter().any(|arg| names.iter().any(|name| is(arg, name)))
-    };
-    match command.name {
-        // Anything but an expiry time is a condition, or depends on the old value.
-        "set"
-            if !matches!(args, [_, _, _])
-                && !matches!(args, [_, _, _, unit, _] if expiry::Unit::of(unit).is_some()) =>
+    let Some(options) = command.options else { return command.effect };
+    let has = |role| args::find_option(command, args, role).is_some();
+    match (command.varies, &args[options.from.into()..]) {
+        (Varies::With(role, effect), _) if has(role) => effect,
+        (Varies::Without(role, effect), _) if !has(role) => effect,
+        (Varies::WithNoOption(effect), []) | (Varies::WithAnyOption(effect), [_, ..]) => effect,
+        (Varies::WithMoreThanTime(_), [option, _])
+            if matches!(args::role_of(option, options.known), Role::Time(_)) =>
         {
-            Effect::Update
+            command.effect
         }
-        "getex" if args.len() == 2 => Effect::Read,
-        "restore" if has_option(4, &["replace"]) => Effect::Replace,
-        "expire" | "pexpire" | "expireat" | "pexpireat" if args.len() > 3 => Effect::Update,
-        "sort" | "georadius" | "georadiusbymember" if !has_option(2, &["store", "storedist"]) => {
-            Effect::Inspect
-        }
+        (Varies::WithMoreThanTime(effect), [_, ..]) => effect,
         _ => command.effect,
     }
 }
@@ -70,16 +69,19 @@ pub(crate) fn example(name: &str, key: &[u8]) -> Option<Request> {
     let is_named = |command: &&Command| is(name.replace(' ', "|").as_bytes(), command.name);
     let row = table::ALL.iter().find(is_named).filter(|row| row.scope == Scope::Keyed)?;
     let mut args: Vec<&[u8]> = row.name.split('|').map(str::as_bytes).collect();
-    args.resize(row.arity.unsigned_abs().into(), b"1");
+    args.resize(row.least_arguments(), b"1");
     match row.keys {
-        Keys::Streams => *args.iter_mut().nth_back(2)? = b"streams",
+        Keys::Streams => {
+            // A consumer group's options come first. With none, `STREAMS` is first.
+            args[1] = b"group";
+            *args.iter_mut().nth_back(2)? = b"streams";
+        }
         Keys::Counted(at) if args.len() == usize::from(at) + 1 => args.push(key),
         _ => {}
     }
-    if row.name == "xreadgroup" {
-        args[1] = b"group";
+    for at in keys::positions_in(&args) {
+        args[at] = key;
     }
-    keys::positions_in(&args).into_iter().for_each(|at| args[at] = key);
     Some(command(&args, Dialect::default()))
 }
 
@@ -109,7 +111,9 @@ pub(super) fn quotable(text: &[u8], room: usize) -> &[u8] {
 }
 
 pub(super) fn unknown_subcommand(args: &[&[u8]]) -> Reply {
-    let (name, container) = (quotable(args[1], MAX_QUOTED), args[0].to_ascii_uppercase());
+    let word = |at: usize| args.get(at).copied().unwrap_or_default();
+    let container = word(0).to_ascii_uppercase();
+    let name = quotable(word(1), MAX_QUOTED);
     error([b"ERR unknown subcommand '", name, b"'. Try ", &container, b" HELP."].concat())
 }
 
@@ -119,15 +123,20 @@ impl Request {
         unknown_subcommand(&self.args())
     }
 
-    /// Whether it runs a script or a function.
-    pub fn runs_code(&self) -> bool {
-        table::runs_code(self.command)
-    }
-
     /// The same command, placed by its first argument as if that were a key.
     pub fn placed_by_first_argument(mut self) -> Request {
+        if self.shape != Shape::Single {
+            return self;
+        }
         let key = self.args().get(1).map(|key| self.frame.range_of(key).into());
-        self.key = key.unwrap_or_default();
+        self.key = key.unwrap_or(self.key);
         self
+    }
+}
+
+impl Parts {
+    /// The Redis command that was to be split, whole.
+    pub fn whole(&self) -> Request {
+        command(&self.template.args(), self.template.dialect)
     }
 }

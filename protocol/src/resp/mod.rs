@@ -3,6 +3,7 @@
 pub(crate) mod absent;
 pub(crate) mod args;
 mod blocking;
+mod cursor;
 pub(crate) mod decode;
 pub(crate) mod edit;
 pub(crate) mod expiry;
@@ -10,26 +11,32 @@ mod inline;
 pub(crate) mod keys;
 pub(crate) mod make;
 pub(crate) mod replies;
-pub(crate) mod table;
 mod transaction;
 mod value;
 
-pub(crate) use absent::Absent;
 pub use args::Args;
 pub use blocking::Blocking;
-pub use expiry::{EX, EXAT, PX, PXAT, Unit};
-pub(crate) use keys::Keys;
 pub use make::command;
 pub use replies::FrameReader;
 pub use transaction::{aborted, transaction, watched_transaction};
 pub use value::Value;
 
+use crate::codec::{Output, parse_length};
 use crate::command::Protocol;
-use crate::reply::Reply;
+pub use crate::command::{EX, EXAT, PX, PXAT, Unit};
+use crate::request::Reply;
 
 pub const NOT_AN_INTEGER: &str = "ERR value is not an integer or out of range";
 pub const NO_SUCH_DATABASE: &str = "ERR DB index is out of range";
 pub const SYNTAX_ERROR: &str = "ERR syntax error";
+
+/// A memory pool's refusal of a value. Like memcached, the pool drops the value that it had.
+pub const TOO_LARGE_FOR_POOL: &str =
+    "ERR string exceeds maximum allowed size (for a pool with this `memory`)";
+
+pub(crate) fn is_too_large_for_pool(error: &[u8]) -> bool {
+    error.strip_prefix(b"-").is_some_and(|text| text.starts_with(TOO_LARGE_FOR_POOL.as_bytes()))
+}
 
 /// An error reply. `text` starts with its code, such as `ERR`.
 pub fn error(text: impl AsRef<[u8]>) -> Reply {
@@ -50,15 +57,11 @@ pub fn parse_integer(text: &[u8]) -> Option<i64> {
     }
 }
 
-/// Reads a length: up to 18 digits, so that sums of lengths can't overflow.
-#[inline]
-pub(crate) fn parse_length(text: &[u8]) -> Option<usize> {
-    if !(1..=18).contains(&text.len()) {
-        return None;
+impl Reply {
+    /// The reply's value, if it is a RESP integer.
+    pub fn integer(&self) -> Option<i64> {
+        parse_integer(self.frame.strip_prefix(b":")?.strip_suffix(b"\r\n")?)
     }
-    let add_digit =
-        |sum: u64, digit: &u8| digit.is_ascii_digit().then(|| sum * 10 + u64::from(digit - b'0'));
-    text.iter().try_fold(0, add_digit)?.try_into().ok()
 }
 
 /// The body of the bulk string at `at`, if it is whole, well formed and under ten million bytes.
@@ -88,15 +91,25 @@ fn longer_length(text: &[u8]) -> Option<(usize, &[u8])> {
 }
 
 #[inline]
-pub(crate) fn put_header(out: &mut Vec<u8>, marker: u8, number: impl itoa::Integer) {
+fn put_header(out: &mut Vec<u8>, marker: u8, number: impl itoa::Integer) {
     let mut buffer = itoa::Buffer::new();
     // Copies of a known length need no call.
     match *buffer.format(number).as_bytes() {
         [only] => out.extend_from_slice(&[marker, only, b'\r', b'\n']),
         [tens, ones] => out.extend_from_slice(&[marker, tens, ones, b'\r', b'\n']),
         ref digits => {
-            [&[marker], digits, b"\r\n"].iter().for_each(|piece| out.extend_from_slice(piece))
+            out.push(marker);
+            out.extend_from_slice(digits);
+            out.extend_from_slice(b"\r\n");
         }
+    }
+}
+
+impl Output {
+    /// Writes a header, such as `*3\r\n`.
+    #[inline]
+    pub(crate) fn put_header(&mut self, marker: u8, number: impl itoa::Integer) {
+        put_header(self.tail(), marker, number);
     }
 }
 
@@ -110,7 +123,9 @@ fn put_bulk(out: &mut Vec<u8>, bytes: &[u8]) {
 fn encode(args: &[impl AsRef<[u8]>]) -> Vec<u8> {
     let mut frame = Vec::with_capacity(args.iter().map(|arg| arg.as_ref().len() + 16).sum());
     put_header(&mut frame, b'*', args.len());
-    args.iter().for_each(|arg| put_bulk(&mut frame, arg.as_ref()));
+    for arg in args {
+        put_bulk(&mut frame, arg.as_ref());
+    }
     frame
 }
 

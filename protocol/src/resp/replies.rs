@@ -2,13 +2,10 @@
 
 use smallvec::SmallVec;
 
-use super::{args, parse_length, short_bulk, table};
-use crate::batch::{Desync, ReplyLimits};
+use super::{args, short_bulk};
+use crate::codec::{Desync, Input, ReplyLimits, parse_length};
 use crate::command::Merge;
-use crate::frame::Frame;
-use crate::input::Input;
-use crate::reply::{Cause, Failure, Outcome, Reply, Status};
-use crate::request::{Request, Shape};
+use crate::request::{Cause, Failure, Frame, Outcome, Reply, Request, Shape, Status};
 
 /// Splits a server's bytes into frames, and resumes where it stopped when a frame is incomplete.
 #[derive(Debug, Default)]
@@ -110,6 +107,15 @@ fn find_newline(bytes: &[u8], searched: usize) -> Option<usize> {
     near.or_else(|| Some(searched + memchr::memchr(b'\n', &bytes[searched..])?))
 }
 
+/// Deals a server's frames out to the requests, oldest first.
+///
+/// | State | Fields | The next frame | Then |
+/// |---|---|---|---|
+/// | Between replies | None set | Is a whole request's reply. For a part or a transaction, it starts a state below | |
+/// | In an array | `is_mid_batch`, `has_elements` | Is this part's element | The last part ends the state |
+/// | Sharing one reply | `is_mid_batch` | Is copied to each part, and a total goes to the first alone | The last part takes it off the input |
+/// | In a transaction | `queueing` over 0 | Answers `MULTI` or a queued command, and is dropped | The first trouble is kept |
+/// | At `EXEC` | `queueing` is 0 | Is the transaction's reply, unless it is a refusal that the trouble explains | Between replies |
 #[derive(Debug, Default)]
 pub(crate) struct Decoder {
     frames: FrameReader,
@@ -136,9 +142,12 @@ impl Decoder {
         let is_due = match request.shape {
             Shape::Part => self.is_mid_batch && self.has_elements,
             // A transaction's reply comes after others.
-            _ => request.command.arity != 1,
+            _ => !request.is_exec(),
         };
-        let length = is_due.then(|| self.frames.measure_bulk(input, limits))??;
+        if !is_due {
+            return None;
+        }
+        let length = self.frames.measure_bulk(input, limits)?;
         self.is_mid_batch = remaining > 1;
         Some(input.take(length))
     }
@@ -153,7 +162,7 @@ impl Decoder {
         if request.shape == Shape::Part {
             return self.decode_part(input, request, remaining, limits);
         }
-        if request.command.arity == 1 && request.command.name == "exec" {
+        if request.is_exec() {
             return self.decode_transaction(input, request, limits);
         }
         Ok(self.frames.measure(input, limits)?.map(|length| outcome(request, input.take(length))))
@@ -211,11 +220,10 @@ impl Decoder {
             let outcome = outcome(request, input.take(length));
             if *queueing == 0 {
                 self.queueing = None;
-                let is_aborted =
-                    outcome.as_ref().is_ok_and(|reply| reply.status == Status::Refused);
-                return Ok(Some(
-                    self.queueing_trouble.take().filter(|_| is_aborted).map_or(outcome, Err),
-                ));
+                return Ok(Some(match (self.queueing_trouble.take(), outcome) {
+                    (Some(trouble), Ok(reply)) if reply.status == Status::Refused => Err(trouble),
+                    (_, outcome) => outcome,
+                }));
             }
             *queueing -= 1;
             self.queueing_trouble = self.queueing_trouble.take().or(outcome.err());
@@ -231,7 +239,7 @@ pub(super) fn reply(frame: Frame) -> Reply {
         [b'_', ..] | [b'$' | b'*', b'-', ..] => Status::Miss,
         _ => Status::Done,
     };
-    Reply { frame, status }
+    Reply::new(frame, status)
 }
 
 #[inline(always)]
@@ -239,7 +247,7 @@ fn outcome(request: &Request, frame: Frame) -> Outcome {
     match frame.strip_prefix(b"-").and_then(trouble) {
         None => Ok(reply(frame)),
         // A script can fail midway, and can answer with any error that it likes.
-        Some(_) if table::runs_code(request.command) => {
+        Some(_) if request.runs_code() => {
             Err(Failure::from_server(Cause::Error, frame).applied_if(true))
         }
         Some(cause) => Err(Failure::from_server(cause, frame)),

@@ -1,9 +1,8 @@
 //! A transaction as one request. Sent in one piece, it leaves no state on the connection.
 
-use super::{args, edit, encode, make, put_header, table};
-use crate::command::{Effect, Scope};
-use crate::reply::Reply;
-use crate::request::{Dialect, Request, Shape};
+use super::{args, edit, encode, make, put_header};
+use crate::command::{Effect, Scope, redis as table};
+use crate::request::{Dialect, Reply, Request, Shape};
 
 /// `MULTI`, the queued commands and `EXEC`. Its reply is that of `EXEC`, and its keys are theirs.
 pub fn transaction(queued: &[Request], dialect: Dialect) -> Request {
@@ -17,7 +16,9 @@ pub fn transaction(queued: &[Request], dialect: Dialect) -> Request {
 pub fn watched_transaction(queued: &[Request], dialect: Dialect) -> Request {
     let exec = make::command(&[b"EXEC"], dialect);
     let mut frame = encode(&[b"MULTI"]);
-    queued.iter().chain([&exec]).for_each(|request| frame.extend_from_slice(&request.frame));
+    for request in queued.iter().chain([&exec]) {
+        frame.extend_from_slice(&request.frame);
+    }
     let changes_keys =
         |request: &Request| request.command.scope == Scope::Keyed && request.effect.writes();
     let command =
@@ -26,13 +27,6 @@ pub fn watched_transaction(queued: &[Request], dialect: Dialect) -> Request {
         &Request { command, shape: Shape::MultiKey, effect: Effect::Update, ..exec },
         frame.into(),
     )
-}
-
-impl Request {
-    /// Whether it is a `WATCH` or a transaction of reads, which may be routed as writes are.
-    pub fn only_reads(&self) -> bool {
-        self.command.is(&table::EXEC_OF_READS) || self.command.name == "watch"
-    }
 }
 
 /// What `EXEC` answers when a watched key has changed.
@@ -44,18 +38,15 @@ impl Reply {
     /// The reply to `EXEC` without its last result, which must be an integer or an error. Any
     /// reply but an array stays as it is.
     pub fn without_last_element(self) -> Reply {
+        let [b'*', b'1'..=b'9', .., _] = self.frame[..] else { return self };
         let mut start = 0;
-        let count = matches!(self.frame[..], [b'*', b'1'..=b'9', ..])
-            .then(|| args::header(&self.frame, &mut start))
-            .flatten();
-        let Some((count, end)) =
-            count.zip(memchr::memrchr(b'\n', &self.frame[..self.frame.len().saturating_sub(1)]))
-        else {
+        let Some(count) = args::header(&self.frame, &mut start) else { return self };
+        let Some(end) = memchr::memrchr(b'\n', &self.frame[..self.frame.len() - 1]) else {
             return self;
         };
         let mut frame = Vec::new();
         put_header(&mut frame, b'*', count - 1);
         frame.extend_from_slice(self.frame.get(start..=end).unwrap_or_default());
-        Reply::done(frame)
+        self.edited_to(Reply::done(frame))
     }
 }

@@ -1,8 +1,8 @@
 //! A reply as a tree, for the few commands whose replies the proxy reads or makes.
 
-use super::{parse_integer, parse_length, put_bulk, put_header};
-use crate::frame::Frame;
-use crate::reply::Reply;
+use super::{parse_integer, put_bulk, put_header};
+use crate::codec::parse_length;
+use crate::request::{Frame, Reply};
 
 /// Deeper replies are passed on as they are, unread.
 const MAX_DEPTH: usize = 64;
@@ -91,7 +91,9 @@ impl Value {
                 put_header(out, b'*', items.len())
             }
         }
-        self.items().iter().for_each(|item| item.write(resp3, out));
+        for item in self.items() {
+            item.write(resp3, out);
+        }
     }
 }
 

@@ -1,10 +1,9 @@
-//! Reading and changing the expiry time that a write asks for.
+//! The expiry time that a write asks for.
 
 use std::time::Duration;
 
+use super::Request;
 use crate::command::Protocol;
-use crate::request::Request;
-use crate::{memcached, resp};
 
 /// How long a value has to live.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,16 +36,4 @@ pub enum Retimed {
     /// The command can leave a key that never expires, and has no place for a time: follow it
     /// with [`crate::Key::expire_within`].
     NeedsFollowUp,
-}
-
-impl Request {
-    /// Passes each expiry time in the request through `adjust`, which returns a new one or `None`.
-    /// `now` is the Unix time. Times that are invalid or already past are left for the server.
-    pub fn retimed(&self, now: Duration, adjust: impl Fn(Expiry) -> Option<Duration>) -> Retimed {
-        match self.protocol() {
-            _ if !self.effect.writes() => Retimed::Unchanged,
-            Protocol::Memcached => memcached::expiry::retimed(self, now, adjust),
-            Protocol::Redis => resp::expiry::retimed(self, now, adjust),
-        }
-    }
 }

@@ -6,7 +6,28 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 
-use crate::request::Span;
+/// A range of a frame. Frames are limited to well under 4 GiB.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Span {
+    pub start: u32,
+    pub end: u32,
+}
+
+impl Span {
+    pub fn range(self) -> Range<usize> {
+        self.start as usize..self.end as usize
+    }
+
+    pub fn len(self) -> usize {
+        (self.end - self.start) as usize
+    }
+}
+
+impl From<Range<usize>> for Span {
+    fn from(range: Range<usize>) -> Span {
+        Span { start: range.start as u32, end: range.end as u32 }
+    }
+}
 
 /// Like [`Bytes`], but half the size, and counted without atomic instructions. A request is sliced,
 /// cloned and dropped six times on its way, which is a tenth of its whole cost with `Bytes`.

@@ -1,9 +1,6 @@
 //! What is carried when a key is copied from one server to another.
 
-use crate::expiry::Expiry;
-use crate::frame::Frame;
-use crate::reply::{Reply, Status};
-use crate::{memcached, resp};
+use super::{Expiry, Frame, Reply, Status};
 
 /// A key's value and remaining time.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -24,15 +21,6 @@ impl Snapshot {
     /// Roughly how many bytes it holds.
     pub fn size(&self) -> usize {
         self.value.len()
-    }
-
-    /// `None` if there is nothing to copy: the key is absent, about to expire, or marked stale.
-    pub fn from_replies(replies: &[Reply]) -> Option<Snapshot> {
-        match replies {
-            [item] => memcached::make::read_snapshot(item),
-            [dump, time] => resp::make::read_snapshot(dump, time),
-            _ => None,
-        }
     }
 }
 

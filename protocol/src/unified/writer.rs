@@ -1,29 +1,12 @@
 //! Writing replies to a client: hiding the quiet ones, and merging the parts of a split command.
 
-use crate::command::Merge;
+use crate::codec::{Output, Place};
+use crate::command::{Merge, Syntax};
 use crate::memcached;
-use crate::output::Output;
-use crate::reply::{Failure, Outcome, Reply, Status};
-use crate::request::{Quiet, Request, Shape};
+use crate::request::{Failure, Outcome, Quiet, Reply, Request, Shape, Status};
 
 /// A merged reply is held back until it is whole, unless it grows past this.
 const STAGING_LIMIT: usize = 4 * 1024 * 1024;
-
-/// Which of its command's requests this one is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Place {
-    pub(crate) index: u32,
-    pub(crate) count: u32,
-    pub(crate) merge: Option<Merge>,
-}
-
-impl Place {
-    pub const ONLY: Place = Place { index: 0, count: 1, merge: None };
-
-    pub fn is_last(self) -> bool {
-        self.index + 1 == self.count
-    }
-}
 
 /// A part failed after the start of its command's reply was sent. Only closing can tell the client.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -67,7 +50,7 @@ impl ReplyWriter {
         failure: &Failure,
         out: &mut Output,
     ) -> Result<(), BrokenReply> {
-        let error = || Reply { frame: failure.frame.clone(), status: Status::Refused };
+        let error = || Reply::new(failure.frame.clone(), Status::Refused);
         let reply = request.miss_instead_of(failure).unwrap_or_else(error);
         self.write_reply(request, place, &reply, out)
     }
@@ -154,7 +137,7 @@ fn is_hidden(request: &Request, reply: &Reply) -> bool {
     match request.quiet {
         Quiet::No => false,
         Quiet::Silent => true,
-        Quiet::Meta if request.command.is(&memcached::commands::MG) => reply.status == Status::Miss,
+        Quiet::Meta if request.command.syntax == Syntax::MetaGet => reply.status == Status::Miss,
         Quiet::Meta => reply.status == Status::Done,
     }
 }

@@ -1,40 +1,16 @@
-//! Making one request from another: on other keys, in another database, or with its CAS token masked.
+//! Making one request from another: on other keys, with another time, or with its CAS token masked.
+
+use std::time::Duration;
 
 use crate::command::Protocol;
-use crate::frame::Frame;
-use crate::reply::Reply;
-use crate::request::{Request, Shape};
+use crate::request::{Expiry, Reply, Request, Retimed};
 use crate::{memcached, resp};
 
 impl Request {
-    /// A part with a frame of its own, like this one in all else.
-    pub(crate) fn rebuilt_part(&self, key: &[u8], operand: &[u8]) -> Request {
-        Request {
-            frame: [key, operand].concat().into(),
-            key: (0..key.len()).into(),
-            payload: (key.len()..key.len() + operand.len()).into(),
-            ..*self
-        }
-    }
-
-    /// The same request, for another database.
-    pub fn in_database(mut self, database: u16) -> Request {
-        self.dialect.database = database;
-        self
-    }
-
-    /// A copy that doesn't keep the client's whole read buffer alive.
-    pub fn detached(&self) -> Request {
-        match self.shape {
-            Shape::Part => self.rebuilt_part(self.key(), self.payload()),
-            _ => Request { frame: Frame::copy_from_slice(&self.frame), ..*self },
-        }
-    }
-
     /// The same request on other keys, or the refusal that a server would give one of those keys.
     pub fn with_keys(&self, rename: impl Fn(&[u8]) -> Vec<u8>) -> Result<Request, Reply> {
         match self.protocol() {
-            Protocol::Memcached => memcached::edit::with_key(self, &rename(self.key())),
+            Protocol::Memcached => memcached::edit::with_key(self, rename),
             Protocol::Redis => Ok(resp::edit::with_keys(self, rename)),
         }
     }
@@ -43,7 +19,7 @@ impl Request {
     pub fn reply_names_keys(&self) -> bool {
         match self.protocol() {
             Protocol::Memcached => memcached::edit::reply_names_key(self),
-            Protocol::Redis => resp::edit::reply_names_keys(self.command),
+            Protocol::Redis => self.command.reply_keys.is_some() || self.is_exec(),
         }
     }
 
@@ -55,9 +31,19 @@ impl Request {
         }
     }
 
+    /// Passes each expiry time in the request through `adjust`, which returns a new one or `None`.
+    /// `now` is the Unix time. Times that are invalid or already past are left for the server.
+    pub fn retimed(&self, now: Duration, adjust: impl Fn(Expiry) -> Option<Duration>) -> Retimed {
+        match self.protocol() {
+            _ if !self.effect.writes() => Retimed::Unchanged,
+            Protocol::Memcached => memcached::expiry::retimed(self, now, adjust),
+            Protocol::Redis => resp::expiry::retimed(self, now, adjust),
+        }
+    }
+
     /// Whether it carries or asks for a CAS token, which only the server that issued it knows.
     pub fn uses_cas(&self) -> bool {
-        self.protocol() == Protocol::Memcached && memcached::cas::is_used(self)
+        memcached::cas::is_used(self)
     }
 
     /// The same request with `mask` XORed into its CAS token.

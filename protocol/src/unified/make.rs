@@ -1,78 +1,40 @@
-//! One stored key, and the requests that the proxy makes on it of its own accord.
+//! The requests that the proxy makes of its own accord.
 
 use std::time::Duration;
 
-use smallvec::SmallVec;
-use xxhash_rust::xxh3::xxh3_128;
-
 use crate::command::Protocol::{self, Memcached, Redis};
-use crate::expiry::Expiry;
-use crate::frame::Frame;
 use crate::memcached::make;
-use crate::reply::Reply;
-use crate::request::{Dialect, Origin, Request};
+use crate::request::{Dialect, Expiry, Key, Origin, Reply, Request, Restore, Snapshot};
+use crate::resp::make::RELAYED_DEL;
 use crate::resp::{self, expiry::milliseconds};
-use crate::snapshot::{Restore, Snapshot};
-
-/// Redis ignores the case of a command's name, which leaves room for a mark.
-pub(crate) const RELAYED_DEL: &str = "dEl";
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Key {
-    protocol: Protocol,
-    dialect: Dialect,
-    name: Frame,
-    /// It came in a delete from another proxy's stream, so no delete that follows from that may be
-    /// streamed back.
-    is_relayed: bool,
-}
 
 impl Request {
-    /// Every key that the request reads or writes, once each, in whichever database.
-    pub fn subjects(&self) -> SmallVec<[Key; 1]> {
-        let here = self.keys().into_iter().map(|name| (self.dialect.database, name));
-        let mut names: SmallVec<[_; 2]> = here.chain(self.written_elsewhere()).collect();
-        names.sort_unstable();
-        names.dedup();
-        let is_relayed = self.is_relayed();
-        let key = |(database, name)| Key {
-            protocol: self.protocol(),
-            dialect: Dialect { database, ..self.dialect },
-            name: self.frame.slice_ref(name),
-            is_relayed,
-        };
-        names.into_iter().map(key).collect()
+    /// The cheapest request that a healthy server answers.
+    pub fn ping(protocol: Protocol) -> Request {
+        match protocol {
+            Memcached => make::version(),
+            Redis => resp::command(&[b"PING"], Dialect::default()),
+        }
+    }
+
+    /// The request that empties a server.
+    pub fn flush(protocol: Protocol) -> Request {
+        match protocol {
+            Memcached => make::flush_all(0),
+            Redis => resp::command(&[b"FLUSHALL"], Dialect::default()),
+        }
+    }
+
+    /// A typical use of the named command on `key`, for explaining a route without sending.
+    pub fn example(protocol: Protocol, name: &str, key: &[u8]) -> Option<Request> {
+        match protocol {
+            Memcached => make::example(name, key),
+            Redis => resp::make::example(name, key),
+        }
     }
 }
 
 impl Key {
-    pub fn new(protocol: Protocol, database: u16, name: &[u8]) -> Key {
-        Key {
-            protocol,
-            dialect: Dialect { database, resp3: false },
-            name: Frame::copy_from_slice(name),
-            is_relayed: false,
-        }
-    }
-
-    pub fn name(&self) -> &[u8] {
-        &self.name
-    }
-
-    pub fn protocol(&self) -> Protocol {
-        self.protocol
-    }
-
-    pub fn database(&self) -> u16 {
-        self.dialect.database
-    }
-
-    /// The same key, whose deletes are marked as coming from a delete stream, so that another
-    /// Cacheway doesn't stream them on. Servers take no notice of the mark.
-    pub fn relayed(self) -> Key {
-        Key { is_relayed: true, ..self }
-    }
-
     /// The delete that removes an out-of-date copy.
     pub fn invalidation(&self) -> Request {
         let request = match (self.protocol, self.is_relayed) {
@@ -137,29 +99,17 @@ impl Key {
         copying(self.redis("PEXPIRE", &[&milliseconds(max), b"LT"]))
     }
 
-    /// A key that goes with this one. It starts alike, so prefixes and hash tags treat it alike.
-    pub fn beside(&self, suffix: &str) -> Key {
-        /// Leaves a Memcached key room for a rewrite, and for base64.
-        const MAX_STEM: usize = 120;
-        let stem = match self.name.split_at_checked(MAX_STEM) {
-            Some((start, _)) if self.protocol == Memcached => {
-                [start, format!("{:032x}", xxh3_128(&self.name)).as_bytes()].concat()
-            }
-            _ => self.name.to_vec(),
-        };
-        Key { name: [&stem, suffix.as_bytes()].concat().into(), ..*self }
-    }
-
     /// Stores `token` for at least `time`, unless the key exists. See [`Reply::shows_claim`].
     pub fn claim(&self, token: u64, time: Duration, now: Duration) -> Request {
         let token = claim_text(token);
         match self.protocol {
             Memcached => {
-                let seconds = (time + Memcached.expiry_slack()).as_secs_f64().ceil();
+                let time = time.saturating_add(Memcached.expiry_slack());
+                let seconds = time.as_secs().saturating_add((time.subsec_nanos() > 0).into());
                 let snapshot = Snapshot {
                     value: token.into(),
                     flags: 0,
-                    expiry: Expiry::After(Duration::from_secs_f64(seconds)),
+                    expiry: Expiry::After(Duration::from_secs(seconds)),
                 };
                 self.restore(&snapshot, Restore::IfAbsent, now)
             }
@@ -193,5 +143,16 @@ impl Reply {
     /// Whether this reply to [`Key::read`] has the token that [`Key::claim`] stored.
     pub fn shows_claim(&self, token: u64) -> bool {
         self.frame.trim_ascii_end().ends_with(claim_text(token).as_bytes())
+    }
+}
+
+impl Snapshot {
+    /// `None` if there is nothing to copy: the key is absent, about to expire, or marked stale.
+    pub fn from_replies(replies: &[Reply]) -> Option<Snapshot> {
+        match replies {
+            [item] => make::read_snapshot(item),
+            [dump, time] => resp::make::read_snapshot(dump, time),
+            _ => None,
+        }
     }
 }

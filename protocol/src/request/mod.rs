@@ -1,12 +1,20 @@
 //! A request as routes see it: keys, a class and an effect, over the bytes that the client sent.
 
-use std::ops::Range;
+mod expiry;
+mod facts;
+mod frame;
+mod key;
+mod reply;
+mod snapshot;
 
-use smallvec::{SmallVec, smallvec};
+pub use expiry::{Expiry, Retimed};
+pub use frame::Frame;
+pub(crate) use frame::Span;
+pub use key::Key;
+pub use reply::{Cause, Failure, Outcome, Reply, Status};
+pub use snapshot::{Restore, Snapshot};
 
 use crate::command::{Class, Command, Effect, Protocol};
-use crate::frame::Frame;
-use crate::{memcached, resp};
 
 /// The connection state that a Redis request depends on. Server connections are kept per dialect,
 /// so no client's choice is ever seen by another.
@@ -39,29 +47,6 @@ pub(crate) enum Quiet {
     Silent,
     /// The meta `q` flag: only the commonest outcome.
     Meta,
-}
-
-/// A range of a frame. Frames are limited to well under 4 GiB.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Span {
-    pub start: u32,
-    pub end: u32,
-}
-
-impl Span {
-    pub fn range(self) -> Range<usize> {
-        self.start as usize..self.end as usize
-    }
-
-    pub fn len(self) -> usize {
-        (self.end - self.start) as usize
-    }
-}
-
-impl From<Range<usize>> for Span {
-    fn from(range: Range<usize>) -> Span {
-        Span { start: range.start as u32, end: range.end as u32 }
-    }
 }
 
 #[derive(Clone, Debug)]
@@ -100,30 +85,6 @@ impl Request {
             origin: Origin::Client,
             quiet: Quiet::No,
             shape: Shape::Single,
-        }
-    }
-
-    /// The cheapest request that a healthy server answers.
-    pub fn ping(protocol: Protocol) -> Request {
-        match protocol {
-            Protocol::Memcached => memcached::make::version(),
-            Protocol::Redis => resp::command(&[b"PING"], Dialect::default()),
-        }
-    }
-
-    /// The request that empties a server.
-    pub fn flush(protocol: Protocol) -> Request {
-        match protocol {
-            Protocol::Memcached => memcached::make::flush_all(0),
-            Protocol::Redis => resp::command(&[b"FLUSHALL"], Dialect::default()),
-        }
-    }
-
-    /// A typical use of the named command on `key`, for explaining a route without sending.
-    pub fn example(protocol: Protocol, name: &str, key: &[u8]) -> Option<Request> {
-        match protocol {
-            Protocol::Memcached => memcached::make::example(name, key),
-            Protocol::Redis => resp::make::example(name, key),
         }
     }
 
@@ -169,13 +130,10 @@ impl Request {
         self.shape == Shape::MultiKey
     }
 
-    /// Every key, in the order given. Empty for a command without keys.
-    pub fn keys(&self) -> SmallVec<[&[u8]; 2]> {
-        match self.shape {
-            Shape::MultiKey => resp::keys::of(self),
-            Shape::Single if self.key == Span::default() => SmallVec::new(),
-            _ => smallvec![self.key()],
-        }
+    /// Whether it has no key, as `EVAL script 0` hasn't. The empty key is a key.
+    pub fn is_keyless(&self) -> bool {
+        // A whole command's key comes after its name, so its span is never the default.
+        self.shape != Shape::Part && self.key == Span::default()
     }
 
     #[inline]
@@ -193,49 +151,27 @@ impl Request {
         self.quiet == Quiet::Silent
     }
 
-    /// Whether it is a delete from another proxy's delete stream. See [`crate::Key::relayed`].
-    pub fn is_relayed(&self) -> bool {
-        self.effect == Effect::Remove
-            && match self.protocol() {
-                Protocol::Memcached => memcached::make::is_relayed(self),
-                Protocol::Redis => {
-                    !self.is_part() && self.args()[0] == crate::key::RELAYED_DEL.as_bytes()
-                }
-            }
+    /// A part with a frame of its own, like this one in all else.
+    pub(crate) fn rebuilt_part(&self, key: &[u8], operand: &[u8]) -> Request {
+        Request {
+            frame: [key, operand].concat().into(),
+            key: (0..key.len()).into(),
+            payload: (key.len()..key.len() + operand.len()).into(),
+            ..*self
+        }
     }
 
-    /// Whether it is a delete that no application has sent. It is repeated until it works, so a
-    /// route that stores nothing under its key must let it.
-    pub fn is_invalidation(&self) -> bool {
-        matches!(self.origin, Origin::Invalidation | Origin::Stream | Origin::Order)
-            || self.is_relayed()
+    /// The same request, for another database.
+    pub fn in_database(mut self, database: u16) -> Request {
+        self.dialect.database = database;
+        self
     }
 
-    /// Whether it stores a whole value if the key is absent, and does nothing otherwise.
-    pub fn is_add(&self) -> bool {
-        self.effect == Effect::Update
-            && match self.command.name {
-                "add" | "setnx" => true,
-                "set" => {
-                    let has = |option: &[u8]| {
-                        self.args().iter().skip(3).any(|arg| arg.eq_ignore_ascii_case(option))
-                    };
-                    has(b"nx") && !has(b"get")
-                }
-                _ => false,
-            }
-    }
-
-    /// The value of a Memcached `set`.
-    pub fn stored_value(&self) -> Option<&[u8]> {
-        self.command
-            .is(&memcached::commands::SET)
-            .then(|| memcached::tokens::split_line(self.payload()).1.strip_suffix(b"\r\n"))?
-    }
-
-    /// Whether it reads a value while it changes the expiry time, as `gat` and `GETEX` do.
-    pub fn is_retiming_read(&self) -> bool {
-        self.effect == Effect::Retime
-            && matches!(self.command.name, "gat" | "gats" | "mg" | "getex")
+    /// A copy that doesn't keep the client's whole read buffer alive.
+    pub fn detached(&self) -> Request {
+        match self.shape {
+            Shape::Part => self.rebuilt_part(self.key(), self.payload()),
+            _ => Request { frame: Frame::copy_from_slice(&self.frame), ..*self },
+        }
     }
 }

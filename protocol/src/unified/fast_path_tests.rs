@@ -1,6 +1,10 @@
 //! The paths for a whole `get` and a whole value read what the general decoders do, at every limit.
 
-use crate::*;
+use super::{ReplyDecoder, RequestDecoder};
+use crate::codec::{Incoming, Input, ReplyLimits, RequestLimits};
+use crate::command::Protocol;
+use crate::request::{Dialect, Reply, Request};
+use crate::{memcached, resp};
 
 const ROOMY: RequestLimits =
     RequestLimits { key: 250, value: 1000, line: 1000, arguments: 10, request: 1000 };
@@ -28,7 +32,9 @@ fn all_limits(protocol: Protocol) -> impl Iterator<Item = RequestLimits> {
 /// What servers and routes see of it.
 fn described(incoming: Option<Incoming>) -> Vec<String> {
     let describe = |request: Request| {
-        let (name, key, payload) = (request.command.name, request.key(), request.payload());
+        let name = request.command.name;
+        let key = request.key();
+        let payload = request.payload();
         let Request { effect, shape, quiet, dialect, .. } = request;
         format!("{name} {key:?} {payload:?} {effect:?} {shape:?} {quiet:?} {dialect:?}")
     };
@@ -50,7 +56,8 @@ fn a_memcached_get_reads_alike() {
     {
         for limits in all_limits(Protocol::Memcached) {
             let text = format!("get {key}{end}mn");
-            let (mut input, mut general_input) = (input_of(&text), input_of(&text));
+            let mut input = input_of(&text);
+            let mut general_input = input_of(&text);
             let fast = RequestDecoder::new(Protocol::Memcached).decode(
                 &mut input,
                 &limits,
@@ -80,8 +87,8 @@ fn a_redis_get_or_set_reads_alike() {
         for limits in all_limits(Protocol::Redis) {
             // A frame that has been begun is finished by the general decoder.
             let [fast, general] = [0, 4].map(|begun| {
-                let (mut decoder, mut input) =
-                    (RequestDecoder::new(Protocol::Redis), input_of(&text[..begun]));
+                let mut decoder = RequestDecoder::new(Protocol::Redis);
+                let mut input = input_of(&text[..begun]);
                 let early = decoder.decode(&mut input, &limits, dialect);
                 input.growing().extend_from_slice(&text.as_bytes()[begun..]);
                 described(early.or_else(|| decoder.decode(&mut input, &limits, dialect)))
@@ -125,7 +132,8 @@ fn a_memcached_value_reads_alike() {
     for remaining in [1, 2] {
         check_replies(&replies, |text, limits| {
             let mut decoder = memcached::replies::Decoder::default();
-            let (mut input, mut general_input) = (input_of(text), input_of(text));
+            let mut input = input_of(text);
+            let mut general_input = input_of(text);
             let fast = decoder.decode_value(&mut input, &get, remaining, &limits);
             if let Some(frame) = &fast {
                 let general = decoder.decode(&mut general_input, &get, remaining, &limits);

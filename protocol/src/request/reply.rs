@@ -1,16 +1,23 @@
 //! What becomes of a request: a reply, or a failure that says whether it may have been applied.
 
+use super::Frame;
 use crate::command::Protocol;
-use crate::frame::Frame;
-use crate::{memcached, resp};
 
 pub type Outcome = Result<Reply, Failure>;
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Eq)]
 pub struct Reply {
     /// The server's bytes. For a part, only that key's share of them.
     pub(crate) frame: Frame,
     pub(crate) status: Status,
+    is_assumed: bool,
+}
+
+/// Replies are equal if they say the same, whether or not one is assumed.
+impl PartialEq for Reply {
+    fn eq(&self, other: &Reply) -> bool {
+        self.frame == other.frame && self.status == other.status
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,15 +32,20 @@ pub enum Status {
 }
 
 impl Reply {
+    #[inline]
+    pub(crate) fn new(frame: Frame, status: Status) -> Reply {
+        Reply { frame, status, is_assumed: false }
+    }
+
     /// A reply that the proxy has written itself.
     pub fn done(frame: impl Into<Frame>) -> Reply {
-        Reply { frame: frame.into(), status: Status::Done }
+        Reply::new(frame.into(), Status::Done)
     }
 
     /// An error line that blames the request. `text` starts with the protocol's error code.
     pub fn refused(protocol: Protocol, text: impl AsRef<[u8]>) -> Reply {
         let marker: &[u8] = if protocol == Protocol::Redis { b"-" } else { b"" };
-        Reply { frame: one_line(marker, text.as_ref()), status: Status::Refused }
+        Reply::new(one_line(marker, text.as_ref()), Status::Refused)
     }
 
     pub fn cross_slot() -> Reply {
@@ -48,9 +60,19 @@ impl Reply {
         &self.frame
     }
 
-    /// The same Memcached reply with `mask` XORed into its CAS token.
-    pub fn with_cas_mask(self, mask: u64) -> Reply {
-        memcached::cas::mask_reply(self, mask)
+    /// Marks it as made up in place of a server's, such as the `NOT_FOUND` of a journaled delete.
+    /// Such a reply says nothing of what the server holds. The mark stays through every edit.
+    pub fn assumed(self) -> Reply {
+        Reply { is_assumed: true, ..self }
+    }
+
+    pub fn is_assumed(&self) -> bool {
+        self.is_assumed
+    }
+
+    /// `edited`, which was made from this reply, with this reply's mark.
+    pub(crate) fn edited_to(&self, edited: Reply) -> Reply {
+        Reply { is_assumed: self.is_assumed, ..edited }
     }
 
     /// A server's refusal of a request that the proxy made, which is not the client's mistake.
@@ -69,11 +91,6 @@ impl Reply {
         self.status == Status::Refused
             && !self.frame.starts_with(b"-ERR DB index")
             && !self.frame.starts_with(b"CLIENT_ERROR bad command line format")
-    }
-
-    /// The reply's value, if it is a RESP integer.
-    pub fn integer(&self) -> Option<i64> {
-        resp::parse_integer(self.frame.strip_prefix(b":")?.strip_suffix(b"\r\n")?)
     }
 }
 

@@ -1,10 +1,8 @@
 //! Speaking to a server: neighbouring parts go out as one command, and its reply is dealt back out.
 
+use crate::codec::{Desync, Input, Output, ReplyLimits};
 use crate::command::{Merge, Protocol};
-use crate::input::Input;
-use crate::output::Output;
-use crate::reply::{Outcome, Reply};
-use crate::request::{Request, Shape};
+use crate::request::{Outcome, Reply, Request, Shape};
 use crate::{memcached, resp};
 
 /// The most keys of different commands that one batch takes.
@@ -21,7 +19,8 @@ pub fn batch_len<'a>(mut requests: impl Iterator<Item = (&'a Request, bool)>) ->
     if first.shape != Shape::Part {
         return 1;
     }
-    let (mut count, mut bytes) = (1, first.size());
+    let mut count = 1;
+    let mut bytes = first.size();
     for (next, same_command) in requests {
         bytes += next.size() + 1;
         let has_room = count < SHARED_BATCH_KEYS && bytes < SHARED_BATCH_BYTES;
@@ -85,27 +84,6 @@ pub fn encode_batch<'a>(
             }
         }
     }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct ReplyLimits {
-    pub size: usize,
-    pub nesting: usize,
-}
-
-/// The server's bytes can no longer be matched to requests, so the connection must be dropped.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Desync {
-    #[error("sent a malformed reply")]
-    Malformed,
-    #[error("sent a reply that doesn't fit the request")]
-    Unexpected,
-    #[error("sent a reply larger than the pool's limits.reply")]
-    TooLarge,
-    #[error("sent a reply nested deeper than the pool's limits.nesting")]
-    TooDeep,
-    #[error("refused a command line, and may take its value for commands")]
-    ValueNotRead,
 }
 
 /// Reads a server's bytes as one outcome for each request, batched or not.

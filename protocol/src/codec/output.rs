@@ -6,8 +6,7 @@ use std::ops::Range;
 
 use bytes::{Buf, Bytes};
 
-use crate::frame::Frame;
-use crate::request::Span;
+use crate::request::{Frame, Span};
 
 /// From this size, a frame is worth its own `iovec`, and fills much of the buffer that it pins.
 const BY_REFERENCE: usize = 16 * 1024;
@@ -68,17 +67,19 @@ impl Output {
         }
     }
 
-    /// Writes a RESP header, such as `*3\r\n`.
+    /// The end of the bytes, for a short piece to be appended to.
     #[inline]
-    pub(crate) fn put_header(&mut self, marker: u8, number: impl itoa::Integer) {
-        crate::resp::put_header(&mut self.open, marker, number);
+    pub(crate) fn tail(&mut self) -> &mut Vec<u8> {
+        &mut self.open
     }
 
     /// Moves all of `other` to the end of this one.
     pub fn append(&mut self, other: &mut Output) {
         if !other.sealed.is_empty() {
             self.seal();
-            other.sealed.drain(..).for_each(|chunk| self.push(chunk));
+            for chunk in other.sealed.drain(..) {
+                self.push(chunk);
+            }
             other.sealed_len = 0;
         }
         if self.open.is_empty() {
@@ -117,8 +118,12 @@ impl Buf for Output {
 
     fn chunks_vectored<'a>(&'a self, slices: &mut [IoSlice<'a>]) -> usize {
         let chunks = self.sealed.iter().map(|chunk| &chunk[..]).chain([&self.open[self.written..]]);
-        let filled = slices.iter_mut().zip(chunks.filter(|chunk| !chunk.is_empty()));
-        filled.map(|(slice, chunk)| *slice = IoSlice::new(chunk)).count()
+        let mut filled = 0;
+        for (slice, chunk) in slices.iter_mut().zip(chunks.filter(|chunk| !chunk.is_empty())) {
+            *slice = IoSlice::new(chunk);
+            filled += 1;
+        }
+        filled
     }
 
     fn advance(&mut self, mut count: usize) {
@@ -149,7 +154,9 @@ mod tests {
     proptest! {
         #[test]
         fn bytes_come_out_in_the_order_put(steps in prop::collection::vec((0..40_000usize, 0..50_000usize, any::<bool>()), 1..20)) {
-            let (mut output, mut expected, mut got) = (Output::default(), Vec::new(), Vec::new());
+            let mut output = Output::default();
+            let mut expected = Vec::new();
+            let mut got = Vec::new();
             for (index, (size, take, staged)) in steps.into_iter().enumerate() {
                 let frame = Frame::from(vec![index as u8; size]);
                 expected.extend_from_slice(&frame);

@@ -4,7 +4,7 @@ use std::ops::Deref;
 
 use bytes::Bytes;
 
-use crate::frame::Frame;
+use crate::request::Frame;
 
 /// Frames are cut from it without copying. Only one of its two parts holds bytes at any time.
 #[derive(Debug, Default)]

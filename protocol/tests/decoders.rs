@@ -1,10 +1,9 @@
 //! Properties of the decoders over generated input. What the bytes mean is tested end to end,
 //! against real servers.
 
+use cacheway_protocol::*;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-
-use crate::*;
 
 const LIMITS: RequestLimits =
     RequestLimits { key: 250, value: 40, line: 400, arguments: 12, request: 2000 };
@@ -120,8 +119,10 @@ fn stream(words: &'static [&str]) -> impl Strategy<Value = Vec<u8>> {
 
 /// Feeds `bytes` in pieces of `size`, and returns the requests and everything else as text.
 fn decode(protocol: Protocol, bytes: &[u8], size: usize) -> (Vec<Request>, Vec<String>) {
-    let (mut decoder, mut input, mut requests, mut others) =
-        (RequestDecoder::new(protocol), Input::default(), Vec::new(), Vec::new());
+    let mut decoder = RequestDecoder::new(protocol);
+    let mut input = Input::default();
+    let mut requests = Vec::new();
+    let mut others = Vec::new();
     for piece in bytes.chunks(size) {
         input.growing().extend_from_slice(piece);
         while let Some(incoming) = decoder.decode(&mut input, &LIMITS, Dialect::default()) {
@@ -181,8 +182,9 @@ fn read_replies(
     bytes: &[u8],
     size: usize,
 ) -> Vec<Result<Outcome, Desync>> {
-    let (mut decoder, mut input, mut outcomes) =
-        (ReplyDecoder::default(), Input::default(), Vec::new());
+    let mut decoder = ReplyDecoder::default();
+    let mut input = Input::default();
+    let mut outcomes = Vec::new();
     for piece in bytes.chunks(size) {
         input.growing().extend_from_slice(piece);
         while let Some(outcome) = decoder
@@ -233,7 +235,8 @@ fn a_merged_get_is_dealt_out_by_key_with_misses_and_repeats() {
         5,
         "a batch ends at a write"
     );
-    let (mut decoder, mut input) = (ReplyDecoder::default(), Input::default());
+    let mut decoder = ReplyDecoder::default();
+    let mut input = Input::default();
     input.replace("VALUE ab 0 1\r\n1\r\nVALUE a 0 1\r\n2\r\nEND\r\n".into());
     let mut next = |request| {
         decoder
