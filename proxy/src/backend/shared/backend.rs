@@ -11,7 +11,7 @@ use cacheway_routing::tree::{Endpoint, Location};
 use futures_util::future::try_join_all;
 
 use super::control_connection::ControlConnection;
-use super::node::{Node, NodeContext, NodeStatus};
+use super::node::{Node, NodeContext, NodeStatus, server_failure};
 use super::slot_map::{SlotMap, slot_of};
 use crate::journal::{Backlog, Journal};
 use crate::memory::Memory;
@@ -31,11 +31,10 @@ pub struct BackendId {
 
 impl BackendId {
     pub fn of(Endpoint { location, pool, .. }: &Endpoint) -> BackendId {
-        let login = (pool.user.clone(), pool.password.clone());
         BackendId {
             location: location.clone(),
             protocol: pool.protocol(),
-            login,
+            login: (pool.user.clone(), pool.password.clone()),
             replica_reads: pool.replica_reads,
             tls: pool.tls.clone(),
             memory: pool.memory.map(|size| size.0),
@@ -43,7 +42,7 @@ impl BackendId {
     }
 }
 
-/// Which nodes serve a shard's keys.
+/// Which nodes serve a backend's keys.
 #[derive(Clone)]
 pub enum Topology {
     /// Not discovered yet.
@@ -79,7 +78,8 @@ impl Topology {
     pub fn is_complete(&self) -> bool {
         match self {
             Topology::Cluster(map) => map.is_complete(),
-            other => matches!(other, Topology::Single(_)),
+            Topology::Single(_) => true,
+            Topology::Unknown => false,
         }
     }
 }
@@ -102,14 +102,13 @@ impl Backend {
         dialer: &Arc<Dialer>,
         workers: usize,
     ) -> Arc<Backend> {
-        let pool = ArcSwap::new(endpoint.pool.clone());
         let id = BackendId::of(endpoint);
         let memory = id.memory.map(|bytes| Memory::new(id.protocol, bytes));
         let backend = Backend {
             id,
             backlog: journal.backlog(&endpoint.location.to_string()),
             context: Arc::new(NodeContext {
-                pool,
+                pool: ArcSwap::new(endpoint.pool.clone()),
                 health_changed: Default::default(),
                 rediscover: Default::default(),
                 workers,
@@ -153,34 +152,36 @@ impl Backend {
         self.context.health_changed.notify_waiters();
     }
 
-    /// The server takes no requests until whatever the shard has missed is replayed there.
+    /// The server takes no requests until whatever the backend has missed is replayed there.
     pub fn set_master(&self, address: Address) {
         let status = if self.backlog.is_busy() { NodeStatus::Recovering } else { NodeStatus::Up };
         self.set_topology(Topology::Single(Node::new(address, self.context.clone(), status)));
     }
 
     pub fn failure(&self, cause: Cause, what: &str) -> Failure {
-        Failure::new(self.id.protocol, cause, &format!("server {} {what}", self.id.location))
+        server_failure(self.id.protocol, cause, &self.id.location, what)
     }
 
-    /// Empties the shard's servers, which settles whatever its backlog has lost.
-    pub async fn flush(&self) -> Result<(), Failure> {
+    /// The masters, for a command that would be wrong without one of them.
+    pub fn all_masters(&self) -> Result<Vec<Arc<Node>>, Failure> {
         let topology = self.topology();
         if !topology.is_complete() {
             return Err(self.failure(Cause::Down, "is not fully discovered"));
         }
+        Ok(topology.masters())
+    }
+
+    /// Empties the backend's servers, which settles whatever its backlog has lost.
+    pub async fn flush(&self) -> Result<(), Failure> {
         let flush = async |node: Arc<Node>| {
-            let reply = ControlConnection::open(&node, Dialect::default())
-                .await?
-                .ask(&Request::flush(self.id.protocol))
-                .await?;
-            if reply.status() == Status::Done {
-                Ok(())
-            } else {
-                Err(reply.into_failure(self.id.protocol))
+            let mut connection = ControlConnection::open(&node, Dialect::default()).await?;
+            let reply = connection.ask(&Request::flush(self.id.protocol)).await?;
+            match reply.status() {
+                Status::Done => Ok(()),
+                _ => Err(reply.into_failure(self.id.protocol)),
             }
         };
-        try_join_all(topology.masters().into_iter().map(flush)).await?;
+        try_join_all(self.all_masters()?.into_iter().map(flush)).await?;
         tracing::warn!(server = %self.id.location, "flushed the server");
         let _ = self.backlog.flushed().on_disk().await;
         Ok(())

@@ -31,9 +31,8 @@ pub struct Member {
 impl View {
     /// Lines that make no sense are left out, as are nodes that have no address yet.
     pub fn parse(text: &str, asked: &Address) -> View {
-        View {
-            members: text.lines().filter_map(|line| member(line, asked)).take(MAX_NODES).collect(),
-        }
+        let members = text.lines().filter_map(|line| member(line, asked));
+        View { members: members.take(MAX_NODES).collect() }
     }
 }
 
@@ -43,9 +42,11 @@ fn member(line: &str, asked: &Address) -> Option<Member> {
         return None;
     };
     let has = |flag| flags.split(',').any(|given| given == flag);
+    if has("handshake") || has("noaddr") {
+        return None;
+    }
     // A node that has met no other doesn't know its own address.
-    let address = parse_address(endpoint.split('@').next()?, asked)
-        .filter(|_| !has("handshake") && !has("noaddr"))?;
+    let address = parse_address(endpoint.split('@').next()?, asked)?;
     let range = |text: &&str| {
         let (first, last) = text.split_once('-').unwrap_or((text, text));
         Some(first.parse().ok()?..=last.parse().ok().filter(|&last| last < SLOTS)?)

@@ -7,14 +7,14 @@ use cacheway_protocol::{
     Cause, Dialect, Failure, Input, Outcome, Output, Reply, ReplyDecoder, Request, Status,
     encode_batch, resp,
 };
-use cacheway_routing::config::{Address, Pool, Secret};
+use cacheway_routing::config::{Address, Pool};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::time::timeout;
 
-use super::node::Node;
+use super::node::{Node, server_failure};
 use crate::net::{Dialer, Stream, poll_drain, poll_fill};
 
-/// A connection that is logged in and in its dialect.
+/// A connection that is logged in and in its dialect. After a failure it must not be used again.
 pub struct ControlConnection {
     pub stream: Stream,
     pub input: Input,
@@ -22,11 +22,26 @@ pub struct ControlConnection {
     pool: Arc<Pool>,
 }
 
+/// What is at the other end, which decides the login.
+pub enum Peer {
+    Server,
+    Sentinel,
+}
+
 /// Why a connection couldn't be set up.
 pub enum OpenError {
     Failed(Failure),
     /// The server is fine, and lacks the database or the RESP version that a client asked for.
     Refused(Reply),
+}
+
+/// Why a connection that was open is of no more use.
+#[derive(Debug, thiserror::Error)]
+pub enum Disconnect {
+    #[error("closed the connection")]
+    Closed,
+    #[error("lost the connection: {0}")]
+    Lost(#[from] std::io::Error),
 }
 
 impl From<Failure> for OpenError {
@@ -37,54 +52,40 @@ impl From<Failure> for OpenError {
 
 impl ControlConnection {
     pub async fn open(node: &Node, dialect: Dialect) -> Result<ControlConnection, Failure> {
-        ControlConnection::open_for_clients(node, dialect).await.map_err(
-            |unopened| match unopened {
-                OpenError::Failed(failure) => failure,
-                OpenError::Refused(reply) => {
-                    reply.into_failure(node.context.pool.load().protocol())
-                }
-            },
-        )
+        Self::open_for_clients(node, dialect).await.map_err(|error| match error {
+            OpenError::Failed(failure) => failure,
+            OpenError::Refused(reply) => reply.into_failure(node.pool().protocol()),
+        })
     }
 
-    pub async fn open_for_clients(
-        node: &Node,
-        dialect: Dialect,
-    ) -> Result<ControlConnection, OpenError> {
-        let pool = node.context.pool.load_full();
+    pub async fn open_for_clients(node: &Node, dialect: Dialect) -> Result<Self, OpenError> {
+        let pool = node.pool();
         let mut connection = match &node.context.memory {
-            Some(memory) => ControlConnection::over(memory.connect(), &node.address, &pool),
-            None => {
-                ControlConnection::connect(
-                    &node.context.dialer,
-                    &node.address,
-                    &pool,
-                    pool.user.as_deref(),
-                    pool.password.as_ref(),
-                )
-                .await?
-            }
+            Some(memory) => Self::over(memory.connect(), &node.address, &pool),
+            None => Self::connect(&node.context.dialer, &node.address, &pool, Peer::Server).await?,
         };
-        let database = dialect.database.to_string();
-        let setup: [(bool, &[&str]); 3] = [
-            (dialect.resp3, &["HELLO", "3"]),
-            (dialect.database > 0, &["SELECT", &database]),
-            (pool.replica_reads, &["READONLY"]),
-        ];
-        for (_, command) in setup.into_iter().filter(|(is_needed, _)| *is_needed) {
-            let reply = connection.command(command).await?;
-            match reply.status() {
+        if dialect.resp3 {
+            connection.set_up(&["HELLO", "3"]).await?;
+        }
+        if dialect.database > 0 {
+            match connection.set_up(&["SELECT", &dialect.database.to_string()]).await {
                 // The pool's own database is the operator's choice, not a client's mistake.
-                Status::Refused if command[0] == "SELECT" && pool.database.is_some() => {
-                    return Err(connection
-                        .failure(Cause::Unavailable, "has no such `database`")
-                        .into());
+                Err(OpenError::Refused(_)) if pool.database.is_some() => {
+                    let what = "has no such `database`";
+                    return Err(connection.failure(Cause::Unavailable, what).into());
                 }
-                Status::Refused => return Err(OpenError::Refused(reply)),
-                _ => {}
+                result => result?,
             }
         }
+        if pool.replica_reads {
+            connection.set_up(&["READONLY"]).await?;
+        }
         Ok(connection)
+    }
+
+    async fn set_up(&mut self, command: &[&str]) -> Result<(), OpenError> {
+        let reply = self.command(command).await?;
+        if reply.status() == Status::Refused { Err(OpenError::Refused(reply)) } else { Ok(()) }
     }
 
     /// Connects and logs in, with `pool`'s time limits.
@@ -92,58 +93,52 @@ impl ControlConnection {
         dialer: &Dialer,
         address: &Address,
         pool: &Arc<Pool>,
-        user: Option<&str>,
-        password: Option<&Secret>,
-    ) -> Result<ControlConnection, Failure> {
-        let failure = |what: String| {
-            Failure::new(pool.protocol(), Cause::Down, &format!("server {address} {what}"))
-        };
-        let stream = match timeout(pool.connect_timeout.0, Box::pin(dialer.connect(address, pool)))
+        peer: Peer,
+    ) -> Result<Self, Failure> {
+        let failure = |what: String| server_failure(pool.protocol(), Cause::Down, address, what);
+        let limit = pool.connect_timeout;
+        let stream = timeout(limit.0, Box::pin(dialer.connect(address, pool)))
             .await
-        {
-            Ok(stream) => stream.map_err(|error| failure(format!("can't be reached: {error}")))?,
-            Err(_) => {
-                return Err(failure(format!(
-                    "didn't accept a connection within {}",
-                    pool.connect_timeout
-                )));
-            }
+            .map_err(|_| failure(format!("didn't accept a connection within {limit}")))?
+            .map_err(|error| failure(format!("can't be reached: {error}")))?;
+        let mut connection = Self::over(stream, address, pool);
+        let (user, password) = match peer {
+            Peer::Server => (pool.user.as_deref(), &pool.password),
+            Peer::Sentinel => (None, &pool.sentinel_password),
         };
-        let mut connection = ControlConnection::over(stream, address, pool);
         if let Some(password) = password {
-            let command: Vec<&str> =
-                ["AUTH"].into_iter().chain(user).chain([password.reveal()]).collect();
+            let mut command = vec!["AUTH"];
+            command.extend(user);
+            command.push(password.reveal());
             // The server's own words are left out: an unknown-command error would quote the password.
             if connection.command(&command).await?.status() != Status::Done {
-                return Err(
-                    connection.failure(Cause::Unavailable, "refused the pool's user or password")
-                );
+                let what = "refused the pool's user or password";
+                return Err(connection.failure(Cause::Unavailable, what));
             }
         }
         Ok(connection)
     }
 
-    fn over(stream: Stream, address: &Address, pool: &Arc<Pool>) -> ControlConnection {
-        ControlConnection {
-            stream,
-            input: Input::default(),
-            address: address.clone(),
-            pool: pool.clone(),
-        }
+    fn over(stream: Stream, address: &Address, pool: &Arc<Pool>) -> Self {
+        Self { stream, input: Input::default(), address: address.clone(), pool: pool.clone() }
     }
 
     pub async fn command(&mut self, args: &[&str]) -> Outcome {
         self.ask(&resp::command(args, Dialect::default())).await
     }
 
-    /// After a failure, the wire must not be used again.
     pub async fn ask(&mut self, request: &Request) -> Outcome {
-        match timeout(self.pool.timeout.0, self.exchange(request)).await {
-            Ok(Ok(outcome)) => outcome,
-            Ok(Err(what)) => Err(self.failure(Cause::Down, &what)),
-            Err(_) => Err(self
-                .failure(Cause::Timeout, &format!("didn't answer within {}", self.pool.timeout))),
-        }
+        let limit = self.pool.timeout;
+        timeout(limit.0, self.exchange(request)).await.unwrap_or_else(|_| {
+            Err(self.failure(Cause::Timeout, format_args!("didn't answer within {limit}")))
+        })
+    }
+
+    /// Waits for more of `input`.
+    pub async fn fill(&mut self) -> Result<(), Disconnect> {
+        let count =
+            poll_fn(|context| poll_fill(&mut self.stream, context, &mut self.input)).await?;
+        if count == 0 { Err(Disconnect::Closed) } else { Ok(()) }
     }
 
     /// Sends `request` as it is, and hands each line of the answer to `wants_more`. Returns the line
@@ -154,54 +149,40 @@ impl ControlConnection {
         mut wants_more: impl FnMut(&[u8]) -> bool,
     ) -> Result<String, Failure> {
         const MAX_LINE: u64 = 8192;
-        let (patience, mut line) = (self.pool.timeout.0 * 10, Vec::new());
+        let patience = self.pool.timeout.0 * 10;
         let read = async {
             self.stream.write_all(request).await?;
             self.stream.flush().await?;
             let mut reader = BufReader::new(&mut self.stream);
-            while timeout(patience, (&mut reader).take(MAX_LINE).read_until(b'\n', &mut line))
-                .await??
-                > 0
-                && wants_more(&line)
-            {
+            let mut line = Vec::new();
+            loop {
                 line.clear();
+                let mut bounded = (&mut reader).take(MAX_LINE);
+                let count = timeout(patience, bounded.read_until(b'\n', &mut line)).await??;
+                if count == 0 || !wants_more(&line) {
+                    return Ok(String::from_utf8_lossy(line.trim_ascii_end()).into_owned());
+                }
             }
-            Ok(String::from_utf8_lossy(line.trim_ascii_end()).into_owned())
         };
-        read.await.map_err(|error| self.failure(Cause::Down, &lost(error)))
+        read.await.map_err(|error| self.failure(Cause::Down, Disconnect::Lost(error)))
     }
 
-    async fn exchange(&mut self, request: &Request) -> Result<Outcome, String> {
-        let (mut output, mut decoder, limits) =
-            (Output::default(), ReplyDecoder::default(), self.pool.reply_limits());
+    async fn exchange(&mut self, request: &Request) -> Outcome {
+        let mut output = Output::default();
         encode_batch([request].into_iter(), &mut output);
-        poll_fn(|context| poll_drain(&mut self.stream, context, &mut output))
-            .await
-            .map_err(lost)?;
+        let written = poll_fn(|context| poll_drain(&mut self.stream, context, &mut output)).await;
+        written.map_err(|error| self.failure(Cause::Down, Disconnect::Lost(error)))?;
+        let mut decoder = ReplyDecoder::default();
         loop {
-            if let Some(outcome) = decoder
-                .decode(&mut self.input, request, 1, &limits)
-                .map_err(|desync| desync.to_string())?
-            {
-                return Ok(outcome);
-            }
-            if poll_fn(|context| poll_fill(&mut self.stream, context, &mut self.input))
-                .await
-                .map_err(lost)?
-                == 0
-            {
-                return Err(CLOSED.into());
+            match decoder.decode(&mut self.input, request, 1, &self.pool.reply_limits()) {
+                Ok(Some(outcome)) => return outcome,
+                Ok(None) => self.fill().await.map_err(|error| self.failure(Cause::Down, error))?,
+                Err(desync) => return Err(self.failure(Cause::Down, desync)),
             }
         }
     }
 
-    fn failure(&self, cause: Cause, what: &str) -> Failure {
-        Failure::new(self.pool.protocol(), cause, &format!("server {} {what}", self.address))
+    fn failure(&self, cause: Cause, what: impl std::fmt::Display) -> Failure {
+        server_failure(self.pool.protocol(), cause, &self.address, what)
     }
-}
-
-pub const CLOSED: &str = "closed the connection";
-
-pub fn lost(error: std::io::Error) -> String {
-    format!("lost the connection: {error}")
 }

@@ -8,6 +8,6 @@ mod slot_map;
 
 pub use backend::{Backend, BackendId, Topology};
 pub use cluster_view::{View, parse_address};
-pub use control_connection::{CLOSED, ControlConnection, OpenError, lost};
+pub use control_connection::{ControlConnection, Disconnect, OpenError, Peer};
 pub use node::{Node, NodeStatus};
 pub use slot_map::{SlotMap, slot_of, slot_of_request};

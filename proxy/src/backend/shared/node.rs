@@ -1,25 +1,39 @@
 //! One server process, and the one view of its health that all workers share.
+//!
+//! Only a node that is `Up` gets clients' requests. A node starts `Up`, or `Recovering` if it is a
+//! backend's only one and the backlog isn't empty.
+//!
+//! | From | To | When | Decided by |
+//! |---|---|---|---|
+//! | `Up` | `Down` | Too many failures in a row, or in the health window | [`Node::count_failure`] |
+//! | `Down` | `Recovering` | It answers a probe | The supervisor |
+//! | `Recovering` | `Up` | A replay began after `readmit_after`, and no flush is owed | The replay |
+//! | `Recovering` | `Down` | A replayed delete fails, other than with an error reply | The replay |
+//! | `Up` | `Recovering` | The backlog has overflowed, and the proxy may not flush | The replay |
 
 use std::collections::VecDeque;
+use std::fmt::Display;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use arc_swap::ArcSwap;
-use cacheway_protocol::{Cause, Failure};
+use cacheway_protocol::{Cause, Failure, Protocol};
 use cacheway_routing::config::{Address, Pool};
 use tokio::sync::Notify;
 
+use crate::clock;
 use crate::memory::Memory;
+use crate::net::Dialer;
 use crate::sync::{Counter, Padded, lock};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum NodeStatus {
     Up,
-    /// Only probes reach it.
+
     Down,
-    /// It answers, and takes no requests until its backlog is replayed.
+
     Recovering,
 }
 
@@ -35,16 +49,16 @@ impl NodeStatus {
     }
 }
 
-/// What the nodes of one shard have in common.
+/// What the nodes of one backend have in common. It is apart from the backend, which owns them.
 pub struct NodeContext {
-    /// The settings of the first pool that lists the shard. Reloads replace them.
+    /// The settings of the first pool that lists the backend. Reloads replace them.
     pub pool: ArcSwap<Pool>,
     pub health_changed: Notify,
-    /// Asks for the shard's nodes to be looked up again.
+    /// Asks for the backend's nodes to be looked up again.
     pub rediscover: Notify,
     pub workers: usize,
-    pub dialer: Arc<crate::net::Dialer>,
-    /// A memory pool's content, which so lasts exactly as long as its shard.
+    pub dialer: Arc<Dialer>,
+    /// A memory pool's content, which so lasts exactly as long as its backend.
     pub memory: Option<Arc<Memory>>,
 }
 
@@ -54,24 +68,31 @@ pub struct Node {
     status: AtomicU8,
     failures_in_a_row: AtomicU32,
     failed: AtomicU64,
-    /// For each worker, and then for the control thread.
+    /// Answered requests, for each worker and then for the control thread.
     answered: Box<[Padded<Counter>]>,
-    /// How often it has entered each status.
+    /// How often the node has entered each status.
     pub transitions: [AtomicU64; 3],
     pub connections: AtomicU64,
     history: Mutex<History>,
+}
+
+/// A node equals only itself. A later node at its address has a health of its own.
+impl PartialEq for Node {
+    fn eq(&self, other: &Node) -> bool {
+        std::ptr::eq(self, other)
+    }
 }
 
 struct History {
     since: Instant,
     last_failure: String,
     /// Never empty. The first is where the health window starts.
-    samples: VecDeque<Sample>,
+    window: VecDeque<Totals>,
 }
 
 /// The totals of a node's requests at one moment.
 #[derive(Clone, Copy)]
-struct Sample {
+struct Totals {
     at: Instant,
     answered: u64,
     failed: u64,
@@ -79,7 +100,7 @@ struct Sample {
 
 impl Node {
     pub fn new(address: Address, context: Arc<NodeContext>, status: NodeStatus) -> Arc<Node> {
-        let now = Instant::now();
+        let now = clock::now();
         Arc::new(Node {
             answered: (0..=context.workers).map(|_| Padded::default()).collect(),
             address,
@@ -92,7 +113,7 @@ impl Node {
             history: Mutex::new(History {
                 since: now,
                 last_failure: String::new(),
-                samples: [Sample { at: now, answered: 0, failed: 0 }].into(),
+                window: [Totals { at: now, answered: 0, failed: 0 }].into(),
             }),
         })
     }
@@ -106,7 +127,7 @@ impl Node {
         NodeStatus::ALL[usize::from(self.status.load(Acquire))]
     }
 
-    /// When it entered its status.
+    /// When the node entered its status.
     pub fn since(&self) -> Instant {
         lock(&self.history).since
     }
@@ -116,12 +137,17 @@ impl Node {
     }
 
     /// A failure whose message names this server.
-    pub fn failure(&self, cause: Cause, what: impl std::fmt::Display) -> Failure {
-        Failure::new(
-            self.context.pool.load().protocol(),
-            cause,
-            &format!("server {} {what}", self.address),
-        )
+    pub fn failure(&self, cause: Cause, what: impl Display) -> Failure {
+        server_failure(self.context.pool.load().protocol(), cause, &self.address, what)
+    }
+
+    /// The failure of a request that isn't sent, because the node isn't up.
+    pub fn not_up(&self) -> Failure {
+        self.failure(Cause::Down, format_args!("is {}", self.status().name()))
+    }
+
+    pub fn pool(&self) -> Arc<Pool> {
+        self.context.pool.load_full()
     }
 
     #[inline]
@@ -141,7 +167,8 @@ impl Node {
         let in_a_row = self.failures_in_a_row.fetch_add(1, Relaxed).saturating_add(1);
         let mut history = lock(&self.history);
         history.last_failure = failure.text();
-        let (now, before) = (self.sample(), history.samples[0]);
+        let now = self.totals();
+        let before = history.window[0];
         drop(history);
         let failed = now.failed - before.failed;
         let requests = failed + (now.answered - before.answered);
@@ -155,12 +182,12 @@ impl Node {
 
     /// Forgets the requests that are older than the health window.
     pub fn advance_window(&self) {
-        let window = self.context.pool.load().health.window.0;
-        let samples = &mut lock(&self.history).samples;
-        let now = self.sample();
-        samples.push_back(now);
-        while samples.get(1).is_some_and(|next| now.at - next.at >= window) {
-            samples.pop_front();
+        let length = self.context.pool.load().health.window.0;
+        let window = &mut lock(&self.history).window;
+        let now = self.totals();
+        window.push_back(now);
+        while window.get(1).is_some_and(|next| now.at - next.at >= length) {
+            window.pop_front();
         }
     }
 
@@ -170,13 +197,15 @@ impl Node {
         if self.status() != from {
             return;
         }
-        let now = self.sample();
-        (history.since, history.samples) = (now.at, [now].into());
+        let now = self.totals();
+        history.since = now.at;
+        history.window = [now].into();
         self.failures_in_a_row.store(0, Relaxed);
         self.transitions[to as usize].fetch_add(1, Relaxed);
         self.status.store(to as u8, Release);
-        let (server, cause) = (self.address.to_string(), history.last_failure.clone());
+        let cause = history.last_failure.clone();
         drop(history);
+        let server = self.address.to_string();
         match to {
             NodeStatus::Down => tracing::warn!(server, cause, "server is down"),
             NodeStatus::Recovering => tracing::info!(server, "server is recovering"),
@@ -185,12 +214,21 @@ impl Node {
         self.context.health_changed.notify_waiters();
     }
 
-    /// Callers hold the lock of `history`, so that no earlier sample has higher totals.
-    fn sample(&self) -> Sample {
-        Sample {
-            at: Instant::now(),
+    /// Callers hold the lock of `history`, so that no earlier totals are higher.
+    fn totals(&self) -> Totals {
+        Totals {
+            at: clock::now(),
             answered: self.answered.iter().map(|count| count.0.get()).sum(),
             failed: self.failed.load(Relaxed),
         }
     }
+}
+
+pub fn server_failure(
+    protocol: Protocol,
+    cause: Cause,
+    server: impl Display,
+    what: impl Display,
+) -> Failure {
+    Failure::new(protocol, cause, &format!("server {server} {what}"))
 }

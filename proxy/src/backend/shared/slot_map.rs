@@ -29,21 +29,21 @@ pub fn slot_of_request(request: &Request) -> Option<u16> {
         .then_some(slot)
 }
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct SlotMap {
     /// For each slot, an index into `entries`.
     owners: Vec<u16>,
     entries: Vec<Entry>,
 }
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 struct Entry {
     id: String,
     node: Arc<Node>,
     epoch: u64,
     /// The id of its master, unless it has failed.
     serves_reads_of: Option<String>,
-    /// As in its own last view.
+    /// The slots that the node is handing over, by its own last view.
     migrations: Vec<(u16, String)>,
 }
 
@@ -72,18 +72,13 @@ impl SlotMap {
     /// The nodes that have slots, by id.
     pub fn masters(&self) -> Vec<Arc<Node>> {
         let mut has_slots = vec![false; self.entries.len()];
-        self.owners
-            .iter()
-            .filter(|&&owner| owner != UNMAPPED)
-            .for_each(|&owner| has_slots[usize::from(owner)] = true);
-        let mut masters: Vec<&Entry> = self
-            .entries
-            .iter()
-            .zip(has_slots)
-            .filter_map(|(entry, has)| has.then_some(entry))
-            .collect();
-        masters.sort_by_key(|entry| &entry.id);
-        masters.into_iter().map(|entry| entry.node.clone()).collect()
+        for &owner in self.owners.iter().filter(|&&owner| owner != UNMAPPED) {
+            has_slots[usize::from(owner)] = true;
+        }
+        let mut masters: Vec<_> = self.entries.iter().zip(has_slots).collect();
+        masters.retain(|(_, has_slots)| *has_slots);
+        masters.sort_by_key(|(entry, _)| &entry.id);
+        masters.into_iter().map(|(entry, _)| entry.node.clone()).collect()
     }
 
     pub fn nodes(&self) -> impl Iterator<Item = &Arc<Node>> {
@@ -115,43 +110,39 @@ impl SlotMap {
         let indexes: Vec<usize> =
             view.members.iter().map(|member| map.learn(member, &new_node)).collect();
         let yields: Vec<bool> = self.entries.iter().map(|entry| entry.yields_to(view)).collect();
-        for (member, index) in
-            view.members.iter().zip(indexes).filter(|(member, _)| member.replica_of.is_none())
-        {
+        for (member, index) in view.members.iter().zip(indexes) {
+            if member.replica_of.is_some() {
+                continue;
+            }
             for slot in member.slots.iter().cloned().flatten() {
-                if self.owner(slot).is_none_or(|owner| {
+                let takes_slot = self.owner(slot).is_none_or(|owner| {
                     member.epoch > owner.epoch || yields[usize::from(self.owners[slot])]
-                }) {
+                });
+                if takes_slot {
                     map.owners[slot] = index as u16;
                 }
             }
         }
         map.forget_departed(view);
-        let is_alike = |(a, b): (&Entry, &Entry)| {
-            (&a.id, a.epoch, &a.serves_reads_of) == (&b.id, b.epoch, &b.serves_reads_of)
-                && a.migrations == b.migrations
-                && Arc::ptr_eq(&a.node, &b.node)
-        };
-        let is_same = map.owners == self.owners
-            && map.entries.len() == self.entries.len()
-            && map.entries.iter().zip(&self.entries).all(is_alike);
-        (!is_same).then_some(map)
+        (map != *self).then_some(map)
     }
 
     fn learn(&mut self, member: &Member, new_node: impl Fn(&Address) -> Arc<Node>) -> usize {
         let node =
             self.node_at(&member.address).cloned().unwrap_or_else(|| new_node(&member.address));
-        let serves_reads_of = member.replica_of.clone().filter(|_| !member.has_failed);
+        let serves_reads_of = if member.has_failed { None } else { member.replica_of.clone() };
         // A replica reports its master's epoch, which is no claim of its own.
         let epoch = if member.replica_of.is_some() { 0 } else { member.epoch };
         let Some(index) = self.entries.iter().position(|entry| entry.id == member.id) else {
-            let (id, migrations) = (member.id.clone(), member.migrations.clone());
+            let id = member.id.clone();
+            let migrations = member.migrations.clone();
             self.entries.push(Entry { id, node, epoch, serves_reads_of, migrations });
             return self.entries.len() - 1;
         };
         let entry = &mut self.entries[index];
         if member.is_myself || member.epoch >= entry.epoch {
-            (entry.serves_reads_of, entry.epoch) = (serves_reads_of, entry.epoch.max(epoch));
+            entry.serves_reads_of = serves_reads_of;
+            entry.epoch = entry.epoch.max(epoch);
         }
         if member.is_myself || !entry.node.is_up() {
             entry.node = node;
@@ -169,10 +160,11 @@ impl SlotMap {
                 && !self.owners.contains(&(index as u16))
             {
                 self.entries.remove(index);
-                self.owners
-                    .iter_mut()
-                    .filter(|owner| **owner != UNMAPPED && usize::from(**owner) > index)
-                    .for_each(|owner| *owner -= 1);
+                for owner in &mut self.owners {
+                    if *owner != UNMAPPED && usize::from(*owner) > index {
+                        *owner -= 1;
+                    }
+                }
             }
         }
     }

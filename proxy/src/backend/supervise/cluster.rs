@@ -1,4 +1,4 @@
-//! Keeping a cluster's slot map fresh.
+//! Keeping a Cluster's slot map fresh: on a timer, and soon after a redirect or a failure.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use futures_util::stream::FuturesUnordered;
 use tokio::time::{Instant, sleep_until};
 
 use crate::backend::shared::{
-    Backend, ControlConnection, Node, NodeStatus, SlotMap, Topology, View,
+    Backend, ControlConnection, Node, NodeStatus, Peer, SlotMap, Topology, View,
 };
 use crate::sync::lock;
 
@@ -25,30 +25,35 @@ const SAMPLE: usize = 2;
 
 pub async fn discover(backend: &Backend) {
     let mut map = Arc::new(SlotMap::default());
-    let (mut questions, mut asked) = (FuturesUnordered::new(), HashSet::new());
-    let (mut last, mut next) = (Instant::now(), Instant::now());
+    let mut questions = FuturesUnordered::new();
+    let mut asked = HashSet::new();
+    let mut last = Instant::now();
+    let mut next = last;
     loop {
         tokio::select! {
+            biased;
+            () = sleep_until(next) => {
+                for address in whom_to_ask(backend, &map) {
+                    if asked.insert(address.clone()) {
+                        questions.push(async move { (ask(backend, &address).await, address) });
+                    }
+                }
+                last = Instant::now();
+                next = last + REFRESH_EVERY;
+            }
             // A node that hangs holds up only its own answer.
-            Some((address, answer)) = questions.next() => {
+            Some((answer, address)) = questions.next() => {
                 asked.remove(&address);
                 match answer {
                     Ok(view) => learn(backend, &mut map, &view),
                     Err(failure) if !map.is_complete() => {
-                        tracing::warn!(cluster = %backend.location(), cause = Failure::text(&failure), "can't read the cluster's slots");
+                        let cause = Failure::text(&failure);
+                        tracing::warn!(cluster = %backend.location(), cause, "can't read the cluster's slots");
                     }
                     Err(_) => {}
                 }
             }
             () = backend.context.rediscover.notified() => next = next.min(last + MIN_PAUSE),
-            () = sleep_until(next) => {
-                for address in whom_to_ask(backend, &map) {
-                    if asked.insert(address.clone()) {
-                        questions.push(async move { (address.clone(), ask(backend, &address).await) });
-                    }
-                }
-                (last, next) = (Instant::now(), Instant::now() + REFRESH_EVERY);
-            }
         }
         if !map.is_complete() || map.masters().iter().any(|node| !node.is_up()) {
             next = next.min(last + REFRESH_IN_TROUBLE);
@@ -70,32 +75,28 @@ fn whom_to_ask(backend: &Backend, map: &SlotMap) -> Vec<Address> {
 
 async fn ask(backend: &Backend, address: &Address) -> Result<View, Failure> {
     let pool = backend.pool();
-    let mut connection = ControlConnection::connect(
-        &backend.context.dialer,
-        address,
-        &pool,
-        pool.user.as_deref(),
-        pool.password.as_ref(),
-    )
-    .await?;
+    let dialer = &backend.context.dialer;
+    let mut connection = ControlConnection::connect(dialer, address, &pool, Peer::Server).await?;
     let reply = connection.command(&["CLUSTER", "NODES"]).await?;
-    match Value::of(&reply).filter(|_| reply.status() == Status::Done) {
-        Some(Value::Bulk(text)) => Ok(View::parse(&String::from_utf8_lossy(&text), address)),
+    match Value::of(&reply) {
+        Some(Value::Bulk(text)) if reply.status() == Status::Done => {
+            Ok(View::parse(&String::from_utf8_lossy(&text), address))
+        }
         _ => Err(reply.into_failure(pool.protocol())),
     }
 }
 
 fn learn(backend: &Backend, map: &mut Arc<SlotMap>, view: &View) {
-    if let Some(merged) = map
-        .merged(view, |address| Node::new(address.clone(), backend.context.clone(), NodeStatus::Up))
-    {
-        let addresses = |map: &SlotMap| {
-            map.masters().iter().map(|node| node.address.to_string()).collect::<Vec<_>>().join(" ")
-        };
-        if addresses(map) != addresses(&merged) {
-            tracing::info!(cluster = %backend.location(), masters = addresses(&merged), "the cluster's masters have changed");
-        }
-        *map = Arc::new(merged);
-        backend.set_topology(Topology::Cluster(map.clone()));
+    let new_node =
+        |address: &Address| Node::new(address.clone(), backend.context.clone(), NodeStatus::Up);
+    let Some(merged) = map.merged(view, new_node) else { return };
+    let addresses = |map: &SlotMap| {
+        map.masters().iter().map(|node| node.address.to_string()).collect::<Vec<_>>().join(" ")
+    };
+    let masters = addresses(&merged);
+    if addresses(map) != masters {
+        tracing::info!(cluster = %backend.location(), masters, "the cluster's masters have changed");
     }
+    *map = Arc::new(merged);
+    backend.set_topology(Topology::Cluster(map.clone()));
 }

@@ -1,18 +1,31 @@
-//! Working off a shard's backlog, and letting its servers back in.
+//! Working off a backend's backlog, and letting its servers back in.
+//!
+//! A pass starts when the backlog or a node's health changes, when a hold or a readmission is due, and
+//! every `probe_every` while the backlog isn't empty. The first row that fits says what it does.
+//!
+//! | The backlog | The pass |
+//! |---|---|
+//! | Is empty, or every master is down | Sends nothing |
+//! | Owes a flush, or has overflowed with `flush_on_overflow` | Flushes the masters |
+//! | Has overflowed | Takes the masters out, until an operator acts |
+//! | Has keys | Frees the holds that are due, and then deletes the pending keys that aren't held |
+//!
+//! After the pass, unless a flush is still needed, it readmits each node that had been recovering for
+//! `readmit_after` when it began. Keys that are left are kept from clients one by one.
 
-use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use cacheway_protocol::{Cause, Outcome};
+use cacheway_protocol::{Cause, Failure, Outcome, Protocol};
 use cacheway_routing::tree::{Call, Marker, Writes};
 use futures_util::future::{join_all, select};
 use tokio::time::{sleep, timeout_at};
 
-use super::is_alive;
+use super::probes::is_alive;
 use crate::backend::shared::{Backend, Node, NodeStatus};
 use crate::backend::worker::{BackendClients, PoolMember, Role};
+use crate::clock;
 use crate::journal::{Flush, StoredKey, key_of};
 
 /// Deletes in flight at once. Each batch costs one fsync.
@@ -30,7 +43,8 @@ pub async fn keep_replaying(backend: &Arc<Backend>, writes: Arc<Writes>) {
             Box::pin(backend.backlog.changed()),
             Box::pin(backend.context.health_changed.notified()),
         );
-        let (started, pool) = (Instant::now(), backend.pool());
+        let started = clock::now();
+        let pool = backend.pool();
         let member = Rc::new(PoolMember {
             client: client.clone(),
             pool: pool.clone(),
@@ -38,30 +52,31 @@ pub async fn keep_replaying(backend: &Arc<Backend>, writes: Arc<Writes>) {
             role: Role::Replay,
             marker: marker.clone(),
         });
-        let recovering: Vec<_> = backend
-            .topology()
-            .nodes()
-            .into_iter()
-            .filter(|node| node.status() == NodeStatus::Recovering)
-            .collect();
-        let mut next = None;
+        let mut recovering = backend.topology().nodes();
+        recovering.retain(|node| node.status() == NodeStatus::Recovering);
+        let mut due_times = Vec::new();
         if backend.backlog.is_busy() {
             let _turn = backend.backlog.replay_turn().await;
-            next = work_off(backend, &member).await;
+            due_times.extend(work_off(backend, &member).await);
         }
-        for node in recovering.into_iter().filter(|_| backend.backlog.summary().flush.is_none()) {
-            // Its last replay must have begun after the delay, or a large backlog could be left.
+        for node in recovering {
+            if backend.backlog.summary().flush.is_some() {
+                continue;
+            }
+            // The node's last replay must have begun after the delay, or a large backlog could be left.
             let due = node.since() + pool.health.readmit_after.0;
             if due <= started {
                 node.change(NodeStatus::Recovering, NodeStatus::Up);
             } else {
-                next = next.into_iter().chain([due]).min();
+                due_times.push(due);
             }
         }
-        let retry = backend.backlog.is_busy().then(|| Instant::now() + pool.health.probe_every.0);
-        match next.into_iter().chain(retry).min() {
+        if backend.backlog.is_busy() {
+            due_times.push(clock::now() + pool.health.probe_every.0);
+        }
+        match due_times.into_iter().min() {
             Some(next) => drop(timeout_at(next.into(), changed).await),
-            None => drop(pin!(changed).await),
+            None => drop(changed.await),
         }
     }
 }
@@ -80,10 +95,9 @@ async fn work_off(backend: &Backend, member: &Rc<PoolMember>) -> Option<Instant>
                 sleep(member.pool.health.probe_every.0).await;
             }
         } else {
-            topology
-                .masters()
-                .iter()
-                .for_each(|node| node.change(NodeStatus::Up, NodeStatus::Recovering));
+            for node in topology.masters() {
+                node.change(NodeStatus::Up, NodeStatus::Recovering);
+            }
         }
         return None;
     }
@@ -92,11 +106,12 @@ async fn work_off(backend: &Backend, member: &Rc<PoolMember>) -> Option<Instant>
     };
     let next_hold = release_holds(backend, living_master).await;
 
-    let started = Instant::now();
+    let started = clock::now();
     let mut keys = backend.backlog.pending_keys();
     let all = keys.len();
     keys.retain(|key| !backend.is_cluster() || living_master(key).is_some());
-    let (listing_time, mut is_stuck) = (started.elapsed(), keys.len() < all);
+    let listing_time = clock::now().duration_since(started);
+    let mut is_stuck = keys.len() < all;
     for batch in keys.chunks(BATCH) {
         is_stuck |= !replay(backend, member, batch).await;
         if !topology.masters().iter().any(is_living) {
@@ -116,15 +131,17 @@ async fn release_holds<'a>(
     backend: &Backend,
     living_master: impl Fn(&StoredKey) -> Option<&'a Arc<Node>>,
 ) -> Option<Instant> {
-    let now = Instant::now();
+    let now = clock::now();
     let (mut due, next) = backend.backlog.holds_due(now);
-    let mut nodes: Vec<&Arc<Node>> = due.iter().filter_map(&living_master).collect();
-    nodes.sort_by_key(|node| Arc::as_ptr(node));
-    nodes.dedup_by_key(|node| Arc::as_ptr(node));
+    let mut nodes = Vec::new();
+    for node in due.iter().filter_map(&living_master) {
+        if !nodes.contains(&node) {
+            nodes.push(node);
+        }
+    }
     let answers = join_all(nodes.iter().map(|node| is_alive(node))).await;
-    let is_answering = |master: &Arc<Node>| {
-        nodes.iter().zip(&answers).any(|(node, is_alive)| *is_alive && Arc::ptr_eq(node, master))
-    };
+    let is_answering =
+        |master| nodes.iter().zip(&answers).any(|(node, is_alive)| *is_alive && *node == master);
     due.retain(|key| living_master(key).is_some_and(is_answering));
     if !nodes.is_empty() {
         sleep(SETTLE_TIME).await;
@@ -135,33 +152,32 @@ async fn release_holds<'a>(
 
 /// Returns whether every delete that was sent was confirmed.
 async fn replay(backend: &Backend, member: &Rc<PoolMember>, keys: &[StoredKey]) -> bool {
+    let protocol = member.pool.protocol();
     let batch = backend.backlog.begin_replay(keys);
-    let calls: Vec<Call> = batch
-        .iter()
-        .map(|entry| member.call(key_of(member.pool.protocol(), &entry.key).invalidation()))
-        .collect();
-    let (mut confirmed, mut trouble) = (Vec::new(), None);
+    let send = |key| member.call(key_of(protocol, key).invalidation());
+    let calls: Vec<Call> = batch.iter().map(|entry| send(&entry.key)).collect();
+    let mut confirmed = Vec::new();
+    let mut last_failure = None;
     for (entry, call) in batch.into_iter().zip(calls) {
-        match confirmation(member, call.await) {
-            Ok(()) => confirmed.push(entry),
-            Err(failure) => {
-                let node = member
-                    .client
-                    .master_connections(key_of(member.pool.protocol(), &entry.key).name());
-                node.filter(|_| failure.cause != Cause::Error).inspect(|connections| {
-                    connections.node.change(NodeStatus::Recovering, NodeStatus::Down)
-                });
-                trouble = Some(failure);
-            }
+        let Err(failure) = confirmation(protocol, call.await) else {
+            confirmed.push(entry);
+            continue;
+        };
+        let master = member.client.master_connections(key_of(protocol, &entry.key).name());
+        if let Some(master) = master
+            && failure.cause != Cause::Error
+        {
+            master.node.change(NodeStatus::Recovering, NodeStatus::Down);
         }
+        last_failure = Some(failure);
     }
     backend.backlog.finish_replay(&confirmed).await;
-    trouble.inspect(|failure| tracing::warn!(server = %backend.location(), cause = failure.text(), "can't replay a delete yet")).is_none()
+    let Some(failure) = last_failure else { return true };
+    tracing::warn!(server = %backend.location(), cause = failure.text(), "can't replay a delete yet");
+    false
 }
 
-fn confirmation(member: &PoolMember, outcome: Outcome) -> Result<(), cacheway_protocol::Failure> {
-    match outcome? {
-        reply if !reply.leaves_old_value() => Ok(()),
-        reply => Err(reply.into_failure(member.pool.protocol())),
-    }
+fn confirmation(protocol: Protocol, outcome: Outcome) -> Result<(), Failure> {
+    let reply = outcome?;
+    if reply.leaves_old_value() { Err(reply.into_failure(protocol)) } else { Ok(()) }
 }

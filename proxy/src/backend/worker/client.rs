@@ -1,10 +1,22 @@
-//! One worker's way to one shard: whether a request may go now, must wait, or fails.
+//! One worker's gate to one backend: whether a request may go now, must wait, or fails.
+//!
+//! The first row that fits decides. A parked request is admitted again every few milliseconds, until
+//! its pool's timeout has passed. The replay's deletes pass health and the backlog.
+//!
+//! | State | A plain read of one key | A delete that the journal can promise | Others |
+//! |---|---|---|---|
+//! | An earlier request on the key is parked | Parked | Parked | Parked |
+//! | The key has no known master | Parked | Parked | Parked |
+//! | The backend needs a flush, or the node isn't up | Fails | Fails, and is journaled | Fail |
+//! | The key's delete is pending | Fails as stale | Fails, and is journaled | Parked |
+//! | The key is held for a late write | Sent | Fails, and is journaled | Writes are parked |
+//! | None of these | Sent | Sent | Sent |
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, Ref, RefCell};
 use std::collections::{HashMap, HashSet};
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use cacheway_protocol::{Cause, Effect, Origin, Reply, Request, resp};
 
@@ -14,6 +26,7 @@ use super::pending::PendingRequest;
 use super::pinned::PinError;
 use super::pool_member::Role;
 use crate::backend::shared::{Backend, Node, Topology, slot_of_request};
+use crate::clock;
 use crate::journal::{Obstacle, StoredKey, StoredKeys};
 
 /// How often waiting requests are looked at. They wait only after a failure.
@@ -21,7 +34,7 @@ const RECHECK_EVERY: Duration = Duration::from_millis(4);
 
 pub const STALE: &str = "has an out-of-date copy of the key, which awaits its delete";
 
-/// A thread's links. A link lasts while a config has its shard, or a request is on it.
+/// A thread's clients of backends. Each lasts while a config has its backend, or a request is on it.
 pub struct BackendClients {
     thread: usize,
     clients: HashMap<*const Backend, Weak<BackendClient>>,
@@ -49,16 +62,22 @@ impl BackendClients {
 pub struct BackendClient {
     pub backend: Arc<Backend>,
     thread: usize,
-    view: RefCell<View>,
+    view: RefCell<LocalTopology>,
     parked: RefCell<Parked>,
     has_parked: Cell<bool>,
 }
 
-/// This worker's copy of the shard's topology.
-struct View {
+/// This worker's copy of the backend's topology.
+struct LocalTopology {
     version: Option<u64>,
     topology: Topology,
-    connection_pools: Vec<Rc<ConnectionPool>>,
+    pools: Vec<Rc<ConnectionPool>>,
+}
+
+impl LocalTopology {
+    fn connections_to(&self, node: &Arc<Node>) -> Option<Rc<ConnectionPool>> {
+        self.pools.iter().find(|pool| pool.node == *node).cloned()
+    }
 }
 
 /// Requests that wait, in the order that they came. Later ones on their keys wait behind them.
@@ -70,15 +89,11 @@ struct Parked {
 
 impl BackendClient {
     fn new(backend: Arc<Backend>, thread: usize) -> BackendClient {
-        let view = RefCell::new(View {
-            version: None,
-            topology: Topology::Unknown,
-            connection_pools: Vec::new(),
-        });
+        let view = LocalTopology { version: None, topology: Topology::Unknown, pools: Vec::new() };
         BackendClient {
             backend,
             thread,
-            view,
+            view: RefCell::new(view),
             parked: RefCell::default(),
             has_parked: Cell::new(false),
         }
@@ -88,8 +103,7 @@ impl BackendClient {
     pub fn admit(self: &Rc<Self>, request: Request, pending: PendingRequest) {
         if !self.has_parked.get() && !self.backend.backlog.is_busy() && pending.pinned.is_none() {
             let view = self.view.borrow();
-            if let (Topology::Single(node), [connections]) =
-                (&view.topology, &view.connection_pools[..])
+            if let (Topology::Single(node), [connections]) = (&view.topology, &view.pools[..])
                 && view.version == Some(self.backend.version())
                 && node.is_up()
             {
@@ -102,13 +116,13 @@ impl BackendClient {
     #[inline(never)]
     fn admit_slowly(self: &Rc<Self>, request: Request, pending: PendingRequest) {
         let serves_clients = pending.member.role == Role::Clients;
-        let keys = (serves_clients && (self.has_parked.get() || self.backend.backlog.is_busy()))
-            .then(|| StoredKeys::of(&request));
-        if keys
-            .as_ref()
-            .is_some_and(|keys| keys.iter().any(|key| self.parked.borrow().keys.contains(key)))
-        {
-            return self.park(request, pending, "has an earlier request on the key still waiting");
+        let mut keys = None;
+        if serves_clients && (self.has_parked.get() || self.backend.backlog.is_busy()) {
+            let keys = keys.insert(StoredKeys::of(&request));
+            if keys.iter().any(|key| self.parked.borrow().keys.contains(key)) {
+                let why = "has an earlier request on the key still waiting";
+                return self.park(request, pending, why);
+            }
         }
         let connections = match self.connections_for(&request) {
             Ok(Some(connections)) => connections,
@@ -119,21 +133,16 @@ impl BackendClient {
             Err(refusal) => return pending.finish(request, Ok(refusal)),
         };
         let is_read = !request.effect().writes();
+        let can_miss =
+            || request.miss().is_some() && !request.is_multi_key() && request.blocking().is_none();
         let is_promised = request.effect() == Effect::Remove
             && (pending.member.pool.journal || request.origin() == Origin::Invalidation);
         let failure = match keys.and_then(|keys| self.backend.backlog.obstacle(&keys)) {
             Some(Obstacle::NeedsFlush) => {
                 self.backend.failure(Cause::Down, "is out until it is flushed")
             }
-            _ if serves_clients && !connections.node.is_up() => connections
-                .node
-                .failure(Cause::Down, format_args!("is {}", connections.node.status().name())),
-            Some(Obstacle::Pending)
-                if is_read
-                    && request.miss().is_some()
-                    && !request.is_multi_key()
-                    && request.blocking().is_none() =>
-            {
+            _ if serves_clients && !connections.node.is_up() => connections.node.not_up(),
+            Some(Obstacle::Pending) if is_read && can_miss() => {
                 self.backend.failure(Cause::Stale, STALE)
             }
             Some(_) if is_promised => self.backend.failure(Cause::Stale, STALE),
@@ -154,35 +163,37 @@ impl BackendClient {
         request: Request,
         pending: PendingRequest,
     ) {
-        let (dialect, limit) = (request.dialect(), pending.member.pool.limits.private_connections);
-        let lease = pending
-            .pinned
-            .as_ref()
-            .map_or(Ok(None), |pinned| pinned.connection_for(connections, &request, limit));
+        let dialect = request.dialect();
+        let limit = pending.member.pool.limits.private_connections;
+        let pinned = match &pending.pinned {
+            Some(pinned) => pinned.connection_for(connections, &request, limit),
+            None => Ok(None),
+        };
         let push = |connection: &Connection, request, pending| {
-            preface.into_iter().for_each(|preface| connection.push(preface, None));
+            if let Some(preface) = preface {
+                connection.push(preface, None);
+            }
             connection.push(request, Some(pending));
         };
-        match lease {
+        match pinned {
             Ok(Some(connection)) => push(&connection, request, pending),
             Ok(None) => push(&connections.shared(dialect), request, pending),
             Err(PinError::AllInUse) => {
                 self.park(request, pending, "has all its limits.private_connections in use")
             }
             Err(PinError::WatchLost) => pending.finish(request, Ok(resp::aborted(dialect))),
-            Err(PinError::ClientGone) => drop(pending.fail(
-                request,
-                connections.node.failure(Cause::Error, "wasn't asked, since the client has left"),
-            )),
+            Err(PinError::ClientGone) => {
+                let what = "wasn't asked, since the client has left";
+                pending.fail(request, connections.node.failure(Cause::Error, what));
+            }
         }
     }
 
     /// Tries the request again shortly, until the pool's timeout has passed.
     pub fn park(self: &Rc<Self>, request: Request, mut pending: PendingRequest, why: &str) {
-        let now = Instant::now();
-        if now - **pending.parked_at.get_or_insert_with(|| Box::new(now))
-            >= pending.member.pool.timeout.0
-        {
+        let now = clock::now();
+        let parked_at = **pending.parked_at.get_or_insert_with(|| Box::new(now));
+        if now - parked_at >= pending.member.pool.timeout.0 {
             pending.fail(request, self.backend.failure(Cause::Timeout, why));
             return;
         }
@@ -201,15 +212,13 @@ impl BackendClient {
         let mut pause = RECHECK_EVERY;
         while self.has_parked.get() {
             tokio::time::sleep(pause).await;
-            let started = Instant::now();
-            self.parked
-                .take()
-                .requests
-                .into_iter()
-                .for_each(|(request, pending)| self.admit_slowly(request, pending));
+            let started = clock::now();
+            for (request, pending) in self.parked.take().requests {
+                self.admit_slowly(request, pending);
+            }
             self.has_parked.set(!self.parked.borrow().requests.is_empty());
             // However many wait, they take no more than a fifth of the worker's time.
-            pause = RECHECK_EVERY.max(started.elapsed() * 4);
+            pause = RECHECK_EVERY.max(clock::now().duration_since(started) * 4);
         }
     }
 
@@ -221,7 +230,8 @@ impl BackendClient {
                     && !request.effect().writes()
                     && request.origin() == Origin::Client
                     && request.command().name != "evalsha_ro";
-                may_lag.then(|| map.replica(slot)).flatten().or(map.master(slot)).cloned()
+                let replica = if may_lag { map.replica(slot) } else { None };
+                replica.or(map.master(slot)).cloned()
             }
             topology => topology.master(request.key()).cloned(),
         };
@@ -230,20 +240,11 @@ impl BackendClient {
 
     pub fn master_connections(&self, key: &[u8]) -> Option<Rc<ConnectionPool>> {
         let view = self.view();
-        let node = view.topology.master(key)?;
-        view.connection_pools
-            .iter()
-            .find(|connections| Arc::ptr_eq(&connections.node, node))
-            .cloned()
+        view.connections_to(view.topology.master(key)?)
     }
 
     pub fn connections_to(&self, node: &Arc<Node>) -> Rc<ConnectionPool> {
-        let known = self
-            .view()
-            .connection_pools
-            .iter()
-            .find(|connections| Arc::ptr_eq(&connections.node, node))
-            .cloned();
+        let known = self.view().connections_to(node);
         known.unwrap_or_else(|| ConnectionPool::new(node.clone(), self.thread))
     }
 
@@ -251,23 +252,17 @@ impl BackendClient {
         self.view().topology.clone()
     }
 
-    /// Lanes to nodes that have left the topology are dropped, and close once they have drained.
-    fn view(&self) -> std::cell::Ref<'_, View> {
+    /// Connections to nodes that have left the topology are dropped, and close once they have drained.
+    fn view(&self) -> Ref<'_, LocalTopology> {
         let version = Some(self.backend.version());
         if self.view.borrow().version != version {
-            let (topology, old) = (
-                self.backend.topology(),
-                std::mem::take(&mut self.view.borrow_mut().connection_pools),
-            );
-            let connections = |node: Arc<Node>| match old
-                .iter()
-                .find(|connections| Arc::ptr_eq(&connections.node, &node))
-            {
-                Some(connections) => connections.clone(),
-                None => ConnectionPool::new(node, self.thread),
+            let topology = self.backend.topology();
+            let kept_or_new = |node: Arc<Node>| {
+                let known = self.view.borrow().connections_to(&node);
+                known.unwrap_or_else(|| ConnectionPool::new(node, self.thread))
             };
-            let connection_pools = topology.nodes().into_iter().map(connections).collect();
-            self.view.replace(View { version, topology, connection_pools });
+            let pools = topology.nodes().into_iter().map(kept_or_new).collect();
+            self.view.replace(LocalTopology { version, topology, pools });
         }
         self.view.borrow()
     }

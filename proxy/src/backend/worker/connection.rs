@@ -1,7 +1,22 @@
-//! One connection to a server: a queue of requests, and the task that writes and answers them.
+//! One connection to a server: the queue that its owner fills, and its `Driver` task empties.
 //!
 //! Every request that is written stays in the queue until its reply has been read, even after it
 //! has timed out. That alone keeps replies from reaching the wrong client.
+//!
+//! | Phase | Entered when | Takes requests | Closes when |
+//! |---|---|---|---|
+//! | `Open` | It is made; requests queue while it connects | Yes | It is lost or out of step |
+//! | `Draining` | Its owner drops it, or it is stuck | No | Nobody waits, and no late write may still be answered |
+//! | `Cancelled` | The client that it is pinned to leaves | No | At once |
+//!
+//! An entry of the queue goes through these states:
+//!
+//! | State | Shown by | On a timeout | If the connection is lost |
+//! |---|---|---|---|
+//! | Queued | `index >= encoded` | It fails, and leaves the queue | It is sent on another |
+//! | Sent | `index < encoded` | It fails, and is abandoned | It is sent again if that is safe, or fails |
+//! | Abandoned | No `pending` | | It is dropped |
+//! | A late write | Abandoned, with `late` | | Its keys stay held; a reply would have freed them |
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
@@ -35,7 +50,7 @@ pub struct Queue {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Phase {
     Open,
-    /// It takes no more requests, and ends when those that it has are done.
+
     Draining,
     Cancelled,
 }
@@ -48,7 +63,7 @@ pub struct Entry {
     pub late: Option<Box<LateWrite>>,
     /// Set when the task first sees the entry.
     pub started: Option<Instant>,
-    /// The length of the batch that it starts.
+    /// The length of the batch that this entry starts.
     pub batch: u32,
 }
 
@@ -59,14 +74,13 @@ impl Connection {
         thread: usize,
         latency: Option<Rc<LatencyAverage>>,
     ) -> Connection {
-        let (entries, waker) = Default::default();
         let queue = Rc::new(Queue {
             node,
             dialect,
             thread,
             latency,
-            entries,
-            waker,
+            entries: RefCell::default(),
+            waker: Cell::new(None),
             phase: Cell::new(Phase::Open),
         });
         tokio::task::spawn_local(driver::run(queue.clone()));
@@ -102,16 +116,13 @@ impl Connection {
         self.0.wake();
     }
 
-    /// How long its oldest request has waited.
+    /// How long the oldest request has waited.
     pub fn waiting_for(&self, now: Instant) -> Option<Duration> {
-        self.0
-            .entries
-            .borrow()
-            .front()
-            .map(|entry| entry.started.map_or(Duration::ZERO, |started| now - started))
+        let started = self.0.entries.borrow().front()?.started;
+        Some(started.map_or(Duration::ZERO, |started| now - started))
     }
 
-    /// Closes it without waiting for replies.
+    /// Closes the connection without waiting for replies.
     pub fn cancel(&self) {
         self.0.phase.set(Phase::Cancelled);
         self.0.wake();

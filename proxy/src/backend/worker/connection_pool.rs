@@ -1,4 +1,4 @@
-//! One worker's connections to one node: a shared one for each dialect, and private ones to lend.
+//! One worker's connections to one node: a shared one for each dialect, and others to pin to a client.
 
 use std::cell::{Cell, Ref, RefCell};
 use std::rc::Rc;
@@ -20,7 +20,7 @@ pub struct ConnectionPool {
     thread: usize,
     latency: Rc<LatencyAverage>,
     shared: RefCell<Vec<Connection>>,
-    /// Private connections that nobody has now.
+    /// Connections that were pinned, and that nobody has now.
     idle: RefCell<Vec<Rc<Connection>>>,
     lent: Cell<usize>,
 }
@@ -32,20 +32,22 @@ pub struct LatencyAverage(Cell<Option<(Duration, Instant)>>);
 impl LatencyAverage {
     #[inline]
     pub fn observe(&self, latency: Duration, now: Instant) {
-        let recent = self.0.get().filter(|(_, at)| now - *at < LATENCY_LIFETIME);
-        self.0.set(Some((recent.map_or(latency, |(average, _)| (average * 3 + latency) / 4), now)));
+        let average = match self.0.get() {
+            Some((average, at)) if now - at < LATENCY_LIFETIME => (average * 3 + latency) / 4,
+            _ => latency,
+        };
+        self.0.set(Some((average, now)));
     }
 }
 
 impl ConnectionPool {
     pub fn new(node: Arc<Node>, thread: usize) -> Rc<ConnectionPool> {
-        let (shared, idle) = Default::default();
         Rc::new(ConnectionPool {
             node,
             thread,
             latency: Rc::default(),
-            shared,
-            idle,
+            shared: RefCell::default(),
+            idle: RefCell::default(),
             lent: Cell::new(0),
         })
     }
@@ -67,10 +69,10 @@ impl ConnectionPool {
 
     #[cold]
     fn open_shared(&self, dialect: Dialect) -> Ref<'_, Connection> {
-        let (node, latency) = (self.node.clone(), Some(self.latency.clone()));
+        let latency = Some(self.latency.clone());
         let mut shared = self.shared.borrow_mut();
         shared.retain(Connection::is_open);
-        shared.push(Connection::open(node, dialect, self.thread, latency));
+        shared.push(Connection::open(self.node.clone(), dialect, self.thread, latency));
         drop(shared);
         Ref::map(self.shared.borrow(), |shared| &shared[shared.len() - 1])
     }
@@ -92,16 +94,21 @@ impl ConnectionPool {
 
     pub fn give_back(&self, connection: Rc<Connection>) {
         self.lent.set(self.lent.get() - 1);
-        self.idle.borrow_mut().extend(connection.is_open().then_some(connection));
+        if connection.is_open() {
+            self.idle.borrow_mut().push(connection);
+        }
     }
 
     /// How long an answer is likely to take. A stall shows at once, in the oldest request's age.
     pub fn latency(&self) -> Duration {
         let now = clock::recent();
-        let oldest =
-            self.shared.borrow().iter().filter_map(|connection| connection.waiting_for(now)).max();
-        let average =
-            self.latency.0.get().filter(|(_, at)| oldest.is_some() || now - *at < LATENCY_LIFETIME);
-        average.map(|(average, _)| average).max(oldest).unwrap_or_default()
+        let shared = self.shared.borrow();
+        let oldest = shared.iter().filter_map(|connection| connection.waiting_for(now)).max();
+        match self.latency.0.get() {
+            Some((average, at)) if oldest.is_some() || now - at < LATENCY_LIFETIME => {
+                average.max(oldest.unwrap_or_default())
+            }
+            _ => oldest.unwrap_or_default(),
+        }
     }
 }

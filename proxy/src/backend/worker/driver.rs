@@ -1,4 +1,5 @@
-//! The connection's task, and its one timer.
+//! A server connection's task: it writes the queue's requests in batches, and gives each reply to the
+//! oldest. It has one timer. `recovery.rs` has what it does when a reply is late or the link is lost.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
@@ -12,38 +13,41 @@ use cacheway_protocol::{
     Cause, Desync, Input, Outcome, Output, ReplyDecoder, ReplyLimits, Status, batch_len,
     encode_batch,
 };
+use cacheway_routing::config::PoolProtocol;
 use tokio::time::Sleep;
 
 use super::batching::WriteHold;
 use super::connection::{Entry, Phase, Queue};
 use super::pending::PendingRequest;
 use super::redirect;
-use crate::backend::shared::{CLOSED, ControlConnection, lost, slot_of};
+use crate::backend::shared::{ControlConnection, Disconnect, slot_of};
 use crate::clock;
 use crate::counters::Stopwatch;
 use crate::net::{Stream, poll_drain, poll_fill};
 
 /// How long a connection's buffers outlast its last request.
-pub const IDLE_AFTER: Duration = Duration::from_secs(1);
+const IDLE_AFTER: Duration = Duration::from_secs(1);
+
+/// Requests stay unencoded while this much is unwritten, so they can still fail as never sent.
+const MAX_UNWRITTEN: usize = 256 * 1024;
 
 /// Why a connection ends.
 pub enum End {
-    /// Nobody needs it any more.
+    /// Nobody needs the connection any more.
     Done,
     Cancelled,
-    /// It closed or broke, in these words.
-    Lost(String),
+    Lost(Disconnect),
     Desync(Desync),
 }
 
 pub struct Driver {
     pub queue: Rc<Queue>,
-    pub stream: Stream,
-    pub input: Input,
-    pub output: Output,
-    pub decoder: ReplyDecoder,
-    pub limits: ReplyLimits,
-    pub is_cluster: bool,
+    stream: Stream,
+    input: Input,
+    output: Output,
+    decoder: ReplyDecoder,
+    limits: ReplyLimits,
+    is_cluster: bool,
     /// How many entries, from the oldest, have been encoded, and so may have reached the server.
     pub encoded: usize,
     /// The one timer, set for the earliest deadline or before.
@@ -52,19 +56,19 @@ pub struct Driver {
     /// Whether the timer has been set since it was last polled.
     is_timer_fresh: bool,
     pub has_answered: bool,
-    pub write_hold: WriteHold,
-    /// When it last had a reply.
+    write_hold: WriteHold,
+    /// When the last reply came.
     pub heard_at: Instant,
-    /// When it stops waiting for late replies.
+    /// When a draining connection stops waiting for the replies to late writes.
     pub give_up_at: Option<Instant>,
 }
 
 pub async fn run(queue: Rc<Queue>) {
     let connection = match ControlConnection::open_for_clients(&queue.node, queue.dialect).await {
         Ok(connection) => connection,
-        Err(unopened) => return queue.fail_unopened(unopened),
+        Err(error) => return queue.fail_unopened(error),
     };
-    let pool = queue.node.context.pool.load_full();
+    let pool = queue.node.pool();
     queue.node.connections.fetch_add(1, Relaxed);
     let mut driver = Driver {
         queue,
@@ -73,14 +77,14 @@ pub async fn run(queue: Rc<Queue>) {
         output: Output::default(),
         decoder: ReplyDecoder::default(),
         limits: pool.reply_limits(),
-        is_cluster: pool.protocol == cacheway_routing::config::PoolProtocol::RedisCluster,
+        is_cluster: pool.protocol == PoolProtocol::RedisCluster,
         encoded: 0,
         timer: Box::pin(tokio::time::sleep(IDLE_AFTER)),
         timer_at: None,
         is_timer_fresh: false,
         has_answered: false,
         write_hold: WriteHold::default(),
-        heard_at: Instant::now(),
+        heard_at: clock::now(),
         give_up_at: None,
     };
     let end =
@@ -101,8 +105,8 @@ impl Driver {
         }
         // Reading comes first, so that a close is seen before anything more is written.
         while let Poll::Ready(count) = poll_fill(&mut self.stream, context, &mut self.input) {
-            if count.map_err(|error| End::Lost(lost(error)))? == 0 {
-                return Err(End::Lost(CLOSED.into()));
+            if count.map_err(|error| End::Lost(error.into()))? == 0 {
+                return Err(End::Lost(Disconnect::Closed));
             }
             self.deliver().map_err(End::Desync)?;
         }
@@ -122,11 +126,10 @@ impl Driver {
         if self.queue.phase.get() != Phase::Open && self.queue.entries.borrow().is_empty() {
             return Err(End::Done);
         }
-        // While it is held, further requests needn't wake it.
+        // While the write is held, further requests needn't wake the task.
         if !self.write_hold.is_on() {
-            self.queue
-                .waker
-                .set(Some(self.queue.waker.take().unwrap_or_else(|| context.waker().clone())));
+            let waker = self.queue.waker.take().unwrap_or_else(|| context.waker().clone());
+            self.queue.waker.set(Some(waker));
         }
         Ok(())
     }
@@ -134,7 +137,8 @@ impl Driver {
     pub fn wake_by(&mut self, moment: Instant) {
         if self.timer_at.is_none_or(|at| moment < at) {
             self.timer.as_mut().reset(moment.into());
-            (self.timer_at, self.is_timer_fresh) = (Some(moment), true);
+            self.timer_at = Some(moment);
+            self.is_timer_fresh = true;
         }
     }
 
@@ -152,13 +156,8 @@ impl Driver {
         self.wake_by(now + IDLE_AFTER);
         Ok(())
     }
-}
 
-/// Requests stay unencoded while this much is unwritten, so they can still fail as never sent.
-const MAX_UNWRITTEN: usize = 256 * 1024;
-
-impl Driver {
-    pub fn send(&mut self, context: &mut Context) -> Result<(), End> {
+    fn send(&mut self, context: &mut Context) -> Result<(), End> {
         let new = self.start_clocks();
         // A write to a memory pool is no system call, so there is nothing to save.
         if !matches!(self.stream, Stream::Memory(_)) && self.write_hold.lasts(new, context.waker())
@@ -169,7 +168,7 @@ impl Driver {
             let has_more = self.encode();
             match poll_drain(&mut self.stream, context, &mut self.output) {
                 Poll::Ready(Ok(())) if has_more => {}
-                Poll::Ready(Err(error)) => return Err(End::Lost(lost(error))),
+                Poll::Ready(Err(error)) => return Err(End::Lost(error.into())),
                 _ => return Ok(()),
             }
         }
@@ -181,19 +180,22 @@ impl Driver {
         if entries.back().is_none_or(|entry| entry.started.is_some()) {
             return 0;
         }
-        let (now, mut shortest, mut count) = (clock::now(), IDLE_AFTER, 0);
-        entries.iter_mut().rev().take_while(|entry| entry.started.is_none()).for_each(|entry| {
-            (entry.started, count) = (Some(now), count + 1);
+        let now = clock::now();
+        let mut shortest_timeout = IDLE_AFTER;
+        let mut count = 0;
+        for entry in entries.iter_mut().rev().take_while(|entry| entry.started.is_none()) {
+            entry.started = Some(now);
+            count += 1;
             if let Some(pending) = &entry.pending {
-                shortest = shortest.min(pending.member.pool.timeout.0);
+                shortest_timeout = shortest_timeout.min(pending.member.pool.timeout.0);
             }
-        });
+        }
         drop(entries);
-        self.wake_by(now + shortest);
+        self.wake_by(now + shortest_timeout);
         count
     }
 
-    /// Returns whether it left any for lack of room.
+    /// Returns whether any entry was left for lack of room.
     #[inline(never)]
     fn encode(&mut self) -> bool {
         let mut entries = self.queue.entries.borrow_mut();
@@ -205,39 +207,20 @@ impl Driver {
                 continue;
             }
             let count = batch_at(&entries, self.encoded, self.is_cluster);
-            encode_batch(
-                entries.range(self.encoded..self.encoded + count).map(|entry| &entry.request),
-                &mut self.output,
-            );
+            let batch = entries.range(self.encoded..self.encoded + count);
+            encode_batch(batch.map(|entry| &entry.request), &mut self.output);
             entries[self.encoded].batch = count as u32;
             self.encoded += count;
         }
         self.encoded < entries.len()
     }
-}
 
-/// How many entries, from the one at `index`, can go as one command.
-#[inline(never)]
-fn batch_at(entries: &VecDeque<Entry>, index: usize, is_cluster: bool) -> usize {
-    let first = &entries[index];
-    let Some(leader) = first.pending.as_ref().filter(|pending| !pending.goes_alone) else {
-        return 1;
-    };
-    let slot = is_cluster.then(|| slot_of(first.request.key()));
-    let neighbours = entries.range(index + 1..).map_while(|entry| {
-        let pending = entry.pending.as_ref().filter(|pending| !pending.goes_alone)?;
-        slot.is_none_or(|slot| slot == slot_of(entry.request.key()))
-            .then(|| (&entry.request, leader.reply_to.is_same_command(&pending.reply_to)))
-    });
-    batch_len([(&first.request, true)].into_iter().chain(neighbours))
-}
-
-impl Driver {
-    pub fn deliver(&mut self) -> Result<(), Desync> {
+    fn deliver(&mut self) -> Result<(), Desync> {
         let now = clock::now();
         self.heard_at = now;
         let oldest = self.queue.entries.borrow().front().and_then(|entry| entry.started);
-        let (unanswered, mut stopwatch) = (self.encoded, Stopwatch::stopped_at(now));
+        let unanswered = self.encoded;
+        let mut stopwatch = Stopwatch::stopped_at(now);
         // Answers that show the server to be alive, and haven't been reported yet.
         let mut answered = 0;
         let result = loop {
@@ -275,9 +258,9 @@ impl Driver {
         while self.encoded > 0 {
             let mut entries = entries.borrow_mut();
             let Some(head) = entries.front().filter(|head| head.pending.is_some()) else { break };
-            let (request, batch) = (&head.request, head.batch as usize);
+            let batch = head.batch as usize;
             let Some(value) =
-                self.decoder.decode_value(&mut self.input, request, batch, &self.limits)
+                self.decoder.decode_value(&mut self.input, &head.request, batch, &self.limits)
             else {
                 break;
             };
@@ -298,11 +281,13 @@ impl Driver {
             return Ok(None);
         }
         let mut entries = self.queue.entries.borrow_mut();
-        let Some(head) = entries.front().filter(|_| self.encoded > 0) else {
-            return Err(if is_poisoned { Desync::ValueNotRead } else { Desync::Unexpected });
+        let head = match entries.front() {
+            Some(head) if self.encoded > 0 => head,
+            _ if is_poisoned => return Err(Desync::ValueNotRead),
+            _ => return Err(Desync::Unexpected),
         };
-        let (request, batch) = (&head.request, head.batch as usize);
-        let outcome = self.decoder.decode(&mut self.input, request, batch, &self.limits)?;
+        let batch = head.batch as usize;
+        let outcome = self.decoder.decode(&mut self.input, &head.request, batch, &self.limits)?;
         self.encoded -= usize::from(outcome.is_some());
         Ok(outcome.and_then(|outcome| Some((entries.pop_front()?, outcome))))
     }
@@ -334,10 +319,26 @@ impl Driver {
 impl Entry {
     #[inline(always)]
     fn observe_latency(&self, stopwatch: &mut Stopwatch) {
-        if let (Some(pending), Some(started), false) =
-            (&self.pending, self.started, self.request.command().blocks)
+        if let (Some(pending), Some(started)) = (&self.pending, self.started)
+            && !self.request.command().blocks
         {
             pending.member.counters.latency.observe(stopwatch.since(started));
         }
     }
+}
+
+/// How many entries, from the one at `index`, can go as one command.
+#[inline(never)]
+fn batch_at(entries: &VecDeque<Entry>, index: usize, is_cluster: bool) -> usize {
+    let first = &entries[index];
+    let Some(leader) = first.pending.as_ref().filter(|pending| !pending.goes_alone) else {
+        return 1;
+    };
+    let slot = is_cluster.then(|| slot_of(first.request.key()));
+    let neighbours = entries.range(index + 1..).map_while(|entry| {
+        let pending = entry.pending.as_ref().filter(|pending| !pending.goes_alone)?;
+        slot.is_none_or(|slot| slot == slot_of(entry.request.key()))
+            .then(|| (&entry.request, leader.reply_to.is_same_command(&pending.reply_to)))
+    });
+    batch_len([(&first.request, true)].into_iter().chain(neighbours))
 }

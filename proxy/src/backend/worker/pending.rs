@@ -19,16 +19,16 @@ const FOREVER: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 pub struct PendingRequest {
     pub reply_to: ReplyTo,
     pub member: Rc<PoolMember>,
-    /// The client, if the request needs a connection to itself.
+    /// The client's own connections, if the request can't go on a shared one.
     pub pinned: Option<Rc<PinnedConnections>>,
-    /// When it first had to wait for something other than a reply.
+    /// When the request first had to wait for something other than a reply.
     pub parked_at: Option<Box<Instant>>,
-    /// Whether it has been sent again after a lost connection, which it may have got through.
+    /// Whether the request has been sent again after a lost connection, which it may have got through.
     pub is_retry: bool,
     pub redirects: u8,
-    /// Whether it must not share a batch.
+    /// Whether the request must not share a batch.
     pub goes_alone: bool,
-    /// Whether it is a write that was marked as it began.
+    /// Whether the request is a write that was marked as it began.
     pub is_marked: bool,
 }
 
@@ -48,7 +48,7 @@ impl PendingRequest {
         match outcome {
             Ok(reply)
                 if reply.status() != Status::Refused
-                    && !self.member.client.backend.backlog.is_busy() =>
+                    && !self.member.backend().backlog.is_busy() =>
             {
                 self.deliver(&request, Ok(reply));
             }
@@ -58,7 +58,7 @@ impl PendingRequest {
 
     #[cold]
     fn finish_slowly(self, request: Request, outcome: Outcome) {
-        let backend = &self.member.client.backend;
+        let backend = self.member.backend();
         let failure = match outcome {
             _ if self.member.role != Role::Clients => return self.deliver(&request, outcome),
             Err(failure) => failure,
@@ -87,10 +87,9 @@ impl PendingRequest {
     ) -> Option<LateWrite> {
         let late = self.member.hold(&request, window);
         let journaled = self.fail(request, failure.applied_if(true));
-        late.map(|mut late| {
-            late.journaled = journaled;
-            late
-        })
+        let mut late = late?;
+        late.journaled = journaled;
+        Some(late)
     }
 
     /// Fails a request, unless it is a delete that the journal can promise instead.

@@ -11,7 +11,7 @@ use super::connection_pool::ConnectionPool;
 
 #[derive(Default)]
 pub struct PinnedConnections {
-    leases: RefCell<Vec<PinnedConnection>>,
+    pins: RefCell<Vec<PinnedConnection>>,
     is_committing: Cell<bool>,
     is_gone: Cell<bool>,
 }
@@ -24,7 +24,8 @@ pub enum PinError {
 }
 
 struct PinnedConnection {
-    connections: Rc<ConnectionPool>,
+    /// Where the connection goes back to.
+    pool: Rc<ConnectionPool>,
     connection: Rc<Connection>,
     dialect: Dialect,
     is_watching: bool,
@@ -40,15 +41,15 @@ impl PinnedConnections {
     /// The connection that `request` must go on, or `None` if a shared one will do.
     pub fn connection_for(
         &self,
-        connections: &Rc<ConnectionPool>,
+        pool: &Rc<ConnectionPool>,
         request: &Request,
         limit: usize,
     ) -> Result<Option<Rc<Connection>>, PinError> {
-        let (name, dialect) = (request.command().name, request.dialect());
-        let is_here = |lease: &PinnedConnection| {
-            Rc::ptr_eq(&lease.connections, connections) && lease.connection.serves(dialect)
-        };
-        let mut leases = self.leases.borrow_mut();
+        let name = request.command().name;
+        let dialect = request.dialect();
+        let is_here =
+            |pin: &PinnedConnection| Rc::ptr_eq(&pin.pool, pool) && pin.connection.serves(dialect);
+        let mut pins = self.pins.borrow_mut();
         if self.is_gone.get() {
             return Err(PinError::ClientGone);
         }
@@ -56,21 +57,21 @@ impl PinnedConnections {
         if name == "exec" && !self.is_committing.get() {
             return Ok(None);
         }
-        if name == "exec" && leases.iter().any(|lease| lease.is_watching && !is_here(lease)) {
+        if name == "exec" && pins.iter().any(|pin| pin.is_watching && !is_here(pin)) {
             return Err(PinError::WatchLost);
         }
-        let index = leases.iter().position(is_here).unwrap_or(leases.len());
-        if index == leases.len() {
-            let connection = connections.lend(dialect, limit).ok_or(PinError::AllInUse)?;
-            leases.push(PinnedConnection {
-                connections: connections.clone(),
+        let index = pins.iter().position(is_here).unwrap_or(pins.len());
+        if index == pins.len() {
+            let connection = pool.lend(dialect, limit).ok_or(PinError::AllInUse)?;
+            pins.push(PinnedConnection {
+                pool: pool.clone(),
                 connection,
                 dialect,
                 is_watching: false,
             });
         }
-        leases[index].is_watching |= name == "watch";
-        Ok(Some(leases[index].connection.clone()))
+        pins[index].is_watching |= name == "watch";
+        Ok(Some(pins[index].connection.clone()))
     }
 
     /// Says that the next `EXEC` is the client's own, and depends on its watches.
@@ -80,15 +81,17 @@ impl PinnedConnections {
 
     /// Gives back the connections that have no watch on them.
     pub fn release_idle(&self) {
-        for lease in self.leases.borrow_mut().extract_if(.., |lease| !lease.is_watching) {
-            lease.give_back();
+        for pin in self.pins.borrow_mut().extract_if(.., |pin| !pin.is_watching) {
+            pin.give_back();
         }
     }
 
     /// Ends every watch, and gives every connection back.
     pub fn release(&self) {
         self.is_committing.set(false);
-        self.leases.take().into_iter().for_each(PinnedConnection::give_back);
+        for pin in self.pins.take() {
+            pin.give_back();
+        }
     }
 
     /// Cancels what the client waits for, and leaves nothing of it on any server.
@@ -106,6 +109,6 @@ impl PinnedConnection {
         } else if self.is_watching && self.connection.is_open() {
             self.connection.push(resp::command(&["UNWATCH"], self.dialect), None);
         }
-        self.connections.give_back(self.connection);
+        self.pool.give_back(self.connection);
     }
 }

@@ -1,10 +1,10 @@
-//! One worker's handle on one shard of one pool.
+//! One backend as a member of one pool, on one worker: the pool's settings and counters for it.
 
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use cacheway_protocol::{Cause, Origin, Request, resp};
+use cacheway_protocol::{Origin, Request, resp};
 use cacheway_routing::config::{Pool, ReadErrors};
 use cacheway_routing::tree::{Call, Condition, Journey, Marker, ReplyTo};
 
@@ -12,6 +12,7 @@ use super::client::BackendClient;
 use super::pending::PendingRequest;
 use super::pinned::PinnedConnections;
 use crate::backend::shared::{Backend, Node};
+use crate::clock;
 use crate::counters::ServerCounters;
 use crate::journal::{LateWrite, StoredKeys};
 
@@ -51,11 +52,11 @@ impl PoolMember {
         reply_to: ReplyTo,
         pinned: Option<Rc<PinnedConnections>>,
     ) -> Journey {
-        let pending = self.pending(&request, reply_to, pinned);
+        let pending = self.begin(&request, reply_to, pinned);
         let is_cluster = self.client.backend.is_cluster();
         if !self.has_many_databases() && self.role == Role::Clients {
-            match self.pin_database(request) {
-                Ok(pinned) => request = pinned,
+            match self.in_pool_database(request) {
+                Ok(in_database) => request = in_database,
                 Err(request) => {
                     pending.finish(request, Ok(resp::error(resp::NO_SUCH_DATABASE)));
                     return Journey::Direct;
@@ -77,52 +78,42 @@ impl PoolMember {
         self.pool.database.is_none() && !self.client.backend.is_cluster()
     }
 
-    /// Sends a request without keys to one of the shard's nodes.
+    /// Sends a request without keys to one of the backend's nodes.
     pub fn call_node(self: &Rc<Self>, node: &Arc<Node>, request: Request) -> Call {
         let (call, reply_to) = Call::new();
-        let pending = self.pending(&request, reply_to, None);
-        match self.pin_database(request) {
+        let pending = self.begin(&request, reply_to, None);
+        match self.in_pool_database(request) {
             Ok(request) if node.is_up() => self.client.connections_to(node).push(request, pending),
-            Ok(request) => drop(pending.fail(
-                request,
-                node.failure(Cause::Down, format_args!("is {}", node.status().name())),
-            )),
+            Ok(request) => drop(pending.fail(request, node.not_up())),
             Err(request) => pending.finish(request, Ok(resp::error(resp::NO_SUCH_DATABASE))),
         }
         call
     }
 
     pub fn condition(&self, key: &[u8]) -> Condition {
-        match self
-            .client
-            .master_connections(key)
-            .filter(|connections| connections.node.is_up())
-            .map(|connections| connections.latency())
-        {
-            Some(latency) => Condition {
-                is_down: false,
-                is_slow: latency > self.pool.health.slow_after.0,
-                latency,
-            },
-            None => Condition { is_down: true, ..Condition::default() },
+        match self.client.master_connections(key) {
+            Some(master) if master.node.is_up() => {
+                let latency = master.latency();
+                let is_slow = latency > self.pool.health.slow_after.0;
+                Condition { is_down: false, is_slow, latency }
+            }
+            _ => Condition { is_down: true, ..Condition::default() },
         }
     }
 
     /// If `request` is a write that may yet land, keeps newer ones off its keys for `window`, and
     /// until the server has been seen alive. A stream's delete can only cost a miss, and needs none.
     pub fn hold(&self, request: &Request, window: Duration) -> Option<LateWrite> {
+        if !request.effect().writes() || request.origin() == Origin::Stream {
+            return None;
+        }
         let is_durable = self.pool.journal && !window.is_zero();
-        (request.effect().writes() && request.origin() != Origin::Stream).then(|| {
-            self.backend().backlog.hold(
-                StoredKeys::of(request),
-                Instant::now() + window,
-                is_durable,
-            )
-        })
+        let until = clock::now() + window;
+        Some(self.backend().backlog.hold(StoredKeys::of(request), until, is_durable))
     }
 
     /// A pool that has one database shows it to clients as number 0, and has no other.
-    fn pin_database(&self, request: Request) -> Result<Request, Request> {
+    fn in_pool_database(&self, request: Request) -> Result<Request, Request> {
         match self.pool.database.or(self.client.backend.is_cluster().then_some(0)) {
             Some(_) if request.dialect().database != 0 || request.writes_other_databases() => {
                 Err(request)
@@ -133,7 +124,7 @@ impl PoolMember {
     }
 
     #[inline(always)]
-    fn pending(
+    fn begin(
         self: &Rc<Self>,
         request: &Request,
         reply_to: ReplyTo,

@@ -1,4 +1,4 @@
-//! The connection's task, when things go wrong: timeouts, lost connections and retries.
+//! What a server connection's task does when things go wrong: timeouts, lost connections and retries.
 
 use std::collections::{HashSet, VecDeque};
 use std::time::{Duration, Instant};
@@ -8,19 +8,19 @@ use cacheway_protocol::{Cause, Desync};
 use super::connection::{Entry, Phase, Queue};
 use super::driver::{Driver, End};
 use crate::backend::shared::OpenError;
+use crate::clock;
 use crate::journal::StoredKeys;
 
 impl Queue {
-    pub fn fail_unopened(&self, unopened: OpenError) {
+    pub fn fail_unopened(&self, error: OpenError) {
         self.stop_taking();
         let entries = self.entries.take();
-        if let OpenError::Failed(failure) = &unopened {
+        if let OpenError::Failed(failure) = &error {
             self.node.count_failure(entries.len(), failure);
         }
-        for (request, pending) in
-            entries.into_iter().filter_map(|entry| Some((entry.request, entry.pending?)))
-        {
-            match &unopened {
+        for Entry { request, pending, .. } in entries {
+            let Some(pending) = pending else { continue };
+            match &error {
                 OpenError::Failed(failure) => drop(pending.fail(request, failure.clone())),
                 OpenError::Refused(reply) => pending.finish(request, Ok(reply.clone())),
             }
@@ -31,7 +31,7 @@ impl Queue {
 impl Driver {
     /// Fails the requests whose time is up, and sets the timer for the next.
     pub fn expire(&mut self, now: Instant) -> Result<(), End> {
-        let pool = self.queue.node.context.pool.load_full();
+        let timeout = self.queue.node.pool().timeout.0;
         let deadline =
             |entry: &Entry| Some(entry.started? + entry.pending.as_ref()?.patience(&entry.request));
         let entries = self.queue.entries.borrow();
@@ -40,7 +40,7 @@ impl Driver {
         // is fine. It is given up with all that is on it, so nothing overtakes on the next one.
         let is_silent = entries.front().is_some_and(|oldest| {
             let quiet_since = oldest.started.unwrap_or(now).max(self.heard_at);
-            oldest.pending.is_none() && now - quiet_since >= pool.timeout.0 * 2
+            oldest.pending.is_none() && now - quiet_since >= timeout * 2
         });
         let is_stuck =
             is_silent || entries.iter().all(|entry| entry.pending.is_none() || is_overdue(entry));
@@ -74,15 +74,19 @@ impl Driver {
 
     fn time_out(&mut self, expired: &[usize]) {
         let mut entries = self.queue.entries.borrow_mut();
-        let taken = expired.iter().filter_map(|&index| {
-            Some((index, entries[index].request.clone(), entries[index].pending.take()?))
-        });
-        let taken: Vec<_> = taken.collect();
+        let mut taken = Vec::new();
+        for &index in expired {
+            let entry = &mut entries[index];
+            if let Some(pending) = entry.pending.take() {
+                taken.push((index, entry.request.clone(), pending));
+            }
+        }
         // Those that were never written never will be.
-        let (mut index, encoded) = (0, self.encoded);
+        let mut index = 0;
         entries.retain(|_| {
+            let stays = index < self.encoded || expired.binary_search(&index).is_err();
             index += 1;
-            index <= encoded || expired.binary_search(&(index - 1)).is_err()
+            stays
         });
         drop(entries);
 
@@ -93,14 +97,14 @@ impl Driver {
             self.queue.node.failure(Cause::Timeout, format_args!("didn't answer within {timeout}"));
         self.queue.node.count_failure(taken.len(), &failure);
         for (index, request, pending) in taken {
-            if index >= encoded {
+            if index >= self.encoded {
                 pending.fail(request, failure.clone());
                 continue;
             }
             let window = pending.member.pool.late_write_window.0;
             if let Some(late) = pending.abandon(request, failure.clone(), window) {
                 self.queue.entries.borrow_mut()[index].late = Some(Box::new(late));
-                self.give_up_at = self.give_up_at.max(Some(Instant::now() + window));
+                self.give_up_at = self.give_up_at.max(Some(clock::now() + window));
             }
         }
     }
@@ -108,7 +112,8 @@ impl Driver {
     /// Sends again what is safe to, once, and fails the rest. All in the order that they came.
     pub fn end(&mut self, end: End) {
         self.queue.stop_taking();
-        let (node, entries) = (&self.queue.node, self.queue.entries.take());
+        let node = &self.queue.node;
+        let entries = self.queue.entries.take();
         let failure = match &end {
             End::Done => return,
             End::Cancelled => node.failure(Cause::Error, "was left, since the client has"),
@@ -125,19 +130,20 @@ impl Driver {
             End::Desync(desync) => matches!(desync, Desync::TooLarge | Desync::TooDeep),
             _ => true,
         };
-        let (is_overtaken, mut failed) = (reads_overtaken(&entries, self.encoded), 0);
+        let is_overtaken = reads_overtaken(&entries, self.encoded);
+        let mut failed = 0;
         for (index, Entry { request, pending, .. }) in entries.into_iter().enumerate() {
             let Some(mut pending) = pending else { continue };
-            let (client, was_sent) = (pending.member.client.clone(), index < self.encoded);
+            let member = pending.member.clone();
+            let was_sent = index < self.encoded;
             // The oldest is the one whose reply was at fault, and would be again.
             let is_culprit =
                 index == 0 && matches!(end, End::Desync(desync) if desync != Desync::ValueNotRead);
             let is_safe = !was_sent
                 || (request.effect().is_repeatable() && !is_overtaken[index] && !is_culprit);
-            let has_same_node = client
-                .master_connections(request.key())
-                .is_some_and(|connections| std::sync::Arc::ptr_eq(&connections.node, node))
-                || client.backend.is_cluster();
+            let master = member.client.master_connections(request.key());
+            let has_same_node =
+                master.is_some_and(|master| master.node == *node) || member.backend().is_cluster();
             let may_retry = !pending.is_retry
                 && (was_sent || self.has_answered)
                 && pending.pinned.is_none()
@@ -145,15 +151,14 @@ impl Driver {
             // Something in between may have broken the connection, and still deliver what it took.
             let window = match end {
                 End::Cancelled => Duration::ZERO,
-                _ => pending.member.pool.lost_write_window(),
+                _ => member.pool.lost_write_window(),
             };
             if is_safe && may_retry && has_same_node {
                 pending.is_retry = was_sent;
-                let (member, first_copy) = (pending.member.clone(), request.clone());
-                client.admit(request, pending);
+                member.client.admit(request.clone(), pending);
                 // The retry is ahead of its own hold, and the next write to the key behind it.
                 if was_sent {
-                    member.hold(&first_copy, window);
+                    member.hold(&request, window);
                 }
                 continue;
             }
@@ -173,7 +178,8 @@ impl Driver {
 
 /// For each sent entry, whether it is a read that, sent again, could see a write that came after it.
 fn reads_overtaken(entries: &VecDeque<Entry>, sent: usize) -> Vec<bool> {
-    let (mut written, mut is_overtaken) = (HashSet::new(), vec![false; sent]);
+    let mut written = HashSet::new();
+    let mut is_overtaken = vec![false; sent];
     for (index, entry) in entries.range(..sent).enumerate().rev() {
         let keys = StoredKeys::of(&entry.request);
         if entry.request.effect().writes() {

@@ -1,4 +1,15 @@
 //! Errors that say that a key is served elsewhere, or will be in a moment.
+//!
+//! Outside a Cluster, and for a request that is meant for one very node, each of them is a failure.
+//!
+//! | Error | Refreshes the map | The request |
+//! |---|---|---|
+//! | `MOVED` | Yes | Goes to the named node |
+//! | `ASK` | No | Goes behind `ASKING` to the named node, or else to the slot's receiver |
+//! | Either, with no such node up, or too many in a row | Yes | Is parked |
+//! | `TRYAGAIN`, `CLUSTERDOWN` | Yes | Is parked |
+//! | `READONLY` | Yes | Is parked, or fails if it may have run in part |
+//! | Any other | No | Fails |
 
 use cacheway_protocol::{Failure, Request, resp};
 
@@ -16,9 +27,11 @@ pub fn follow_or_fail(
     mut pending: PendingRequest,
     failure: Failure,
 ) {
-    let (text, client) = (failure.text(), pending.member.client.clone());
+    let client = pending.member.client.clone();
+    let text = failure.text();
     let mut words = text.split(' ');
-    let (code, endpoint) = (words.next().unwrap_or_default(), words.nth(1));
+    let code = words.next().unwrap_or_default();
+    let endpoint = words.nth(1);
     let ask_sender = || {
         *lock(&client.backend.informant) = Some(sender.address.clone());
         client.backend.context.rediscover.notify_one();
@@ -46,18 +59,18 @@ pub fn follow_or_fail(
     let named =
         endpoint.and_then(|endpoint| map.node_at(&parse_address(endpoint, &sender.address)?));
     // The endpoint may be a host name, `?` or empty. After `MOVED` the next map shows the way.
-    let target = named
-        .filter(|node| node.address != sender.address)
-        .or_else(|| map.receiver(slot_of(request.key())).filter(|_| code == "ASK"))
-        .filter(|node| node.is_up() && pending.redirects <= MAX_REDIRECTS);
+    let target = match named {
+        Some(node) if node.address != sender.address => Some(node),
+        _ if code == "ASK" => map.receiver(slot_of(request.key())),
+        _ => None,
+    };
+    let target = target.filter(|node| node.is_up() && pending.redirects <= MAX_REDIRECTS);
     match (code, target.map(|node| client.connections_to(node))) {
         ("MOVED", Some(connections)) => client.send(&connections, None, request, pending),
-        ("ASK", Some(connections)) => client.send(
-            &connections,
-            Some(resp::command(&["ASKING"], request.dialect())),
-            request,
-            pending,
-        ),
+        ("ASK", Some(connections)) => {
+            let asking = resp::command(&["ASKING"], request.dialect());
+            client.send(&connections, Some(asking), request, pending);
+        }
         _ => {
             ask_sender();
             pending.redirects = 0;

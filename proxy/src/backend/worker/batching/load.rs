@@ -7,11 +7,11 @@ use std::time::{Duration, Instant};
 
 const PERIOD: Duration = Duration::from_millis(4);
 
-/// A period is crowded if it has this many clients, and the worker is busy.
+/// A period is busy if it has this many clients, and the worker has worked hard.
 const CLIENTS: u32 = 16;
 
-/// It is busy if it has queued this many requests, or, as a slow machine does sooner, has used this
-/// share of a core.
+/// The worker has worked hard if it has queued this many requests, or, as a slow machine does
+/// sooner, has used this share of a core.
 const REQUESTS: usize = 160;
 const CPU_SHARE: f64 = 0.75;
 
@@ -23,9 +23,9 @@ pub struct LoadEstimate {
     ends: Option<Instant>,
     clients: u32,
     requests: usize,
-    follows_crowd: bool,
-    /// When it began, and the thread's CPU time then. Reading that is a system call, so it is done
-    /// only after a period with many clients.
+    follows_busy_period: bool,
+    /// When the period began, and the thread's CPU time then. Reading that is a system call, so it
+    /// is done only after a period with many clients.
     began: Option<(Instant, Duration)>,
 }
 
@@ -47,7 +47,7 @@ impl LoadEstimate {
             ends: Some(now + PERIOD),
             clients: 0,
             requests: 0,
-            follows_crowd: has_clients && (self.requests >= REQUESTS || has_worked_hard),
+            follows_busy_period: has_clients && (self.requests >= REQUESTS || has_worked_hard),
             began,
         }
     }
@@ -63,8 +63,8 @@ impl LoadEstimate {
         LoadEstimate { requests: self.requests.saturating_add(count), ..self }
     }
 
-    pub fn is_there(self) -> bool {
-        self.follows_crowd || (self.clients >= CLIENTS && self.requests >= REQUESTS)
+    pub fn is_busy(self) -> bool {
+        self.follows_busy_period || (self.clients >= CLIENTS && self.requests >= REQUESTS)
     }
 }
 
@@ -73,31 +73,32 @@ mod tests {
     use super::*;
 
     /// After three periods with this load, and then `pause` from the start of the last.
-    fn is_crowded(clients: usize, requests: usize, cpu_share: f64, pause: Duration) -> bool {
-        let (start, mut crowd, mut seen) =
-            (Instant::now(), LoadEstimate::default(), vec![0; clients]);
-        let at = |crowd: LoadEstimate, time| crowd.at(start + time, || time.mul_f64(cpu_share));
+    fn is_busy(clients: usize, requests: usize, cpu_share: f64, pause: Duration) -> bool {
+        let start = Instant::now();
+        let mut load = LoadEstimate::default();
+        let mut seen = vec![0; clients];
+        let at = |load: LoadEstimate, time| load.at(start + time, || time.mul_f64(cpu_share));
         for period in 0..3 {
-            crowd = at(crowd, PERIOD * period).with_requests(requests);
+            load = at(load, PERIOD * period).with_requests(requests);
             for client in (0..clients).cycle().take(requests) {
-                crowd = crowd.with_client(&mut seen[client]);
+                load = load.with_client(&mut seen[client]);
             }
         }
-        at(crowd, PERIOD * 2 + pause).is_there()
+        at(load, PERIOD * 2 + pause).is_busy()
     }
 
     #[test]
     fn it_takes_many_clients_and_either_many_requests_or_most_of_a_core() {
         for pause in [Duration::ZERO, PERIOD] {
-            assert!(is_crowded(16, 160, 0.1, pause));
-            assert!(is_crowded(16, 16, 0.8, pause));
-            assert!(!is_crowded(15, 10_000, 1.0, pause));
-            assert!(!is_crowded(159, 159, 0.7, pause));
+            assert!(is_busy(16, 160, 0.1, pause));
+            assert!(is_busy(16, 16, 0.8, pause));
+            assert!(!is_busy(15, 10_000, 1.0, pause));
+            assert!(!is_busy(159, 159, 0.7, pause));
         }
     }
 
     #[test]
     fn a_quiet_period_ends_it() {
-        assert!(!is_crowded(16, 160, 1.0, PERIOD * 2));
+        assert!(!is_busy(16, 160, 1.0, PERIOD * 2));
     }
 }

@@ -1,9 +1,12 @@
 //! When a worker writes to its servers. A write costs as much as routing dozens of requests, and
 //! wakes the server too, so each should carry all that it can.
 //!
-//! - A lone request goes at once.
-//! - During a burst, writes wait while the worker looks at its sockets a few more times.
-//! - While many clients keep the worker busy, writes also wait for `batch_delay`.
+//! | A connection has | The worker is | Its write |
+//! |---|---|---|
+//! | One new request | Not busy | Goes at once |
+//! | Several new requests | Not busy | Is held while further looks at the sockets bring more |
+//! | Any new request | Busy with many clients | Is held for those looks, and for `batch_delay` |
+//! | A held write | Either | Stays held, until [`run`] releases all held writes together |
 
 mod load;
 
@@ -28,18 +31,19 @@ thread_local! {
 struct Batcher {
     /// `None` on a thread that isn't a worker, where nothing is held.
     delay: Cell<Option<Duration>>,
-    /// That of [`run`], while it has nothing to do.
-    waker: Cell<Option<Waker>>,
+    /// Wakes the release task, [`run`], which sleeps while no write is held.
+    release_waker: Cell<Option<Waker>>,
+    /// Wakes each connection whose write is held.
     held: RefCell<Vec<Waker>>,
     /// How often held writes have been let go.
     releases: Cell<u64>,
     /// How many reads from clients there have been.
     reads: Cell<u64>,
-    crowd: Cell<LoadEstimate>,
+    load: Cell<LoadEstimate>,
 }
 
 pub fn set_delay(delay: Duration) {
-    BATCHER.with(|gather| gather.delay.set(Some(delay)));
+    BATCHER.with(|batcher| batcher.delay.set(Some(delay)));
 }
 
 /// The last period that a client was counted in.
@@ -50,9 +54,9 @@ impl ClientActivity {
     /// Call after each read from the client.
     #[inline]
     pub fn note(&mut self, now: Instant) {
-        BATCHER.with(|gather| {
-            gather.reads.set(gather.reads.get() + 1);
-            gather.crowd.update(|crowd| crowd.at(now, clock::cpu_time).with_client(&mut self.0));
+        BATCHER.with(|batcher| {
+            batcher.reads.set(batcher.reads.get() + 1);
+            batcher.load.update(|load| load.at(now, clock::cpu_time).with_client(&mut self.0));
         });
     }
 }
@@ -60,8 +64,12 @@ impl ClientActivity {
 impl Batcher {
     /// How long writes are to wait now.
     fn current_delay(&self) -> Duration {
-        self.crowd.update(|crowd| crowd.at(clock::recent(), clock::cpu_time));
-        self.delay.get().filter(|_| self.crowd.get().is_there()).unwrap_or_default()
+        self.load.update(|load| load.at(clock::recent(), clock::cpu_time));
+        if self.load.get().is_busy() {
+            self.delay.get().unwrap_or_default()
+        } else {
+            Duration::ZERO
+        }
     }
 }
 
@@ -72,17 +80,20 @@ pub struct WriteHold(Option<u64>);
 impl WriteHold {
     /// Whether a connection with so many `new` requests is to write later. If so, it will be woken.
     pub fn lasts(&mut self, new: usize, waker: &Waker) -> bool {
-        BATCHER.with(|gather| {
-            let next = gather.releases.get();
-            gather.crowd.update(|crowd| crowd.with_requests(new));
+        BATCHER.with(|batcher| {
+            let next = batcher.releases.get();
+            batcher.load.update(|load| load.with_requests(new));
             match self.0 {
-                Some(release) => self.0 = Some(release).filter(|&release| release == next),
-                None if new == 0 || gather.delay.get().is_none() => {}
-                None if new == 1 && gather.current_delay().is_zero() => {}
+                Some(release) if release == next => {}
+                Some(_) => self.0 = None,
+                None if new == 0 || batcher.delay.get().is_none() => {}
+                None if new == 1 && batcher.current_delay().is_zero() => {}
                 None => {
                     self.0 = Some(next);
-                    gather.held.borrow_mut().push(waker.clone());
-                    gather.waker.take().into_iter().for_each(Waker::wake);
+                    batcher.held.borrow_mut().push(waker.clone());
+                    if let Some(waker) = batcher.release_waker.take() {
+                        waker.wake();
+                    }
                 }
             }
         });
@@ -98,37 +109,40 @@ impl WriteHold {
 pub async fn run() {
     loop {
         poll_fn(|context| {
-            BATCHER.with(|gather| {
-                if !gather.held.borrow().is_empty() {
+            BATCHER.with(|batcher| {
+                if !batcher.held.borrow().is_empty() {
                     return Poll::Ready(());
                 }
-                gather.waker.set(Some(context.waker().clone()));
+                batcher.release_waker.set(Some(context.waker().clone()));
                 Poll::Pending
             })
         })
         .await;
-        let (started, delay) = (clock::now(), BATCHER.with(Batcher::current_delay));
+        let started = clock::now();
+        let delay = BATCHER.with(Batcher::current_delay);
         for _ in 0..MAX_LOOKS {
             if !look_at_sockets().await {
                 break;
             }
         }
-        if let Some(rest) = delay.checked_sub(clock::now() - started).filter(|rest| !rest.is_zero())
-        {
+        let rest = delay.saturating_sub(clock::now() - started);
+        if !rest.is_zero() {
             // The runtime's timers are too coarse, and being woken by each client is part of the cost.
             std::thread::sleep(rest);
             look_at_sockets().await;
         }
-        BATCHER.with(|gather| {
-            gather.releases.set(gather.releases.get() + 1);
-            gather.held.borrow_mut().drain(..).for_each(Waker::wake);
+        BATCHER.with(|batcher| {
+            batcher.releases.set(batcher.releases.get() + 1);
+            for waker in batcher.held.borrow_mut().drain(..) {
+                waker.wake();
+            }
         });
     }
 }
 
 /// Has the runtime look, without waiting, and run what is ready. Returns whether a client had sent.
 async fn look_at_sockets() -> bool {
-    let reads = || BATCHER.with(|gather| gather.reads.get());
+    let reads = || BATCHER.with(|batcher| batcher.reads.get());
     let before = reads();
     yield_now().await;
     reads() != before
@@ -146,7 +160,7 @@ mod tests {
         set_delay(Duration::from_micros(100));
         assert!(!lasts(&mut write_hold, 1));
         assert!(lasts(&mut write_hold, 2) && lasts(&mut write_hold, 0));
-        BATCHER.with(|gather| gather.releases.set(1));
+        BATCHER.with(|batcher| batcher.releases.set(1));
         assert!(!lasts(&mut write_hold, 5));
     }
 }
