@@ -1,7 +1,7 @@
 //! One worker's side of one listener: its sessions, and the config that they follow now.
 
 use std::cell::{Cell, RefCell};
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,7 +11,7 @@ use cacheway_routing::tree::{Router, Target};
 
 use super::flush_timer::FlushTimer;
 use super::pipeline::Pipeline;
-use crate::backend::worker::PoolMember;
+use crate::backend::worker::{Batcher, PoolMember};
 use crate::counters::ListenerCounters;
 use crate::hot_keys::Sampler;
 use crate::state::{ListenerState, Shared};
@@ -36,21 +36,24 @@ pub struct ListenerSettings {
 pub struct WorkerListener {
     pub(super) shared: Arc<Shared>,
     pub(super) flush_timer: Rc<FlushTimer>,
+    pub(super) batcher: Rc<Batcher>,
     settings: RefCell<Rc<ListenerSettings>>,
     is_closing: Cell<bool>,
-    pub(super) sessions: RefCell<HashMap<u64, Weak<Pipeline>>>,
+    pub(super) sessions: RefCell<BTreeMap<u64, Weak<Pipeline>>>,
 }
 
 impl WorkerListener {
     pub fn new(
         shared: Arc<Shared>,
         flush_timer: Rc<FlushTimer>,
+        batcher: Rc<Batcher>,
         settings: ListenerSettings,
     ) -> Rc<WorkerListener> {
         let settings = RefCell::new(Rc::new(settings));
         let listener = Rc::new(WorkerListener {
             shared,
             flush_timer,
+            batcher,
             settings,
             is_closing: Cell::new(false),
             sessions: RefCell::default(),

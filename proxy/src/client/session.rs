@@ -18,7 +18,7 @@ use super::access;
 use super::dispatch::{Dispatcher, Wait};
 use super::listener::{ListenerSettings, WorkerListener};
 use super::pipeline::Pipeline;
-use crate::backend::worker::batching;
+use crate::backend::worker::ClientActivity;
 use crate::clock;
 use crate::net::{Accepted, Stream, borrow_buffer, poll_drain, poll_fill, return_buffer};
 use crate::state::ClientPermit;
@@ -52,7 +52,7 @@ struct Session {
     anonymous_since: Option<Instant>,
     /// Its share of the buffered bytes that all clients hold.
     charge: usize,
-    activity: batching::ClientActivity,
+    activity: ClientActivity,
 }
 
 enum End {
@@ -110,7 +110,7 @@ fn serve(
         active_at: clock::now(),
         anonymous_since: None,
         charge: 0,
-        activity: batching::ClientActivity::default(),
+        activity: ClientActivity::default(),
     };
     async move {
         let end =
@@ -278,7 +278,7 @@ impl Session {
             Poll::Ready(count) => {
                 self.has_input_ended = count.map_err(|_| End::Lost)? == 0;
                 self.dispatcher.received_at = clock::now();
-                self.activity.note(self.dispatcher.received_at);
+                self.listener.batcher.note_read(&mut self.activity, self.dispatcher.received_at);
             }
             Poll::Pending if !self.listener.is_closing() => return Ok(false),
             Poll::Pending => {}

@@ -71,6 +71,7 @@ impl Reloader {
         let shared = Arc::new(Shared {
             current: ArcSwap::from_pointee(Generation::new(loaded, None, &journal, &dialer, count)),
             workers,
+            jobs: 0.into(),
             journal,
             lasting,
             hot_keys: Arc::default(),

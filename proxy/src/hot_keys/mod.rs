@@ -18,6 +18,7 @@ pub use sampler::Sampler;
 pub use tracker::HotKey;
 
 use self::tracker::Tracker;
+use crate::clock;
 use crate::sync::lock;
 
 /// Many times the number of keys that can be promoted, so that two rarely want the same place.
@@ -35,7 +36,7 @@ pub struct HotKeys {
 impl Default for HotKeys {
     fn default() -> HotKeys {
         HotKeys {
-            tracker: Mutex::new(Tracker::new(Instant::now())),
+            tracker: Mutex::new(Tracker::new(clock::now())),
             promoted: (0..PLACES).map(|_| AtomicU64::new(0)).collect(),
             is_any_promoted: AtomicBool::new(false),
             seed: fastrand::u64(..),
@@ -54,14 +55,14 @@ impl HotKeys {
 
     /// The busiest keys, the busiest first.
     pub fn list(&self, settings: &Settings) -> Vec<HotKey> {
-        self.update(settings, Instant::now(), |tracker| tracker.list())
+        self.update(settings, clock::now(), |tracker| tracker.list())
     }
 
     /// Demotes keys when there is no traffic to do it.
     pub async fn keep_cooling(&self, settings: impl Fn() -> Settings) {
         loop {
             tokio::time::sleep(Duration::from_millis(500)).await;
-            self.update(&settings(), Instant::now(), |_| ());
+            self.update(&settings(), clock::now(), |_| ());
         }
     }
 

@@ -3,7 +3,7 @@
 //! The sketch has a short memory, so that a key is promoted quickly. A tracked key's own rate has
 //! a longer one, so that chance doesn't demote it.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -29,7 +29,7 @@ pub struct HotKey {
 
 pub struct Tracker {
     sketch: Sketch,
-    keys: HashMap<u64, HotKey>,
+    keys: BTreeMap<u64, HotKey>,
     faded_at: Instant,
     /// The hashes of keys that were promoted or demoted, and which of the two.
     changes: Vec<(u64, bool)>,
@@ -39,7 +39,7 @@ impl Tracker {
     pub fn new(now: Instant) -> Tracker {
         Tracker {
             sketch: Sketch::default(),
-            keys: HashMap::new(),
+            keys: BTreeMap::new(),
             faded_at: now,
             changes: Vec::new(),
         }

@@ -1,6 +1,5 @@
 //! A batch of keys to delete, sent from the control thread to a worker, which has the route tree.
 
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use tokio::sync::oneshot;
@@ -14,9 +13,9 @@ pub async fn run(
     mode: Mode,
     keys: Vec<StoredKey>,
 ) -> JobResults {
-    static TURN: AtomicUsize = AtomicUsize::new(0);
-    let ((done, results), count) = (oneshot::channel(), keys.len());
-    let worker = &shared.workers[TURN.fetch_add(1, Relaxed) % shared.workers.len()];
+    let (done, results) = oneshot::channel();
+    let count = keys.len();
+    let worker = &shared.workers[shared.jobs.fetch_add(1, Relaxed) % shared.workers.len()];
     let _ = worker.inbox.send(Message::Invalidate(Job { entry_point, mode, keys, done }));
     results.await.unwrap_or_else(|_| vec![Err("the config no longer has this route".into()); count])
 }

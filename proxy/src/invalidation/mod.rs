@@ -9,7 +9,7 @@ mod messages;
 mod prefix;
 mod stream;
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -28,12 +28,12 @@ pub struct Tasks {
         expect(dead_code, reason = "only sources keep anything there")
     )]
     state_dir: Option<PathBuf>,
-    running: HashMap<String, AbortOnDropHandle<()>>,
+    running: BTreeMap<String, AbortOnDropHandle<()>>,
 }
 
 impl Tasks {
     pub fn new(state_dir: Option<PathBuf>) -> Tasks {
-        Tasks { state_dir, running: HashMap::new() }
+        Tasks { state_dir, running: BTreeMap::new() }
     }
 
     /// Starts what the current config has, ends what it lacks, and leaves the rest running.

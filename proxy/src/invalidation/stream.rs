@@ -2,12 +2,13 @@
 
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use cacheway_routing::tree::{Destination, Stream};
 use tokio::time::{sleep, timeout};
 
 use super::job;
+use crate::clock;
 use crate::counters::Sample;
 use crate::journal::StoredKey;
 use crate::state::{EntryPoint, Mode, Shared, StreamState};
@@ -33,9 +34,9 @@ pub(super) async fn deliver(shared: Arc<Shared>, name: String, state: StreamStat
     let send_all = async {
         while let Some(stream) = current() {
             let changed = pin!(state.backlog.changed());
-            let started = Instant::now();
+            let started = clock::now();
             let keys = state.backlog.pending_keys();
-            let listing_time = started.elapsed();
+            let listing_time = clock::now() - started;
             match pass(&shared, &stream, &state, &mut sender, &keys).await {
                 Ok(()) => drop(timeout(IDLE_CHECK, changed).await),
                 Err((cause, wasted)) => {
@@ -50,6 +51,7 @@ pub(super) async fn deliver(shared: Arc<Shared>, name: String, state: StreamStat
         }
     };
     tokio::select! {
+        biased;
         () = sync_on_a_timer => {}
         () = send_all => {}
     }
@@ -65,11 +67,11 @@ async fn pass(
 ) -> Result<(), (String, Duration)> {
     let (mut cause, mut wasted) = (None, Duration::ZERO);
     for batch in keys.chunks(BATCH) {
-        let (batch, started) = (state.backlog.begin_replay(batch), Instant::now());
+        let (batch, started) = (state.backlog.begin_replay(batch), clock::now());
         let results = sender
             .send(shared, stream, batch.iter().map(|entry| entry.key.clone()).collect())
             .await;
-        let (now, mut delivered) = (Instant::now(), Vec::new());
+        let (now, mut delivered) = (clock::now(), Vec::new());
         let failure = results.iter().find_map(|result| result.clone().err());
         for (entry, _) in batch.into_iter().zip(results).filter(|(_, result)| result.is_ok()) {
             state.lag[0].observe(Sample::new(now - entry.since));

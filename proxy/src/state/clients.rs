@@ -8,18 +8,19 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use cacheway_protocol::{Dialect, Protocol};
-use cacheway_routing::config::Address;
+use cacheway_routing::config::{Address, Listener};
 
+use crate::clock;
 use crate::sync::lock;
 
-static NEXT_ID: AtomicU64 = AtomicU64::new(1);
-
-/// It outlasts reloads for as long as some listener has its address and protocol.
+/// A registry outlasts reloads for as long as some listener has its address and protocol.
 pub struct ClientRegistry {
     pub address: Address,
     pub protocol: Protocol,
     pub accepted: AtomicU64,
     pub rejected: AtomicU64,
+    /// The id of the newest client of any listener.
+    last_id: Arc<AtomicU64>,
     clients: Mutex<BTreeMap<u64, Arc<Client>>>,
 }
 
@@ -37,22 +38,28 @@ pub struct Details {
     pub library: Box<str>,
     pub library_version: Box<str>,
     pub dialect: Dialect,
-    /// Who it has logged in as, in either protocol.
+    /// Who the client has logged in as, in either protocol.
     pub user: Option<Box<str>>,
 }
 
-/// One client's place among a port's clients, given up when this is dropped.
+/// One client's place among a listener's clients, given up when this is dropped.
 pub struct ClientPermit {
     pub registry: Arc<ClientRegistry>,
     pub client: Arc<Client>,
-    /// The number of clients of the worker that it was given to.
+    /// How many clients the client's worker has.
     worker_load: Arc<AtomicU64>,
 }
 
 impl ClientRegistry {
-    pub fn new(address: Address, protocol: Protocol) -> Arc<ClientRegistry> {
-        let (accepted, rejected, clients) = Default::default();
-        Arc::new(ClientRegistry { address, protocol, accepted, rejected, clients })
+    pub fn new(listener: &Listener, last_id: Arc<AtomicU64>) -> Arc<ClientRegistry> {
+        Arc::new(ClientRegistry {
+            address: listener.address.clone(),
+            protocol: listener.protocol(),
+            accepted: AtomicU64::new(0),
+            rejected: AtomicU64::new(0),
+            last_id,
+            clients: Mutex::default(),
+        })
     }
 
     /// `None` if there are `limit` clients already.
@@ -67,9 +74,8 @@ impl ClientRegistry {
             self.rejected.fetch_add(1, Relaxed);
             return None;
         }
-        let id = NEXT_ID.fetch_add(1, Relaxed);
-        let client =
-            Arc::new(Client { id, peer, since: Instant::now(), details: Mutex::default() });
+        let id = self.last_id.fetch_add(1, Relaxed) + 1;
+        let client = Arc::new(Client { id, peer, since: clock::now(), details: Mutex::default() });
         clients.insert(id, client.clone());
         self.accepted.fetch_add(1, Relaxed);
         worker_load.fetch_add(1, Relaxed);

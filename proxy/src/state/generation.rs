@@ -1,13 +1,13 @@
 //! One config, compiled and joined to the state that outlasts it. Workers swap it as a whole.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use cacheway_protocol::Class;
-
 use cacheway_routing::config::{Config, Listener, Loaded};
-use cacheway_routing::tree::{Endpoint, ServerId, Stream, Tally, Target, Tree, Verdict};
+use cacheway_routing::tree::{Endpoint, Meter, ServerId, Stream, Tally, Target, Tree, Verdict};
 
 use super::clients::ClientRegistry;
 use crate::backend::shared::{Backend, BackendId};
@@ -15,6 +15,7 @@ use crate::counters::{
     Histogram, ListenerCounters, PerWorker, ServerCounters, SourceCounters, per_worker, sum,
 };
 use crate::journal::{Backlog, Journal};
+use crate::net::Dialer;
 
 pub struct Generation {
     /// 1 at start, and one more for each reload.
@@ -28,7 +29,8 @@ pub struct Generation {
     pub tallies: Vec<PerWorker<Tally>>,
     /// One for each of the tree's streams.
     pub streams: Vec<StreamState>,
-    pub sources: HashMap<String, Arc<SourceCounters>>,
+    pub sources: BTreeMap<String, Arc<SourceCounters>>,
+    last_client_id: Arc<AtomicU64>,
 }
 
 pub struct ListenerState {
@@ -62,32 +64,29 @@ impl Generation {
         Loaded { config, tree, .. }: Loaded,
         previous: Option<&Generation>,
         journal: &Arc<Journal>,
-        dialer: &Arc<crate::net::Dialer>,
+        dialer: &Arc<Dialer>,
         workers: usize,
     ) -> Generation {
+        let last_client_id = previous.map(|old| old.last_client_id.clone()).unwrap_or_default();
         let old_listeners = previous.map_or(&[][..], |previous| &previous.listeners);
-        let listener = |(name, listener_config): (&String, &Listener)| {
-            let (root, protocol) = (tree.root(name)?, listener_config.protocol());
-            let registry = old_listeners.iter().map(|old| &old.registry).find(|registry| {
-                registry.address == listener_config.address && registry.protocol == protocol
+        let listener = |(name, config): (&String, &Listener)| {
+            let root = tree.root(name)?;
+            let same_socket = old_listeners.iter().map(|old| &old.registry).find(|registry| {
+                registry.address == config.address && registry.protocol == config.protocol()
             });
-            let counters =
-                old_listeners.iter().find(|old| old.name == *name).map(|old| old.counters.clone());
+            let new_registry = || ClientRegistry::new(config, last_client_id.clone());
+            let same_name = old_listeners.iter().find(|old| old.name == *name);
             let serving = tree.serving_under(root);
+            let mut shadows = tree.servers_under(root);
+            shadows.retain(|server| serving.binary_search(server).is_err());
             Some(Arc::new(ListenerState {
                 name: name.clone(),
-                config: listener_config.clone(),
-                registry: registry.cloned().unwrap_or_else(|| {
-                    ClientRegistry::new(listener_config.address.clone(), protocol)
-                }),
+                config: config.clone(),
+                registry: same_socket.cloned().unwrap_or_else(new_registry),
                 root,
-                counters: counters.unwrap_or_else(|| per_worker(workers)),
-                shadows: tree
-                    .servers_under(root)
-                    .into_iter()
-                    .filter(|server| serving.binary_search(server).is_err())
-                    .collect(),
+                counters: same_name.map_or_else(|| per_worker(workers), |old| old.counters.clone()),
                 serving,
+                shadows,
                 renames_keys: tree.renames_keys(root),
                 needs_client: tree.needs_client(root),
             }))
@@ -109,34 +108,21 @@ impl Generation {
             counters: counters.entry(name(endpoint)).or_insert_with(|| per_worker(workers)).clone(),
         };
 
-        let old_tallies: HashMap<_, _> = previous
-            .into_iter()
-            .flat_map(|previous| previous.tree.meters().iter().zip(&previous.tallies))
-            .collect();
+        let old_tallies: HashMap<_, _> =
+            previous.into_iter().flat_map(Generation::meters).collect();
         let tally = |meter| {
             old_tallies.get(meter).map_or_else(|| per_worker(workers), |&tally| tally.clone())
         };
         let stream = |stream: &Stream| {
-            let old = previous.and_then(|previous| {
-                previous
-                    .tree
-                    .streams()
-                    .iter()
-                    .zip(&previous.streams)
-                    .find(|(old, _)| old.name == stream.name)
-            });
-            old.map_or_else(
-                || StreamState { backlog: journal.backlog(&stream.name), lag: per_worker(1) },
-                |(_, state)| state.clone(),
-            )
+            let mut old_streams = previous.into_iter().flat_map(Generation::streams);
+            match old_streams.find(|(old, _)| old.name == stream.name) {
+                Some((_, state)) => state.clone(),
+                None => StreamState { backlog: journal.backlog(&stream.name), lag: per_worker(1) },
+            }
         };
         let source = |name: &String| {
-            (
-                name.clone(),
-                previous
-                    .and_then(|previous| previous.sources.get(name).cloned())
-                    .unwrap_or_default(),
-            )
+            let counters = previous.and_then(|previous| previous.sources.get(name));
+            (name.clone(), counters.cloned().unwrap_or_default())
         };
         Generation {
             streams: tree.streams().iter().map(stream).collect(),
@@ -147,7 +133,16 @@ impl Generation {
             tallies: tree.meters().iter().map(tally).collect(),
             tree: Arc::new(tree),
             config,
+            last_client_id,
         }
+    }
+
+    pub fn meters(&self) -> impl Iterator<Item = (&Meter, &PerWorker<Tally>)> {
+        self.tree.meters().iter().zip(&self.tallies)
+    }
+
+    pub fn streams(&self) -> impl Iterator<Item = (&Stream, &StreamState)> {
+        self.tree.streams().iter().zip(&self.streams)
     }
 
     pub fn endpoints(&self) -> impl DoubleEndedIterator<Item = (&Endpoint, &EndpointState)> {
@@ -156,7 +151,7 @@ impl Generation {
 
     /// Like [`Self::endpoints`], but a server that a pool lists twice comes once.
     pub fn distinct_endpoints(&self) -> impl Iterator<Item = (&Endpoint, &EndpointState)> {
-        let mut seen = std::collections::HashSet::new();
+        let mut seen = HashSet::new();
         self.endpoints()
             .filter(move |(endpoint, _)| seen.insert((&endpoint.pool_name, &endpoint.location)))
     }

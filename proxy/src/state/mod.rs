@@ -6,7 +6,7 @@ mod generation;
 mod inbox;
 
 use std::collections::HashSet;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Mutex};
 use std::time::{Instant, SystemTime};
 
@@ -26,6 +26,8 @@ use crate::net::Dialer;
 pub struct Shared {
     pub current: ArcSwap<Generation>,
     pub workers: Vec<WorkerHandle>,
+    /// How many jobs the workers have been given. They take turns.
+    pub jobs: AtomicUsize,
     pub journal: Arc<Journal>,
     pub lasting: Arc<Lasting>,
     pub dialer: Arc<Dialer>,

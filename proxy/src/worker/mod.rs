@@ -12,7 +12,7 @@ use cacheway_routing::tree::{Marker, Router, ServerId};
 use tokio::sync::mpsc;
 
 use self::host::WorkerHost;
-use crate::backend::worker::{BackendClients, PoolMember, batching};
+use crate::backend::worker::{BackendClients, Batcher, PoolMember};
 use crate::client::{self, FlushTimer, ListenerSettings, WorkerListener};
 use crate::hot_keys::Sampler;
 use crate::state::{ClientRegistry, EndpointState, Generation, Message, Shared, WorkerHandle};
@@ -41,17 +41,19 @@ pub fn spawn(
 ) -> io::Result<()> {
     let (started, has_started) = std::sync::mpsc::channel();
     let work = async move || {
+        let batcher = Rc::<Batcher>::default();
         let mut worker = Worker {
             index,
             marker: Rc::new(Marker::on_demand(shared.current.load().tree.writes().clone())),
             shared,
-            backend_clients: BackendClients::new(index),
+            backend_clients: BackendClients::new(index, batcher.clone()),
+            batcher,
             flush_timer: Rc::default(),
             listeners: HashMap::new(),
             current: None,
         };
         tokio::task::spawn_local(worker.flush_timer.clone().run());
-        tokio::task::spawn_local(batching::run());
+        tokio::task::spawn_local(worker.batcher.clone().run());
         if index == 0 {
             tokio::task::spawn_local(crate::allocator::keep_returning_memory());
             let shared = worker.shared.clone();
@@ -78,6 +80,7 @@ struct Worker {
     index: usize,
     shared: Arc<Shared>,
     backend_clients: BackendClients,
+    batcher: Rc<Batcher>,
     marker: Rc<Marker>,
     flush_timer: Rc<FlushTimer>,
     listeners: HashMap<*const ClientRegistry, Rc<WorkerListener>>,
@@ -108,7 +111,7 @@ impl Worker {
     fn follow_config(&mut self) {
         let generation = self.shared.current.load_full();
         self.marker.follow_config();
-        batching::set_delay(generation.config.batch_delay.0);
+        self.batcher.set_delay(generation.config.batch_delay.0);
         let member = |(endpoint, state): (&cacheway_routing::tree::Endpoint, &EndpointState)| {
             PoolMember::new(
                 self.backend_clients.to(&state.backend),
@@ -166,9 +169,12 @@ impl Worker {
                     local.set_settings(settings);
                     local
                 }
-                None => {
-                    WorkerListener::new(self.shared.clone(), self.flush_timer.clone(), settings)
-                }
+                None => WorkerListener::new(
+                    self.shared.clone(),
+                    self.flush_timer.clone(),
+                    self.batcher.clone(),
+                    settings,
+                ),
             };
             self.listeners.insert(registry, local);
         }

@@ -31,9 +31,7 @@ use crate::sync::{Counter, Padded, lock};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum NodeStatus {
     Up,
-
     Down,
-
     Recovering,
 }
 

@@ -35,8 +35,7 @@ const BATCH: usize = 4096;
 const SETTLE_TIME: Duration = Duration::from_millis(50);
 
 pub async fn keep_replaying(backend: &Arc<Backend>, writes: Arc<Writes>) {
-    // The control thread counts as the thread after the last worker.
-    let client = BackendClients::new(backend.context.workers).to(backend);
+    let client = BackendClients::new(backend.context.workers, Rc::default()).to(backend);
     let marker = Rc::new(Marker::new(writes));
     loop {
         let changed = select(

@@ -20,7 +20,8 @@ use std::time::Duration;
 
 use cacheway_protocol::{Cause, Effect, Origin, Reply, Request, resp};
 
-use super::connection::Connection;
+use super::batching::Batcher;
+use super::connection::{Connection, Thread};
 use super::connection_pool::ConnectionPool;
 use super::pending::PendingRequest;
 use super::pinned::PinError;
@@ -36,19 +37,19 @@ pub const STALE: &str = "has an out-of-date copy of the key, which awaits its de
 
 /// A thread's clients of backends. Each lasts while a config has its backend, or a request is on it.
 pub struct BackendClients {
-    thread: usize,
+    thread: Thread,
     clients: HashMap<*const Backend, Weak<BackendClient>>,
 }
 
 impl BackendClients {
-    pub fn new(thread: usize) -> BackendClients {
-        BackendClients { thread, clients: HashMap::new() }
+    pub fn new(index: usize, batcher: Rc<Batcher>) -> BackendClients {
+        BackendClients { thread: Thread { index, batcher }, clients: HashMap::new() }
     }
 
     pub fn to(&mut self, backend: &Arc<Backend>) -> Rc<BackendClient> {
         let known = self.clients.entry(Arc::as_ptr(backend)).or_default();
         known.upgrade().unwrap_or_else(|| {
-            let client = Rc::new(BackendClient::new(backend.clone(), self.thread));
+            let client = Rc::new(BackendClient::new(backend.clone(), self.thread.clone()));
             *known = Rc::downgrade(&client);
             client
         })
@@ -61,7 +62,7 @@ impl BackendClients {
 
 pub struct BackendClient {
     pub backend: Arc<Backend>,
-    thread: usize,
+    thread: Thread,
     view: RefCell<LocalTopology>,
     parked: RefCell<Parked>,
     has_parked: Cell<bool>,
@@ -88,7 +89,7 @@ struct Parked {
 }
 
 impl BackendClient {
-    fn new(backend: Arc<Backend>, thread: usize) -> BackendClient {
+    fn new(backend: Arc<Backend>, thread: Thread) -> BackendClient {
         let view = LocalTopology { version: None, topology: Topology::Unknown, pools: Vec::new() };
         BackendClient {
             backend,
@@ -245,7 +246,7 @@ impl BackendClient {
 
     pub fn connections_to(&self, node: &Arc<Node>) -> Rc<ConnectionPool> {
         let known = self.view().connections_to(node);
-        known.unwrap_or_else(|| ConnectionPool::new(node.clone(), self.thread))
+        known.unwrap_or_else(|| ConnectionPool::new(node.clone(), self.thread.clone()))
     }
 
     pub fn topology(&self) -> Topology {
@@ -259,7 +260,7 @@ impl BackendClient {
             let topology = self.backend.topology();
             let kept_or_new = |node: Arc<Node>| {
                 let known = self.view.borrow().connections_to(&node);
-                known.unwrap_or_else(|| ConnectionPool::new(node, self.thread))
+                known.unwrap_or_else(|| ConnectionPool::new(node, self.thread.clone()))
             };
             let pools = topology.nodes().into_iter().map(kept_or_new).collect();
             self.view.replace(LocalTopology { version, topology, pools });

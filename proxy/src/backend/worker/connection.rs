@@ -27,6 +27,7 @@ use std::time::{Duration, Instant};
 
 use cacheway_protocol::{Dialect, Request};
 
+use super::batching::Batcher;
 use super::connection_pool::LatencyAverage;
 use super::driver;
 use super::pending::PendingRequest;
@@ -36,10 +37,18 @@ use crate::journal::LateWrite;
 /// The owner's handle. Once it is dropped, the connection drains and closes.
 pub struct Connection(Rc<Queue>);
 
+/// The thread that owns a connection.
+#[derive(Clone)]
+pub struct Thread {
+    /// A worker's number. The control thread counts as the one after the last worker.
+    pub index: usize,
+    pub batcher: Rc<Batcher>,
+}
+
 pub struct Queue {
     pub node: Arc<Node>,
     pub dialect: Dialect,
-    pub thread: usize,
+    pub thread: Thread,
     pub latency: Option<Rc<LatencyAverage>>,
     pub entries: RefCell<VecDeque<Entry>>,
     /// Taken by the first request of a batch, so the task runs after all that are ready have queued.
@@ -50,7 +59,6 @@ pub struct Queue {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Phase {
     Open,
-
     Draining,
     Cancelled,
 }
@@ -71,7 +79,7 @@ impl Connection {
     pub fn open(
         node: Arc<Node>,
         dialect: Dialect,
-        thread: usize,
+        thread: Thread,
         latency: Option<Rc<LatencyAverage>>,
     ) -> Connection {
         let queue = Rc::new(Queue {

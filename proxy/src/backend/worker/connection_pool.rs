@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use cacheway_protocol::{Dialect, Request};
 
-use super::connection::Connection;
+use super::connection::{Connection, Thread};
 use super::pending::PendingRequest;
 use crate::backend::shared::Node;
 use crate::clock;
@@ -17,7 +17,7 @@ const LATENCY_LIFETIME: Duration = Duration::from_millis(250);
 
 pub struct ConnectionPool {
     pub node: Arc<Node>,
-    thread: usize,
+    thread: Thread,
     latency: Rc<LatencyAverage>,
     shared: RefCell<Vec<Connection>>,
     /// Connections that were pinned, and that nobody has now.
@@ -41,7 +41,7 @@ impl LatencyAverage {
 }
 
 impl ConnectionPool {
-    pub fn new(node: Arc<Node>, thread: usize) -> Rc<ConnectionPool> {
+    pub fn new(node: Arc<Node>, thread: Thread) -> Rc<ConnectionPool> {
         Rc::new(ConnectionPool {
             node,
             thread,
@@ -72,7 +72,7 @@ impl ConnectionPool {
         let latency = Some(self.latency.clone());
         let mut shared = self.shared.borrow_mut();
         shared.retain(Connection::is_open);
-        shared.push(Connection::open(self.node.clone(), dialect, self.thread, latency));
+        shared.push(Connection::open(self.node.clone(), dialect, self.thread.clone(), latency));
         drop(shared);
         Ref::map(self.shared.borrow(), |shared| &shared[shared.len() - 1])
     }
@@ -89,7 +89,7 @@ impl ConnectionPool {
             return Some(idle.remove(index));
         }
         idle.truncate(limit - self.lent.get());
-        Some(Rc::new(Connection::open(self.node.clone(), dialect, self.thread, None)))
+        Some(Rc::new(Connection::open(self.node.clone(), dialect, self.thread.clone(), None)))
     }
 
     pub fn give_back(&self, connection: Rc<Connection>) {

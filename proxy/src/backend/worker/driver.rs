@@ -1,5 +1,5 @@
 //! A server connection's task: it writes the queue's requests in batches, and gives each reply to the
-//! oldest. It has one timer. `recovery.rs` has what it does when a reply is late or the link is lost.
+//! oldest. It has one timer. `recovery.rs` deals with late replies and lost connections.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
@@ -48,6 +48,7 @@ pub struct Driver {
     decoder: ReplyDecoder,
     limits: ReplyLimits,
     is_cluster: bool,
+    is_in_memory: bool,
     /// How many entries, from the oldest, have been encoded, and so may have reached the server.
     pub encoded: usize,
     /// The one timer, set for the earliest deadline or before.
@@ -78,6 +79,7 @@ pub async fn run(queue: Rc<Queue>) {
         decoder: ReplyDecoder::default(),
         limits: pool.reply_limits(),
         is_cluster: pool.protocol == PoolProtocol::RedisCluster,
+        is_in_memory: pool.memory.is_some(),
         encoded: 0,
         timer: Box::pin(tokio::time::sleep(IDLE_AFTER)),
         timer_at: None,
@@ -160,7 +162,8 @@ impl Driver {
     fn send(&mut self, context: &mut Context) -> Result<(), End> {
         let new = self.start_clocks();
         // A write to a memory pool is no system call, so there is nothing to save.
-        if !matches!(self.stream, Stream::Memory(_)) && self.write_hold.lasts(new, context.waker())
+        if !self.is_in_memory
+            && self.queue.thread.batcher.holds(&mut self.write_hold, new, context.waker())
         {
             return Ok(());
         }
@@ -239,7 +242,7 @@ impl Driver {
                 latency.observe(now - started, now);
             }
         }
-        self.queue.node.count_answers(self.queue.thread, answered);
+        self.queue.node.count_answers(self.queue.thread.index, answered);
         result
     }
 
@@ -301,7 +304,7 @@ impl Driver {
             }
             (Some(pending), Err(failure), _) => {
                 if failure.cause == Cause::Unavailable {
-                    node.count_answers(self.queue.thread, std::mem::take(answered));
+                    node.count_answers(self.queue.thread.index, std::mem::take(answered));
                     node.count_failure(1, &failure);
                 } else {
                     *answered += 1;

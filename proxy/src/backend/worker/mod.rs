@@ -6,7 +6,7 @@
 //! 4. The connection's `Driver` writes it, when [`batching`] says so, and reads its reply.
 //! 5. `PendingRequest` delivers the outcome, or journals a delete that has failed.
 
-pub mod batching;
+mod batching;
 mod client;
 mod connection;
 mod connection_pool;
@@ -17,6 +17,7 @@ mod pool_member;
 mod recovery;
 mod redirect;
 
+pub use batching::{Batcher, ClientActivity};
 pub use client::BackendClients;
 pub use pinned::PinnedConnections;
 pub use pool_member::{PoolMember, Role};

@@ -78,7 +78,7 @@ impl PendingRequest {
         self.fail(request, failure);
     }
 
-    /// Fails a request that was sent and not answered, and [holds](Upstream::hold) its keys.
+    /// Fails a request that was sent and not answered, and [holds](PoolMember::hold) its keys.
     pub fn abandon(
         self,
         request: Request,
