@@ -47,7 +47,7 @@ impl Sample {
     }
 }
 
-/// For requests that all end at one moment. They mostly start in batches too, and share a sample.
+/// Times requests that all end at one moment. Those that also started together share a sample.
 pub struct Stopwatch {
     now: Instant,
     started: Instant,
@@ -63,7 +63,8 @@ impl Stopwatch {
     #[inline]
     pub fn since(&mut self, started: Instant) -> Sample {
         if started != self.started {
-            (self.started, self.sample) = (started, Sample::new(self.now - started));
+            self.started = started;
+            self.sample = Sample::new(self.now - started);
         }
         self.sample
     }

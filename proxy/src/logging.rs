@@ -129,7 +129,8 @@ struct RateLimit(Mutex<HashMap<Identifier, Instant>>);
 
 impl<S: Subscriber> Layer<S> for RateLimit {
     fn event_enabled(&self, event: &Event, _: Context<S>) -> bool {
-        let (now, mut places) = (Instant::now(), lock(&self.0));
+        let now = Instant::now();
+        let mut places = lock(&self.0);
         let whole_at = places.entry(event.metadata().callsite()).or_insert(now);
         let is_allowed = *whole_at < now + INTERVAL * BURST;
         if is_allowed {

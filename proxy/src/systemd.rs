@@ -59,10 +59,9 @@ pub fn receive_sockets() -> Result<(), String> {
 /// The passed socket whose address `is_wanted`, if there is one.
 pub fn socket(is_wanted: impl Fn(&SockAddr) -> bool) -> io::Result<Option<Socket>> {
     let found = PASSED.get().into_iter().flatten().find(|passed| is_wanted(&passed.address));
-    found
-        .inspect(|passed| passed.is_used.store(true, Relaxed))
-        .map(|passed| passed.socket.try_clone())
-        .transpose()
+    let Some(passed) = found else { return Ok(None) };
+    passed.is_used.store(true, Relaxed);
+    passed.socket.try_clone().map(Some)
 }
 
 pub fn warn_of_unused_sockets() {

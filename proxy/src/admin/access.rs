@@ -5,10 +5,9 @@ use std::net::IpAddr;
 use hyper::StatusCode;
 use hyper::header::{AUTHORIZATION, HOST, HeaderName, ORIGIN};
 
-use super::{Refusal, Request};
-use crate::state::Shared;
+use super::{Admin, Refusal, Request};
 
-pub(super) fn check(request: &Request, shared: &Shared, is_local: bool) -> Result<(), Refusal> {
+pub(super) fn check(request: &Request, admin: &Admin) -> Result<(), Refusal> {
     let header =
         |name: HeaderName| request.headers().get(name).map(|value| value.to_str().unwrap_or("?"));
     let forbidden = |message: &str| Err((StatusCode::FORBIDDEN, message.to_owned()));
@@ -22,18 +21,18 @@ pub(super) fn check(request: &Request, shared: &Shared, is_local: bool) -> Resul
     {
         return forbidden("pages on other origins may not use this call");
     }
-    let generation = shared.current.load();
+    let generation = admin.shared.current.load();
     // The port stays open until a restart, and mustn't lose its token meanwhile.
-    let Some(admin) = &generation.config.admin else {
+    let Some(config) = &generation.config.admin else {
         return forbidden("the config no longer has an `admin` section");
     };
-    match &admin.token {
+    match &config.token {
         Some(token) if bearer_token(request).is_some_and(|given| token.matches(given)) => Ok(()),
         Some(_) => Err((
             StatusCode::UNAUTHORIZED,
             "send the admin token, as `Authorization: Bearer TOKEN`".into(),
         )),
-        None if !is_local => forbidden(
+        None if !admin.is_local => forbidden(
             "the admin port is open beyond loopback, so this call needs `admin.token` in the config",
         ),
         // Any site can point a name of its own at 127.0.0.1, and is then the same origin.

@@ -7,8 +7,9 @@ use super::{Refusal, Request, parameter, required};
 use crate::state::Shared;
 
 pub(super) fn explain(request: &Request, shared: &Shared) -> Result<String, Refusal> {
-    let (command, key, listener) =
-        (required(request, "command")?, required(request, "key")?, parameter(request, "listener"));
+    let command = required(request, "command")?;
+    let key = required(request, "key")?;
+    let listener = parameter(request, "listener");
     let generation = shared.current.load();
     let explained =
         generation.config.explain(&generation.tree, &command, key.as_bytes(), listener.as_deref());
@@ -30,45 +31,32 @@ pub(super) async fn reload(shared: &Shared) -> Result<String, Refusal> {
 /// Lets a server whose backlog has overflowed back in: by flushing it, or on the operator's word.
 pub(super) async fn flush(request: &Request, shared: &Shared) -> Result<String, Refusal> {
     let server = required(request, "server")?;
-    let Some((_, summary)) =
-        shared.journal.summaries().into_iter().find(|(name, _)| *name == server)
-    else {
-        return Err((
-            StatusCode::NOT_FOUND,
-            "there is no such server; /status lists them under `journal`".into(),
-        ));
+    let conflict = |message: &str| Err((StatusCode::CONFLICT, message.to_owned()));
+    let summaries = shared.journal.summaries();
+    let Some((_, summary)) = summaries.into_iter().find(|(name, _)| *name == server) else {
+        let message = "there is no such server; /status lists them under `journal`";
+        return Err((StatusCode::NOT_FOUND, message.into()));
     };
     if summary.flush.is_none() {
-        return Err((StatusCode::CONFLICT, "this server doesn't need a flush".into()));
+        return conflict("this server doesn't need a flush");
     }
     let generation = shared.current.load_full();
-    match generation
-        .endpoints
-        .iter()
-        .find(|endpoint| endpoint.backend.location().to_string() == server)
+    let mut backends = generation.endpoints.iter().map(|endpoint| &endpoint.backend);
+    if parameter(request, "done").as_deref() == Some("true") {
+        tracing::warn!(server, "an operator says that the server has been flushed");
+        let _ = shared.journal.backlog(&server).flushed().on_disk().await;
+    } else if let Some(backend) = backends.find(|backend| backend.location().to_string() == server)
     {
-        _ if parameter(request, "done").as_deref() == Some("true") => {
-            tracing::warn!(server, "an operator says that the server has been flushed");
-            let _ = shared.journal.backlog(&server).flushed().on_disk().await;
-        }
-        Some(endpoint) => {
-            let _turn = endpoint.backend.backlog.replay_turn().await;
-            endpoint
-                .backend
-                .flush()
-                .await
-                .map_err(|failure| (StatusCode::BAD_GATEWAY, failure.text()))?;
-        }
-        None if server.starts_with("stream/") => return Err((
-            StatusCode::CONFLICT,
-            "call again with `done=true` to restart the stream, and then flush its target yourself"
-                .into(),
-        )),
-        None => return Err((
-            StatusCode::CONFLICT,
-            "the server is not in the config; flush it yourself, and call again with `done=true`"
-                .into(),
-        )),
+        let _turn = backend.backlog.replay_turn().await;
+        backend.flush().await.map_err(|failure| (StatusCode::BAD_GATEWAY, failure.text()))?;
+    } else if server.starts_with("stream/") {
+        return conflict(
+            "call again with `done=true` to restart the stream, and then flush its target yourself",
+        );
+    } else {
+        return conflict(
+            "the server is not in the config; flush it yourself, and call again with `done=true`",
+        );
     }
     Ok("flushed\n".into())
 }

@@ -57,7 +57,8 @@ mod tests {
 
     /// How long a client stays connected that asks for a page of `size`, and then does nothing.
     async fn lifetime(size: usize, long_calls: &Rc<()>) -> Duration {
-        let ((mut client, stream), started) = (tokio::io::duplex(BUFFER), Instant::now());
+        let (mut client, stream) = tokio::io::duplex(BUFFER);
+        let started = Instant::now();
         client.write_all(b"GET / HTTP/1.1\r\nHost: localhost\r\n\r\n").await.unwrap();
         let service = service_fn(|_| async { Ok(body(StatusCode::OK, TEXT, "x".repeat(size))) });
         timeout(HEADER_TIMEOUT / 2, serve(stream, service, AGE, long_calls)).await.unwrap();

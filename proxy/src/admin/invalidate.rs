@@ -2,22 +2,22 @@
 
 use std::num::NonZeroU32;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
+use cacheway_protocol::Protocol;
 use http_body_util::{BodyExt, Channel, Either, Limited};
 use hyper::StatusCode;
 use hyper::body::Frame;
 use serde::{Deserialize, Serialize};
-use tokio::sync::Semaphore;
 
-use super::{Caller, JSON, Refusal, Request, Response, body};
-use crate::invalidation;
+use super::{Admin, Caller, JSON, Refusal, Request, Response, body};
 use crate::journal::stored_key;
 use crate::state::{EntryPoint, Generation, ListenerState, Mode, Shared};
+use crate::{clock, invalidation};
 
 const MAX_BODY: usize = 16 << 20;
-const MAX_PREFIX_REMOVALS: usize = 4;
+pub(super) const MAX_PREFIX_REMOVALS: usize = 4;
 const DEFAULT_PER_SECOND: u32 = 10_000;
 const KEYS_PER_JOB: usize = 1000;
 const REPORT_EVERY: Duration = Duration::from_millis(500);
@@ -51,7 +51,7 @@ impl Progress {
 
 pub(super) async fn serve(
     request: Request,
-    shared: &Arc<Shared>,
+    admin: &Admin,
     caller: &Caller,
 ) -> Result<Response, Refusal> {
     let bad = |message: String| (StatusCode::BAD_REQUEST, message);
@@ -62,27 +62,23 @@ pub(super) async fn serve(
     let order: Order = serde_json::from_slice(&text.to_bytes()).map_err(|error| {
         bad(format!(r#"send JSON such as {{"keys": ["a"]}} or {{"prefix": "a:"}}: {error}"#))
     })?;
-    let generation = shared.current.load_full();
+    let generation = admin.shared.current.load_full();
     if order.listeners(&generation).next().is_none() {
         return Err(bad("there is no such listener; /status lists them".into()));
     }
     match (order.keys.is_empty(), order.prefix.as_deref()) {
         (false, None) => {
             tracing::info!(caller = caller.address, keys = order.keys.len(), "invalidating keys");
-            remove_keys(shared, &generation, &order)
-                .await
-                .map_err(|error| (StatusCode::BAD_GATEWAY, error))?;
-            Ok(body(
-                StatusCode::OK,
-                JSON,
-                Progress { removed: order.keys.len() as u64, done: true, error: None }.line(),
-            ))
+            let removed = remove_keys(&admin.shared, &generation, &order).await;
+            removed.map_err(|error| (StatusCode::BAD_GATEWAY, error))?;
+            let progress = Progress { removed: order.keys.len() as u64, done: true, error: None };
+            Ok(body(StatusCode::OK, JSON, progress.line()))
         }
         (true, Some("")) => {
             Err(bad("an empty prefix would remove everything; flush the servers if you mean that"
                 .into()))
         }
-        (true, Some(_)) => start_removing_prefix(shared.clone(), generation, order, caller),
+        (true, Some(_)) => start_removing_prefix(admin, generation, order, caller),
         _ => Err(bad("give either `keys` or `prefix`".into())),
     }
 }
@@ -92,19 +88,13 @@ impl Order {
         &'a self,
         generation: &'a Generation,
     ) -> impl Iterator<Item = &'a Arc<ListenerState>> {
-        generation
-            .listeners
-            .iter()
-            .filter(|listener| self.listener.as_ref().is_none_or(|name| *name == listener.name))
+        let is_chosen = |name: &String| self.listener.as_ref().is_none_or(|chosen| chosen == name);
+        generation.listeners.iter().filter(move |listener| is_chosen(&listener.name))
     }
 
     /// Memcached has no databases.
     fn database_on(&self, listener: &ListenerState) -> u16 {
-        if listener.registry.protocol == cacheway_protocol::Protocol::Redis {
-            self.database
-        } else {
-            0
-        }
+        if listener.registry.protocol == Protocol::Redis { self.database } else { 0 }
     }
 }
 
@@ -116,24 +106,14 @@ async fn remove_keys(
 ) -> Result<(), String> {
     let mut result = Ok(());
     for listener in order.listeners(generation) {
+        let database = order.database_on(listener);
         for batch in order.keys.chunks(KEYS_PER_JOB) {
-            let keys = batch
-                .iter()
-                .map(|key| stored_key(order.database_on(listener), key.as_bytes()))
-                .collect();
-            let results = invalidation::run(
-                shared,
-                EntryPoint::Listener(listener.name.clone()),
-                Mode::Plain,
-                keys,
-            )
-            .await;
-            result = result.and(
-                results
-                    .into_iter()
-                    .collect::<Result<(), _>>()
-                    .map_err(|error| format!("listener {}: {error}", listener.name)),
-            );
+            let keys = batch.iter().map(|key| stored_key(database, key.as_bytes())).collect();
+            let entry_point = EntryPoint::Listener(listener.name.clone());
+            let results = invalidation::run(shared, entry_point, Mode::Plain, keys).await;
+            if let Some(error) = results.into_iter().find_map(Result::err) {
+                result = result.and(Err(format!("listener {}: {error}", listener.name)));
+            }
         }
     }
     result
@@ -141,58 +121,51 @@ async fn remove_keys(
 
 /// The removal runs to its end even if the caller leaves.
 fn start_removing_prefix(
-    shared: Arc<Shared>,
+    admin: &Admin,
     generation: Arc<Generation>,
     order: Order,
     caller: &Caller,
 ) -> Result<Response, Refusal> {
-    static ROOM: Semaphore = Semaphore::const_new(MAX_PREFIX_REMOVALS);
-    let permit = ROOM.try_acquire().map_err(|_| {
-        (
-            StatusCode::TOO_MANY_REQUESTS,
-            format!("{MAX_PREFIX_REMOVALS} prefixes are being removed already"),
-        )
-    })?;
-    let ((mut lines, channel), address, watched) =
-        (Channel::<Bytes>::new(16), caller.address.clone(), caller.long_calls.clone());
+    let Ok(permit) = admin.prefix_removals.clone().try_acquire_owned() else {
+        let message = format!("{MAX_PREFIX_REMOVALS} prefixes are being removed already");
+        return Err((StatusCode::TOO_MANY_REQUESTS, message));
+    };
+    let (mut lines, channel) = Channel::<Bytes>::new(16);
+    let shared = admin.shared.clone();
+    let long_call = caller.long_calls.clone();
+    let caller = caller.address.clone();
     tokio::task::spawn_local(async move {
-        let (prefix, per_second) = (
-            order.prefix.as_deref().unwrap_or_default(),
-            order.per_second.map_or(DEFAULT_PER_SECOND, NonZeroU32::get),
-        );
-        tracing::info!(caller = address, prefix, per_second, "invalidating a prefix");
-        let (mut removed, mut trouble, mut reported_at) = (0, Vec::new(), Instant::now());
+        let prefix = order.prefix.as_deref().unwrap_or_default();
+        let per_second = order.per_second.map_or(DEFAULT_PER_SECOND, NonZeroU32::get);
+        tracing::info!(caller, prefix, per_second, "invalidating a prefix");
+        let mut removed = 0;
+        let mut trouble = Vec::new();
+        let mut reported_at = clock::now();
         for listener in order.listeners(&generation) {
-            let report = |count| {
-                removed += count;
-                if reported_at.elapsed() >= REPORT_EVERY {
-                    reported_at = Instant::now();
-                    // A caller who doesn't read misses some lines.
-                    let _ = lines.try_send(Frame::data(
-                        Progress { removed, ..Progress::default() }.line().into(),
-                    ));
-                }
-            };
-            let result = invalidation::remove_prefix(
-                &shared,
-                (&generation, listener),
-                (order.database_on(listener), prefix.as_bytes()),
+            let removal = invalidation::PrefixRemoval {
+                shared: &shared,
+                listener,
+                prefix: prefix.as_bytes(),
+                database: order.database_on(listener),
                 per_second,
-                report,
-            )
-            .await;
-            trouble
-                .extend(result.err().map(|error| format!("listener {}: {error}", listener.name)));
+                next_at: clock::now(),
+                progress: &mut |count| {
+                    removed += count;
+                    if clock::now() - reported_at >= REPORT_EVERY {
+                        reported_at = clock::now();
+                        let line = Progress { removed, ..Progress::default() }.line();
+                        // A caller who doesn't read misses some lines.
+                        let _ = lines.try_send(Frame::data(line.into()));
+                    }
+                },
+            };
+            if let Err(error) = removal.run(&generation).await {
+                trouble.push(format!("listener {}: {error}", listener.name));
+            }
         }
         let error = (!trouble.is_empty()).then(|| trouble.join("; "));
-        tracing::info!(
-            caller = address,
-            prefix,
-            removed,
-            error,
-            "a prefix's invalidation has ended"
-        );
-        drop((permit, watched, generation));
+        tracing::info!(caller, prefix, removed, error, "a prefix's invalidation has ended");
+        drop((permit, long_call, generation));
         let _ =
             lines.send_data(Progress { removed, done: error.is_none(), error }.line().into()).await;
     });

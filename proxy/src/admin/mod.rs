@@ -29,11 +29,21 @@ use crate::state::Shared;
 
 const MAX_CONNECTIONS: usize = 256;
 
-/// Of a connection, so that clients which don't read can't keep the probes out for good.
+/// How long a connection may last, so that clients which don't read can't keep probes out for good.
 const MAX_AGE: Duration = Duration::from_secs(60);
 
 type Request = hyper::Request<Incoming>;
 type Response = hyper::Response<Either<Full<Bytes>, Channel<Bytes>>>;
+
+/// What all connections to the admin port share.
+struct Admin {
+    shared: Arc<Shared>,
+    /// Whether only this machine can reach the port. That can't change without a restart.
+    is_local: bool,
+    /// Held while a large report is built.
+    report_turn: Arc<Semaphore>,
+    prefix_removals: Arc<Semaphore>,
+}
 
 struct Caller {
     address: String,
@@ -49,21 +59,24 @@ const JSON: &str = "application/json";
 const EXPOSITION: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 pub async fn serve(socket: Socket, shared: Arc<Shared>) {
-    // The address can't change without a restart, whatever a later config says.
-    let is_local =
-        shared.current.load().config.admin.as_ref().is_some_and(|admin| admin.address.is_local());
+    let config = shared.current.load().config.admin.clone();
+    let admin = Rc::new(Admin {
+        shared,
+        is_local: config.is_some_and(|config| config.address.is_local()),
+        report_turn: Arc::new(Semaphore::new(1)),
+        prefix_removals: Arc::new(Semaphore::new(invalidate::MAX_PREFIX_REMOVALS)),
+    });
     let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     while let Ok(permit) = room.clone().acquire_owned().await {
         let accepted = socket.accept().await;
         let address =
             accepted.peer().map_or_else(|| "a Unix socket".into(), |peer| peer.to_string());
         let caller = Caller { address, long_calls: Rc::default() };
-        let (Ok(stream), shared) = (accepted.adopt(), shared.clone()) else {
-            continue;
-        };
+        let Ok(stream) = accepted.adopt() else { continue };
+        let admin = admin.clone();
         tokio::task::spawn_local(async move {
             let service = service_fn(|request| async {
-                let response = respond(request, &shared, &caller, is_local).await;
+                let response = respond(request, &admin, &caller).await;
                 Ok::<_, Infallible>(response.unwrap_or_else(refuse))
             });
             connection::serve(stream, service, MAX_AGE, &caller.long_calls).await;
@@ -72,22 +85,16 @@ pub async fn serve(socket: Socket, shared: Arc<Shared>) {
     }
 }
 
-async fn respond(
-    request: Request,
-    shared: &Arc<Shared>,
-    caller: &Caller,
-    is_local: bool,
-) -> Result<Response, Refusal> {
+async fn respond(request: Request, admin: &Admin, caller: &Caller) -> Result<Response, Refusal> {
+    let shared = &admin.shared;
     let path = request.uri().path();
     let (method, is_private) = match path {
         "/" | "/metrics" | "/healthz" | "/readyz" | "/status" | "/routes" => (Method::GET, false),
         "/config" | "/explain" | "/hot-keys" => (Method::GET, true),
         "/reload" | "/flush" | "/invalidate" => (Method::POST, true),
         _ => {
-            return Err((
-                StatusCode::NOT_FOUND,
-                "there is no such page; try /, /status or /metrics".into(),
-            ));
+            let message = "there is no such page; try /, /status or /metrics";
+            return Err((StatusCode::NOT_FOUND, message.into()));
         }
     };
     if request.method() != method && !(request.method() == Method::HEAD && method == Method::GET) {
@@ -95,7 +102,7 @@ async fn respond(
         return Ok(with_header(response, header::ALLOW, method.as_str()));
     }
     if is_private {
-        access::check(&request, shared, is_local)?;
+        access::check(&request, admin)?;
     }
     let text = |text: String| body(StatusCode::OK, TEXT, text);
     let json = |value: serde_json::Value| body(StatusCode::OK, JSON, format!("{value:#}\n"));
@@ -105,18 +112,17 @@ async fn respond(
             with_header(response, header::CONTENT_SECURITY_POLICY, &page::POLICY)
         }
         "/metrics" => {
-            aside(shared, |shared| body(StatusCode::OK, EXPOSITION, metrics::render(shared)))
-                .await?
+            aside(admin, |shared| body(StatusCode::OK, EXPOSITION, metrics::render(shared))).await?
         }
         "/readyz" if !shared.is_ready.load(Relaxed) => {
             return Err((StatusCode::SERVICE_UNAVAILABLE, "starting or draining".into()));
         }
-        "/status" => aside(shared, move |shared| json(status::report(shared))).await?,
-        "/routes" => aside(shared, move |shared| json(status::routes(shared))).await?,
+        "/status" => aside(admin, move |shared| json(status::report(shared))).await?,
+        "/routes" => aside(admin, move |shared| json(status::routes(shared))).await?,
         "/config" => json(serde_json::to_value(&shared.current.load().config).unwrap_or_default()),
         "/explain" => text(actions::explain(&request, shared)?),
         "/hot-keys" => json(status::hot_keys(shared)),
-        "/invalidate" => invalidate::serve(request, shared, caller).await?,
+        "/invalidate" => invalidate::serve(request, admin, caller).await?,
         "/reload" => text(actions::reload(shared).await?),
         "/flush" => text(actions::flush(&request, shared).await?),
         _ => text("ok\n".into()),
@@ -126,11 +132,11 @@ async fn respond(
 /// Builds a report on another thread, one at a time. With thousands of servers it takes long enough
 /// to hold up new clients and probes.
 async fn aside(
-    shared: &Arc<Shared>,
+    admin: &Admin,
     report: impl FnOnce(&Shared) -> Response + Send + 'static,
 ) -> Result<Response, Refusal> {
-    static TURN: Semaphore = Semaphore::const_new(1);
-    let (turn, shared) = (TURN.acquire().await, shared.clone());
+    let turn = admin.report_turn.clone().acquire_owned().await;
+    let shared = admin.shared.clone();
     let built = spawn_blocking(move || {
         let _turn = turn;
         report(&shared)
@@ -147,21 +153,19 @@ fn refuse((status, message): Refusal) -> Response {
 }
 
 fn with_header(mut response: Response, name: HeaderName, value: &str) -> Response {
-    response.headers_mut().extend(HeaderValue::from_str(value).ok().map(|value| (name, value)));
+    if let Ok(value) = HeaderValue::from_str(value) {
+        response.headers_mut().insert(name, value);
+    }
     response
 }
 
 fn body(status: StatusCode, content_type: &'static str, text: String) -> Response {
     let mut response = Response::new(Either::Left(text.into()));
     *response.status_mut() = status;
-    let headers = [
-        (header::CONTENT_TYPE, content_type),
-        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
-        (header::CACHE_CONTROL, "no-store"),
-    ];
-    response
-        .headers_mut()
-        .extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    let headers = response.headers_mut();
+    headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
+    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response
 }
 

@@ -8,21 +8,23 @@ use cacheway_routing::tree::{Endpoint, Tally, Verdict};
 use serde_json::{Value, json};
 
 use crate::backend::shared::Node;
+use crate::clock;
 use crate::counters::{BUCKETS, Histogram, PerWorker, sum};
 use crate::hot_keys::HotKey;
 use crate::state::{EndpointState, Generation, ListenerState, Shared};
 use crate::sync::lock;
 
 pub(super) fn report(shared: &Shared) -> Value {
-    let (generation, reloads, progress) =
-        (shared.current.load_full(), lock(&shared.reloads).clone(), shared.journal.progress());
+    let generation = shared.current.load_full();
+    let reloads = lock(&shared.reloads).clone();
+    let progress = shared.journal.progress();
     let backlogs = shared.backlogs().map(|(server, summary)| {
         json!({"server": server, "pending": summary.pending, "held": summary.held, "needs_flush": summary.flush.is_some()})
     });
     json!({
         "version": env!("CARGO_PKG_VERSION"),
         "ready": shared.is_ready.load(Relaxed),
-        "uptime_seconds": shared.started.elapsed().as_secs_f64(),
+        "uptime_seconds": (clock::now() - shared.started).as_secs_f64(),
         "workers": shared.workers.len(),
         "config": {
             "generation": generation.number,
@@ -48,8 +50,7 @@ pub(super) fn routes(shared: &Shared) -> Value {
 
 /// The named routes and prefix rules that have had requests.
 fn meters(generation: &Generation) -> Value {
-    let meters = generation.tree.meters().iter().zip(&generation.tallies);
-    meters
+    generation.meters()
         .filter(|(_, tallies)| sum(tallies, Tally::total) > 0)
         .map(|(meter, tallies)| {
             json!({"route": meter.route, "prefix": meter.prefix, "results": results(tallies, |tally| tally)})
@@ -92,7 +93,7 @@ fn server(endpoint: &Endpoint, state: &EndpointState) -> Value {
         json!({
             "address": node.address,
             "state": node.status().name(),
-            "state_seconds": node.since().elapsed().as_secs(),
+            "state_seconds": (clock::now() - node.since()).as_secs(),
             "last_failure": Some(node.last_failure()).filter(|text| !text.is_empty()),
             "connections": node.connections.load(Relaxed),
         })
@@ -113,11 +114,8 @@ fn server(endpoint: &Endpoint, state: &EndpointState) -> Value {
 pub(super) fn hot_keys(shared: &Shared) -> Value {
     let Generation { config, tree, .. } = &**shared.current.load();
     let server = |HotKey { key, listener, .. }: &HotKey| {
-        let get = cacheway_protocol::Request::example(
-            config.listeners.get(&**listener)?.protocol(),
-            "get",
-            key,
-        )?;
+        let protocol = config.listeners.get(&**listener)?.protocol();
+        let get = cacheway_protocol::Request::example(protocol, "get", key)?;
         let (server, _) = tree.first_stop(tree.root(listener)?, get)?;
         Some(tree.endpoint(server).location.to_string())
     };

@@ -45,15 +45,12 @@ impl Arguments {
     /// Shows progress on standard error, and returns the last line.
     pub fn run(self) -> Result<String, String> {
         let Arguments { keys, prefix, admin, listener, database, per_second } = self;
-        let runtime = tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()
-            .map_err(|error| error.to_string())?;
-        let removed =
-            runtime.block_on(call(&admin, &Order { keys, prefix, listener, database, per_second }));
-        removed
-            .map(|count| format!("invalidated {}\n", in_keys(count)))
-            .map_err(|error| format!("can't invalidate through {admin}: {error}"))
+        let order = Order { keys, prefix, listener, database, per_second };
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+        match runtime.map_err(|error| error.to_string())?.block_on(call(&admin, &order)) {
+            Ok(count) => Ok(format!("invalidated {}\n", in_keys(count))),
+            Err(error) => Err(format!("can't invalidate through {admin}: {error}")),
+        }
     }
 }
 
@@ -76,11 +73,15 @@ async fn call(admin: &Address, order: &Order) -> Result<u64, Box<dyn Error>> {
     }
     let response =
         sender.send_request(request.body(Full::<Bytes>::from(serde_json::to_vec(order)?))?).await?;
-    let (status, mut body, mut unread) = (response.status(), response.into_body(), Vec::new());
+    let status = response.status();
     if status == hyper::StatusCode::UNAUTHORIZED {
         return Err(format!("put the admin token in {TOKEN_VARIABLE}").into());
     }
-    while let Some(frame) = body.frame().await.filter(|_| unread.len() < MAX_LINE) {
+    let mut body = response.into_body();
+    let mut unread = Vec::new();
+    while unread.len() < MAX_LINE
+        && let Some(frame) = body.frame().await
+    {
         unread.extend(frame?.into_data().unwrap_or_default());
         while let Some(end) = memchr::memchr(b'\n', &unread) {
             let line: Vec<u8> = unread.drain(..=end).collect();

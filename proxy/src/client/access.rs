@@ -21,11 +21,14 @@ pub fn log_in(listener: &Listener, client: &Client, name: &[u8], password: &[u8]
     // An unknown name takes as long as a wrong password.
     let is_right =
         found.or(listener.users.first()).is_some_and(|(_, user)| user.password.matches(password));
-    let login = found.filter(|_| is_right).map(|(name, _)| name.as_str().into());
-    if login.is_none() {
-        tracing::warn!(client = client.peer_text(), "refused a login");
+    if let Some((name, _)) = found
+        && is_right
+    {
+        lock(&client.details).user = Some(name.as_str().into());
+        return true;
     }
-    login.map(|name| lock(&client.details).user = Some(name)).is_some()
+    tracing::warn!(client = client.peer_text(), "refused a login");
+    false
 }
 
 /// The client's user under this config. A reload that removes a user logs its clients out; one that
@@ -144,11 +147,11 @@ fn log_in_by_set(listener: &Listener, client: &Client, request: &Request) -> Rep
     let Some(value) = request.stored_value() else {
         return refused("CLIENT_ERROR unauthenticated");
     };
-    match memchr::memchr(b' ', value)
-        .map(|space| log_in(listener, client, &value[..space], &value[space + 1..]))
-    {
-        Some(true) => Reply::done("STORED\r\n"),
-        Some(false) => refused("CLIENT_ERROR authentication failure"),
-        None => refused("CLIENT_ERROR bad authentication token format"),
+    let Some(space) = memchr::memchr(b' ', value) else {
+        return refused("CLIENT_ERROR bad authentication token format");
+    };
+    if !log_in(listener, client, &value[..space], &value[space + 1..]) {
+        return refused("CLIENT_ERROR authentication failure");
     }
+    Reply::done("STORED\r\n")
 }

@@ -25,27 +25,21 @@ impl NodeHandle {
 
 /// The masters that are known now, in a stable order.
 pub fn known_masters(members: &[Rc<PoolMember>]) -> Vec<NodeHandle> {
-    let targets = |member: &Rc<PoolMember>| {
-        let masters = member.backend().topology().masters();
-        masters
-            .into_iter()
-            .map(|node| NodeHandle { member: member.clone(), node })
-            .collect::<Vec<_>>()
-    };
-    members.iter().flat_map(targets).collect()
+    let mut targets = Vec::new();
+    for member in members {
+        for node in member.backend().topology().masters() {
+            targets.push(NodeHandle { member: member.clone(), node });
+        }
+    }
+    targets
 }
 
 /// Every master, for a command whose answer would be wrong without one of them.
 pub fn all_masters(settings: &ListenerSettings) -> Result<Vec<NodeHandle>, Failure> {
-    match settings
-        .serving
-        .iter()
-        .map(|member| member.backend())
-        .find(|backend| !backend.topology().is_complete())
-    {
-        Some(backend) => Err(backend.failure(Cause::Down, "is not fully discovered")),
-        None => Ok(known_masters(&settings.serving)),
+    for member in &settings.serving {
+        member.backend().all_masters()?;
     }
+    Ok(known_masters(&settings.serving))
 }
 
 /// Each server once, however many of its databases the pools use.
@@ -64,11 +58,10 @@ pub async fn all_replies(
     calls: impl Iterator<Item = impl Future<Output = Outcome>>,
 ) -> Result<Result<Vec<Reply>, Reply>, Failure> {
     let replies: Vec<Reply> = join_all(calls).await.into_iter().collect::<Result<_, _>>()?;
-    Ok(replies
-        .iter()
-        .find(|reply| reply.status() == Status::Refused)
-        .cloned()
-        .map_or(Ok(replies), Err))
+    match replies.iter().find(|reply| reply.status() == Status::Refused) {
+        Some(refusal) => Ok(Err(refusal.clone())),
+        None => Ok(Ok(replies)),
+    }
 }
 
 /// `flush_all`, `FLUSHALL` or `FLUSHDB`.

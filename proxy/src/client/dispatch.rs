@@ -1,5 +1,6 @@
 //! Turning a client's bytes into requests, and sending each on as soon as its turn has come.
 
+use std::fmt::Display;
 use std::rc::Rc;
 use std::time::Instant;
 
@@ -15,15 +16,12 @@ use super::{access, memcached, redis};
 use crate::clock;
 use crate::state::ClientPermit;
 
-/// Why no more can be dispatched now.
+/// Why no more can be dispatched now. `session.rs` has a table of what each means for the session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Wait {
     Input,
-    /// For replies to arrive or to be written.
     Room,
-    /// For an earlier request on the next one's key.
     Order,
-    /// For a command that must finish before the next starts.
     Exclusive,
     Closed,
 }
@@ -35,6 +33,7 @@ enum Held {
 }
 
 pub struct Dispatcher {
+    /// When the client's latest bytes were read.
     pub received_at: Instant,
     listener: Rc<WorkerListener>,
     pipeline: Rc<Pipeline>,
@@ -45,6 +44,7 @@ pub struct Dispatcher {
     held: Option<Box<Held>>,
     /// Made when a Redis client first sends a command that concerns its connection.
     redis: Option<Rc<redis::RedisSession>>,
+    /// Whether the last command must finish before the next starts.
     is_exclusive: bool,
     is_closed: bool,
 }
@@ -95,11 +95,13 @@ impl Dispatcher {
 
     /// Leaves nothing of the client on any server.
     pub fn end(self) -> ClientPermit {
-        self.redis.inspect(|redis| redis.leave());
+        if let Some(redis) = self.redis {
+            redis.leave();
+        }
         self.permit
     }
 
-    pub fn log_disconnect(&self, settings: &ListenerSettings, reason: &str) {
+    pub fn log_disconnect(&self, settings: &ListenerSettings, reason: impl Display) {
         tracing::warn!(
             listener = settings.listener.name,
             client = self.permit.client.peer_text(),
@@ -115,13 +117,12 @@ impl Dispatcher {
         output: &mut Output,
         settings: &ListenerSettings,
     ) -> Wait {
-        match self.resume(output, settings).and_then(|()| self.decode_all(input, output, settings))
-        {
-            Ok(()) => Wait::Input,
-            Err(wait) => wait,
-        }
+        let resumed = self.resume(output, settings);
+        let decoded = resumed.and_then(|()| self.decode_all(input, output, settings));
+        decoded.err().unwrap_or(Wait::Input)
     }
 
+    /// Goes on with whatever had to wait.
     #[inline]
     fn resume(&mut self, output: &mut Output, settings: &ListenerSettings) -> Result<(), Wait> {
         if self.pipeline.resend_dropped(settings, output.len()) {
@@ -156,10 +157,8 @@ impl Dispatcher {
             if !self.pipeline.has_room(window, output.len()) {
                 return Err(Wait::Room);
             }
-            let (dialect, is_plain) = self
-                .redis
-                .as_ref()
-                .map_or((Dialect::default(), true), |redis| (redis.dialect(), redis.is_plain()));
+            let dialect = self.redis.as_ref().map_or(Dialect::default(), |redis| redis.dialect());
+            let is_plain = self.is_plain();
             let is_open = settings.listener.config.users.is_empty();
             if is_open
                 && is_plain
@@ -169,9 +168,10 @@ impl Dispatcher {
                 self.route_inline(get, Place::ONLY, settings)?;
                 continue;
             }
-            let incoming = match is_open {
-                true => self.decoder.decode(input, &settings.limits, dialect),
-                false => self.decode_guarded(input, dialect, settings),
+            let incoming = if is_open {
+                self.decoder.decode(input, &settings.limits, dialect)
+            } else {
+                self.decode_guarded(input, dialect, settings)
             };
             match incoming {
                 Some(Incoming::Keyed(request)) if is_plain && !request.command().blocks => {
@@ -188,6 +188,13 @@ impl Dispatcher {
         Ok(())
     }
 
+    /// Whether the client's requests go straight to the routes: no transaction or subscription is open.
+    #[inline(always)]
+    fn is_plain(&self) -> bool {
+        self.redis.as_ref().is_none_or(|redis| redis.is_plain())
+    }
+
+    /// Decodes on a listener that has users.
     #[inline(never)]
     fn decode_guarded(
         &mut self,
@@ -195,13 +202,11 @@ impl Dispatcher {
         dialect: Dialect,
         settings: &ListenerSettings,
     ) -> Option<Incoming> {
-        let (config, client) = (&settings.listener.config, &self.permit.client);
+        let config = &settings.listener.config;
+        let client = &self.permit.client;
         let user = access::user_of(config, client);
-        let incoming = self.decoder.decode(
-            input,
-            if user.is_some() { &settings.limits } else { &access::STRANGER_LIMITS },
-            dialect,
-        )?;
+        let limits = if user.is_some() { &settings.limits } else { &access::STRANGER_LIMITS };
+        let incoming = self.decoder.decode(input, limits, dialect)?;
         Some(access::guard(config, client, user, incoming))
     }
 
@@ -215,7 +220,7 @@ impl Dispatcher {
         self.route_inline(request, place, settings)
     }
 
-    /// For the loops over gets and parts, where a request need never leave the registers.
+    /// [`Self::route`] for the loops over gets and parts, where a request need never leave the registers.
     #[inline(always)]
     fn route_inline(
         &mut self,
@@ -230,14 +235,12 @@ impl Dispatcher {
         let (number, reply_to) = self.pipeline.push(request.clone(), place, self.received_at);
         settings.sampler.observe(&request);
         let for_client;
-        let router = match settings.listener.needs_client {
-            false => &settings.router,
-            true => {
-                for_client = settings
-                    .router
-                    .for_client(self.permit.client.id, settings.sampler.hot_keys.is_hot(&request));
-                &for_client
-            }
+        let router = if settings.listener.needs_client {
+            let is_hot = settings.sampler.hot_keys.is_hot(&request);
+            for_client = settings.router.for_client(self.permit.client.id, is_hot);
+            &for_client
+        } else {
+            &settings.router
         };
         if router.dispatch_kept(settings.root, request, reply_to) == Journey::Indirect {
             self.pipeline.mark_indirect(number);
@@ -250,11 +253,13 @@ impl Dispatcher {
         let mut room = 0;
         while let Some(parts) = &mut self.parts {
             if room == 0 {
-                room = self.pipeline.room_for_parts(parts.writes(), unwritten);
+                room = self.pipeline.room_for_parts(parts, unwritten);
             }
             room = room.checked_sub(1).ok_or(Wait::Room)?;
             let next = parts.next();
-            self.parts.take_if(|_| next.as_ref().is_none_or(|(_, place)| place.is_last()));
+            if next.as_ref().is_none_or(|(_, place)| place.is_last()) {
+                self.parts = None;
+            }
             if let Some((request, place)) = next {
                 self.route_inline(request, place, settings)?;
             }
@@ -262,7 +267,7 @@ impl Dispatcher {
         Ok(())
     }
 
-    /// Anything but a plain request on a plain connection.
+    /// Starts anything but a plain request on a plain connection.
     #[inline(never)]
     fn start(
         &mut self,
@@ -270,7 +275,6 @@ impl Dispatcher {
         output: &mut Output,
         settings: &ListenerSettings,
     ) -> Result<(), Wait> {
-        let is_plain = self.redis.as_ref().is_none_or(|redis| redis.is_plain());
         let protocol = self.permit.registry.protocol;
         let waits = match &incoming {
             Incoming::Oversized { invalidation, .. } => self.pipeline.would_overtake(invalidation),
@@ -287,7 +291,9 @@ impl Dispatcher {
             self.held = Some(Box::new(Held::Command(incoming)));
             return Err(Wait::Order);
         }
-        if let (false, Incoming::Split(parts)) = (is_plain, &incoming) {
+        if let Incoming::Split(parts) = &incoming
+            && !self.is_plain()
+        {
             incoming = Incoming::Keyed(parts.whole());
         }
         let (request, action) = match incoming {
@@ -296,16 +302,20 @@ impl Dispatcher {
                 return self.route_parts(output.len(), settings);
             }
             Incoming::Oversized { invalidation, refusal } => {
-                self.pipeline.push_invalidation(invalidation, Ok(refusal), settings);
+                self.pipeline.push_invalidation(invalidation, Ok(refusal));
                 return Ok(());
             }
             Incoming::Answered(reply) => {
-                self.redis.iter().for_each(|redis| redis.note_refusal());
+                if let Some(redis) = &self.redis {
+                    redis.note_refusal();
+                }
                 self.answer(reply, output);
                 return Ok(());
             }
             Incoming::Close { reply, reason } => {
-                reason.inspect(|reason| self.log_disconnect(settings, reason));
+                if let Some(reason) = reason {
+                    self.log_disconnect(settings, reason);
+                }
                 return self.close(reply, output);
             }
             Incoming::Session(request) if protocol == Protocol::Memcached => {

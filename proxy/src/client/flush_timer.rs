@@ -16,7 +16,7 @@ const TICK: Duration = Duration::from_millis(4);
 
 #[derive(Default)]
 pub struct FlushTimer {
-    /// Each with the number of its oldest slot, which shows whether it has written since.
+    /// Each pipeline with the number of its oldest slot, which changes when the pipeline writes.
     waiting: RefCell<Vec<(Weak<Pipeline>, u32)>>,
     has_work: Notify,
 }
@@ -40,10 +40,11 @@ impl FlushTimer {
             std::mem::swap(&mut due, &mut self.waiting.borrow_mut());
             tokio::time::sleep(TICK).await;
             for (pipeline, head) in due.drain(..) {
-                pipeline
-                    .upgrade()
-                    .filter(|pipeline| pipeline.head() == head)
-                    .inspect(|pipeline| pipeline.wake());
+                if let Some(pipeline) = pipeline.upgrade()
+                    && pipeline.head() == head
+                {
+                    pipeline.wake();
+                }
             }
         }
     }

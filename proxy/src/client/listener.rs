@@ -12,6 +12,7 @@ use cacheway_routing::tree::{Router, Target};
 use super::flush_timer::FlushTimer;
 use super::pipeline::Pipeline;
 use crate::backend::worker::{Batcher, PoolMember};
+use crate::clock;
 use crate::counters::ListenerCounters;
 use crate::hot_keys::Sampler;
 use crate::state::{ListenerState, Shared};
@@ -25,12 +26,20 @@ pub struct ListenerSettings {
     pub max_buffered: usize,
     pub sampler: Sampler,
     pub counters: Arc<ListenerCounters>,
-    /// The shards that answer this listener's clients.
+    /// The backends that answer this listener's clients.
     pub serving: Vec<Rc<PoolMember>>,
     /// Those of them that channels and scripts use: no memory pool, unless there is nothing else.
     pub real: Vec<Rc<PoolMember>>,
-    /// The shards that only get copies of their requests.
+    /// The backends that only get copies of their requests.
     pub shadows: Vec<Rc<PoolMember>>,
+}
+
+impl ListenerSettings {
+    /// Whether a session can be closed for idling, or for not logging in.
+    #[inline]
+    pub(super) fn has_deadlines(&self) -> bool {
+        self.listener.config.limits.idle.is_some() || !self.listener.config.users.is_empty()
+    }
 }
 
 pub struct WorkerListener {
@@ -49,12 +58,11 @@ impl WorkerListener {
         batcher: Rc<Batcher>,
         settings: ListenerSettings,
     ) -> Rc<WorkerListener> {
-        let settings = RefCell::new(Rc::new(settings));
         let listener = Rc::new(WorkerListener {
             shared,
             flush_timer,
             batcher,
-            settings,
+            settings: RefCell::new(Rc::new(settings)),
             is_closing: Cell::new(false),
             sessions: RefCell::default(),
         });
@@ -69,7 +77,7 @@ impl WorkerListener {
 
     pub fn set_settings(&self, settings: ListenerSettings) {
         self.settings.replace(Rc::new(settings));
-        // Their users or time limits may have changed.
+        // The sessions' users or time limits may have changed.
         self.wake_sessions(|_| true);
     }
 
@@ -85,12 +93,11 @@ impl WorkerListener {
     }
 
     fn wake_sessions(&self, chosen: impl Fn(&Pipeline) -> bool) {
-        self.sessions
-            .borrow()
-            .values()
-            .filter_map(Weak::upgrade)
-            .filter(|pipeline| chosen(pipeline))
-            .for_each(|pipeline| pipeline.wake());
+        for pipeline in self.sessions.borrow().values().filter_map(Weak::upgrade) {
+            if chosen(&pipeline) {
+                pipeline.wake();
+            }
+        }
     }
 }
 
@@ -99,8 +106,8 @@ async fn watch_deadlines(listener: Weak<WorkerListener>) {
     loop {
         tokio::time::sleep(Duration::from_millis(500)).await;
         let Some(listener) = listener.upgrade() else { return };
-        let (config, now) = (&listener.settings().listener.config, crate::clock::now());
-        if config.limits.idle.is_some() || !config.users.is_empty() {
+        if listener.settings().has_deadlines() {
+            let now = clock::now();
             listener.wake_sessions(|pipeline| {
                 pipeline.deadline.get().is_some_and(|deadline| deadline <= now)
             });

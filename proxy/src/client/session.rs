@@ -1,4 +1,16 @@
 //! One client's connection: read, dispatch, collect, write, until it ends.
+//!
+//! Each round dispatches until something has to be waited for, and that is the session's state:
+//!
+//! | [`Wait`] | For | The session reads | It is woken by |
+//! |---|---|---|---|
+//! | `Input` | A whole request | Into the decoder | The socket, or a whole batch of replies |
+//! | `Room` | Replies to arrive or be written | Ahead, while its write is blocked | The same |
+//! | `Order` | An earlier request on the next one's key | The same | The socket, or any reply |
+//! | `Exclusive` | A command that runs alone | Ahead, to see the client leave | The socket, or a whole batch |
+//! | `Closed` | The last replies, as after `quit` | Ahead, while its write is blocked | The same |
+//!
+//! The session is finished when every reply is written, and it is `Closed` or its input has ended.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
@@ -8,16 +20,15 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use cacheway_protocol::{Input, Output, ReplyWriter};
+use cacheway_routing::config::Listener;
 use tokio::io::AsyncWriteExt;
 use tokio::task::spawn_local;
 use tokio::time::timeout;
 
-use cacheway_routing::config::Listener;
-
 use super::access;
 use super::dispatch::{Dispatcher, Wait};
 use super::listener::{ListenerSettings, WorkerListener};
-use super::pipeline::Pipeline;
+use super::pipeline::{BUFFER_TARGET, Overrun, Pipeline, WakeOn};
 use crate::backend::worker::ClientActivity;
 use crate::clock;
 use crate::net::{Accepted, Stream, borrow_buffer, poll_drain, poll_fill, return_buffer};
@@ -26,7 +37,7 @@ use crate::state::ClientPermit;
 /// How much is read ahead while a command blocks, in order to see the client leave.
 const READ_AHEAD: usize = 1 << 20;
 
-/// What a piece of the backlog costs besides its bytes.
+/// What a piece that was read ahead costs besides its bytes.
 const PIECE_OVERHEAD: usize = 64;
 
 /// Closing with unread input resets the connection, which can cost the client its last reply. So
@@ -41,16 +52,18 @@ struct Session {
     writer: ReplyWriter,
     input: Input,
     /// What has been read ahead of the decoder, in the pieces that it came in.
-    backlog: VecDeque<Bytes>,
-    backlog_len: usize,
+    ahead: VecDeque<Bytes>,
+    ahead_len: usize,
     output: Output,
+    /// Whether the socket has refused some of `output`.
+    is_blocked: bool,
     /// Whether nothing more is to be read.
     has_input_ended: bool,
-    /// When it last made progress, if the listener limits idling.
+    /// When the session last made progress, if the listener limits idling.
     active_at: Instant,
-    /// Since when it has been without a user, on a listener that has some.
+    /// Since when the client has been without a user, on a listener that has some.
     anonymous_since: Option<Instant>,
-    /// Its share of the buffered bytes that all clients hold.
+    /// The session's share of the buffered bytes that all clients hold.
     charge: usize,
     activity: ClientActivity,
 }
@@ -59,8 +72,7 @@ enum End {
     /// Every reply has been written.
     Finished,
     Lost,
-    /// The proxy gives the client up, for this reason.
-    Dropped(String),
+    Dropped(Overrun),
 }
 
 /// Starts a client's session on this worker, after its TLS handshake if the listener has one.
@@ -76,14 +88,14 @@ pub fn start(accepted: Accepted, listener: Rc<WorkerListener>, permit: ClientPer
     };
     spawn_local(async move {
         let handshake = timeout(state.config.limits.handshake.0, acceptor.accept(stream)).await;
-        match handshake
-            .unwrap_or_else(|_| Err(std::io::Error::other("limits.handshake has passed")))
-        {
+        let too_late = |_| Err(std::io::Error::other("limits.handshake has passed"));
+        match handshake.unwrap_or_else(too_late) {
             Ok(stream) => {
-                drop(spawn_local(serve(Stream::Tls(Box::new(stream.into())), listener, permit)))
+                spawn_local(serve(Stream::Tls(Box::new(stream.into())), listener, permit));
             }
             Err(error) => {
-                tracing::warn!(listener = state.name, client = permit.client.peer_text(), %error, "a TLS handshake failed")
+                let client = permit.client.peer_text();
+                tracing::warn!(listener = state.name, client, %error, "a TLS handshake failed");
             }
         }
     });
@@ -103,9 +115,10 @@ fn serve(
         pipeline,
         writer: ReplyWriter::default(),
         input: Input::default(),
-        backlog: VecDeque::new(),
-        backlog_len: 0,
+        ahead: VecDeque::new(),
+        ahead_len: 0,
         output: Output::default(),
+        is_blocked: false,
         has_input_ended: false,
         active_at: clock::now(),
         anonymous_since: None,
@@ -148,87 +161,80 @@ impl Session {
             let has_collected = self
                 .pipeline
                 .collect(&mut self.writer, &mut self.output, settings)
-                .map_err(|overrun| End::Dropped(overrun.to_string()))?;
+                .map_err(End::Dropped)?;
             let unwritten = self.output.len();
-            let is_blocked = match poll_drain(&mut self.stream, context, &mut self.output) {
-                Poll::Ready(written) => written.map(|()| false).map_err(|_| End::Lost)?,
+            self.is_blocked = match poll_drain(&mut self.stream, context, &mut self.output) {
+                Poll::Ready(Ok(())) => false,
+                Poll::Ready(Err(_)) => return Err(End::Lost),
                 Poll::Pending => true,
             };
             return_buffer(&mut self.output);
             let held = self.input.len()
-                + self.backlog_len
+                + self.ahead_len
                 + self.output.len()
                 + self.pipeline.bytes()
                 + self.dispatcher.queued_bytes();
             if !self.listener.shared.budget.adjust(&mut self.charge, held, settings.max_buffered) {
-                return Err(End::Dropped("all clients' buffers together have outgrown max_buffered, and its are among the largest".into()));
+                return Err(End::Dropped(Overrun::Buffers));
             }
-            is_active |= has_collected || self.output.len() < unwritten;
-            // Either may have made room for more.
-            if (wait != Wait::Input || unwritten >= super::pipeline::BUFFER_TARGET)
-                && (has_collected || self.output.len() < unwritten)
-            {
-                continue;
+            if has_collected || self.output.len() < unwritten {
+                is_active = true;
+                // Collecting or writing may have made room for more.
+                if wait != Wait::Input || unwritten >= BUFFER_TARGET {
+                    continue;
+                }
             }
-            if self.read(context, wait, is_blocked, settings)? {
+            if self.read(context, wait, settings)? {
                 continue;
             }
             let is_spent = wait == Wait::Closed || (wait == Wait::Input && self.has_input_ended);
-            if is_spent && !is_blocked && self.pipeline.is_empty() {
+            if is_spent && !self.is_blocked && self.pipeline.is_empty() {
                 return Err(End::Finished);
             }
             self.input.release_if_empty();
-            if settings.listener.config.limits.idle.is_some()
-                || !settings.listener.config.users.is_empty()
-            {
-                self.check_deadlines(is_active, is_blocked, &settings.listener.config)?;
+            if settings.has_deadlines() {
+                self.active_at = if is_active {
+                    clock::now()
+                } else {
+                    self.active_at.max(self.dispatcher.received_at)
+                };
+                self.check_deadline(&settings.listener.config)?;
             }
-            self.pipeline.set_waker(context.waker(), wait == Wait::Order);
+            let wake_on = if wait == Wait::Order { WakeOn::AnyReply } else { WakeOn::WholeBatch };
+            self.pipeline.set_waker(context.waker(), wake_on);
             return Ok(());
         }
     }
 
-    fn check_deadlines(
-        &mut self,
-        is_active: bool,
-        is_blocked: bool,
-        config: &Listener,
-    ) -> Result<(), End> {
-        let (now, client) = (clock::now(), &self.dispatcher.permit().client);
-        self.active_at =
-            if is_active { now } else { self.active_at.max(self.dispatcher.received_at) };
-        let is_waiting_for_others =
-            !is_blocked && (!self.pipeline.is_empty() || self.dispatcher.is_subscribed());
-        let (deadline, reason) = match config.limits.idle {
-            _ if !config.users.is_empty() && access::user_of(config, client).is_none() => {
-                let anonymous_since = *self.anonymous_since.get_or_insert(now);
-                (
-                    Some(anonymous_since + config.limits.handshake.0),
-                    "it didn't log in within limits.handshake",
-                )
+    /// Ends the session if its time to log in or to idle is up, and otherwise notes when it will be.
+    fn check_deadline(&mut self, config: &Listener) -> Result<(), End> {
+        let now = clock::now();
+        let client = &self.dispatcher.permit().client;
+        let waits_for_servers = !self.pipeline.is_empty() || self.dispatcher.is_subscribed();
+        let mut deadline = None;
+        let overrun = if !config.users.is_empty() && access::user_of(config, client).is_none() {
+            deadline = Some(*self.anonymous_since.get_or_insert(now) + config.limits.handshake.0);
+            Overrun::Login
+        } else {
+            self.anonymous_since = None;
+            if self.is_blocked || !waits_for_servers {
+                deadline = config.limits.idle.map(|idle| self.active_at + idle.0);
             }
-            idle => {
-                self.anonymous_since = None;
-                (
-                    idle.filter(|_| !is_waiting_for_others).map(|idle| self.active_at + idle.0),
-                    "it was idle for limits.idle",
-                )
-            }
+            Overrun::Idle
         };
         self.pipeline.deadline.set(deadline);
         if deadline.is_some_and(|deadline| deadline <= now) {
-            Err(End::Dropped(reason.into()))
-        } else {
-            Ok(())
+            return Err(End::Dropped(overrun));
         }
+        Ok(())
     }
 
     #[cold]
     fn read_ahead(&mut self, context: &mut Context) -> Poll<std::io::Result<usize>> {
         let mut piece = Input::default();
         poll_fill(&mut self.stream, context, &mut piece).map_ok(|count| {
-            self.backlog.push_back(Bytes::copy_from_slice(&piece));
-            self.backlog_len += count + PIECE_OVERHEAD;
+            self.ahead.push_back(Bytes::copy_from_slice(&piece));
+            self.ahead_len += count + PIECE_OVERHEAD;
             count
         })
     }
@@ -238,12 +244,13 @@ impl Session {
         &mut self,
         context: &mut Context,
         wait: Wait,
-        is_blocked: bool,
         settings: &ListenerSettings,
     ) -> Result<bool, End> {
-        if let Some(piece) = self.backlog.pop_front_if(|_| wait == Wait::Input) {
-            self.backlog_len -= piece.len() + PIECE_OVERHEAD;
-            self.backlog.shrink_to(self.backlog.len() * 4);
+        if wait == Wait::Input
+            && let Some(piece) = self.ahead.pop_front()
+        {
+            self.ahead_len -= piece.len() + PIECE_OVERHEAD;
+            self.ahead.shrink_to(self.ahead.len() * 4);
             self.input.growing().extend_from_slice(&piece);
             return Ok(true);
         }
@@ -251,8 +258,8 @@ impl Session {
             _ if self.has_input_ended => false,
             Wait::Input => true,
             // Many clients send a whole pipeline before they read, and would wait for ever.
-            _ if is_blocked => true,
-            Wait::Exclusive => self.backlog_len < READ_AHEAD,
+            _ if self.is_blocked => true,
+            Wait::Exclusive => self.ahead_len < READ_AHEAD,
             Wait::Room | Wait::Order | Wait::Closed => false,
         };
         if wait == Wait::Exclusive
@@ -264,11 +271,8 @@ impl Session {
         if !wants_input {
             return Ok(false);
         }
-        if self.backlog_len > settings.limits.request {
-            return Err(End::Dropped(
-                "it sends without reading its replies, and has outgrown limits.unread_requests"
-                    .into(),
-            ));
+        if self.ahead_len > settings.limits.request {
+            return Err(End::Dropped(Overrun::UnreadRequests));
         }
         let read = match wait {
             Wait::Input => poll_fill(&mut self.stream, context, &mut self.input),

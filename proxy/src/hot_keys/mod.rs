@@ -17,7 +17,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 pub use sampler::Sampler;
 pub use tracker::HotKey;
 
-use self::tracker::Tracker;
+use self::tracker::{Change, Tracker};
 use crate::clock;
 use crate::sync::lock;
 
@@ -29,7 +29,7 @@ pub struct HotKeys {
     /// The hashes of promoted keys, each in one of two places.
     promoted: Box<[AtomicU64]>,
     is_any_promoted: AtomicBool,
-    /// Chosen at random, so that nobody can make keys that look like one.
+    /// The seed of key hashes is random, so that nobody can make two keys look like one.
     seed: u64,
 }
 
@@ -75,11 +75,16 @@ impl HotKeys {
         let mut tracker = lock(&self.tracker);
         tracker.advance(now, settings);
         let result = change(&mut tracker);
-        for (hash, is_promoted) in tracker.take_changes() {
-            let (from, to) = if is_promoted { (0, hash) } else { (hash, 0) };
-            self.places(hash)
-                .iter()
-                .find(|place| place.compare_exchange(from, to, Relaxed, Relaxed).is_ok());
+        for change in tracker.take_changes() {
+            let (hash, from, to) = match change {
+                Change::Promoted(hash) => (hash, 0, hash),
+                Change::Demoted(hash) => (hash, hash, 0),
+            };
+            for place in self.places(hash) {
+                if place.compare_exchange(from, to, Relaxed, Relaxed).is_ok() {
+                    break;
+                }
+            }
             self.is_any_promoted.store(tracker.has_promoted(), Relaxed);
         }
         result

@@ -40,16 +40,14 @@ struct Batch {
 
 impl Sampler {
     pub fn new(hot_keys: Arc<HotKeys>, settings: Settings, listener: &str) -> Sampler {
-        let interval = (settings.promote / SAMPLES_AT_THRESHOLD).clamp(1, 1024);
-        let (countdown, merged_at) = (Cell::new(0), Cell::new(clock::now()));
         Sampler {
             hot_keys,
             settings,
             listener: listener.into(),
-            interval,
-            countdown,
+            interval: (settings.promote / SAMPLES_AT_THRESHOLD).clamp(1, 1024),
+            countdown: Cell::new(0),
             batch: RefCell::default(),
-            merged_at,
+            merged_at: Cell::new(clock::now()),
         }
     }
 
@@ -63,9 +61,10 @@ impl Sampler {
 
     #[inline(never)]
     fn sample(&self, request: &Request) {
-        // At random, or a client that repeats a pattern could hide a key between samples.
+        // The gap is random, or a client that repeats a pattern could hide a key between samples.
         self.countdown.set(fastrand::u32(..2 * self.interval - 1));
-        let (Batch { samples, keys }, now) = (&mut *self.batch.borrow_mut(), clock::recent());
+        let Batch { samples, keys } = &mut *self.batch.borrow_mut();
+        let now = clock::recent();
         keys.extend_from_slice(&request.key()[..request.key().len().min(MAX_SHOWN)]);
         samples.push((self.hot_keys.hash(request), keys.len()));
         if samples.len() < BATCH && now - self.merged_at.get() < MAX_AGE {
@@ -75,13 +74,9 @@ impl Sampler {
         self.hot_keys.update(&self.settings, now, |tracker| {
             let mut start = 0;
             for (hash, end) in samples.drain(..) {
-                tracker.add(
-                    hash,
-                    &keys[std::mem::replace(&mut start, end)..end],
-                    &self.listener,
-                    self.interval as f32,
-                    &self.settings,
-                );
+                let key = &keys[start..end];
+                tracker.add(hash, key, &self.listener, self.interval as f32, &self.settings);
+                start = end;
             }
         });
         keys.clear();

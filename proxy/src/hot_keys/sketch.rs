@@ -23,12 +23,12 @@ impl Sketch {
     pub fn add(&mut self, hash: u64, amount: f32) -> f32 {
         let amount = amount * self.weight;
         self.total += amount;
-        let add_to = |(row, counts): (usize, &mut [f32; COLUMNS])| {
+        let mut least = f32::MAX;
+        for (row, counts) in self.counts.iter_mut().enumerate() {
             let count = &mut counts[(hash >> (12 + 16 * row)) as usize % COLUMNS];
             *count += amount;
-            *count
-        };
-        let least = self.counts.iter_mut().enumerate().map(add_to).fold(f32::MAX, f32::min);
+            least = least.min(*count);
+        }
         (least - self.total / COLUMNS as f32) / self.weight
     }
 
@@ -36,10 +36,10 @@ impl Sketch {
     pub fn fade(&mut self, factor: f32) {
         self.weight /= factor.max(1e-12);
         if self.weight > MAX_WEIGHT {
-            let scale = |count: &mut f32| {
-                *count = Some(*count / self.weight).filter(|count| *count > 1e-3).unwrap_or(0.0)
-            };
-            self.counts.iter_mut().flatten().chain([&mut self.total]).for_each(scale);
+            for count in self.counts.iter_mut().flatten().chain([&mut self.total]) {
+                let scaled = *count / self.weight;
+                *count = if scaled > 1e-3 { scaled } else { 0.0 };
+            }
             self.weight = 1.0;
         }
     }

@@ -31,8 +31,14 @@ pub struct Tracker {
     sketch: Sketch,
     keys: BTreeMap<u64, HotKey>,
     faded_at: Instant,
-    /// The hashes of keys that were promoted or demoted, and which of the two.
-    changes: Vec<(u64, bool)>,
+    changes: Vec<Change>,
+}
+
+/// What has become of the key with this hash.
+#[derive(Debug, PartialEq)]
+pub enum Change {
+    Promoted(u64),
+    Demoted(u64),
 }
 
 impl Tracker {
@@ -55,41 +61,39 @@ impl Tracker {
         settings: &Settings,
     ) {
         let recent_rate = self.sketch.add(hash, requests) / SHORT;
-        // Every sample of a key in use gets past this, and few of any other.
-        if recent_rate < settings.demote as f32 / 2.0 && !self.keys.contains_key(&hash) {
-            return;
-        }
-        if !self.keys.contains_key(&hash) && self.make_room(recent_rate) {
-            self.keys.insert(
-                hash,
-                HotKey {
-                    key: key.into(),
-                    listener: listener.clone(),
-                    per_second: recent_rate,
-                    is_promoted: false,
-                },
-            );
+        if !self.keys.contains_key(&hash) {
+            // Every sample of a key in use reaches this rate, and few of any other.
+            if recent_rate < settings.demote as f32 / 2.0 || !self.make_room(recent_rate) {
+                return;
+            }
+            let listener = listener.clone();
+            let new =
+                HotKey { key: key.into(), listener, per_second: recent_rate, is_promoted: false };
+            self.keys.insert(hash, new);
         }
         let Some(tracked) = self.keys.get_mut(&hash) else { return };
         tracked.per_second += requests / LONG;
         if !tracked.is_promoted && recent_rate >= settings.promote as f32 {
-            (tracked.is_promoted, tracked.per_second) = (true, tracked.per_second.max(recent_rate));
-            self.changes.push((hash, true));
+            tracked.is_promoted = true;
+            tracked.per_second = tracked.per_second.max(recent_rate);
+            self.changes.push(Change::Promoted(hash));
         }
     }
 
     /// Drops the quietest key if the table is full and that key is clearly quieter than `rate`.
     fn make_room(&mut self, rate: f32) -> bool {
-        let quietest = (self.keys.len() >= MAX_KEYS)
-            .then(|| self.keys.iter().min_by(|a, b| a.1.per_second.total_cmp(&b.1.per_second)))
-            .flatten();
-        match quietest.map(|(hash, key)| (*hash, key.per_second)) {
-            Some((_, its_rate)) if its_rate * 2.0 > rate => return false,
-            Some((hash, _)) => self.changes.extend(
-                self.keys.remove(&hash).filter(|key| key.is_promoted).map(|_| (hash, false)),
-            ),
-            None => {}
+        if self.keys.len() < MAX_KEYS {
+            return true;
         }
+        let quietest = self.keys.iter().min_by(|a, b| a.1.per_second.total_cmp(&b.1.per_second));
+        let Some((&hash, key)) = quietest else { return true };
+        if key.per_second * 2.0 > rate {
+            return false;
+        }
+        if key.is_promoted {
+            self.changes.push(Change::Demoted(hash));
+        }
+        self.keys.remove(&hash);
         true
     }
 
@@ -100,18 +104,19 @@ impl Tracker {
         }
         self.faded_at = now;
         self.sketch.fade((-elapsed.as_secs_f32() / SHORT).exp());
-        let (factor, demote) = ((-elapsed.as_secs_f32() / LONG).exp(), settings.demote as f32);
+        let factor = (-elapsed.as_secs_f32() / LONG).exp();
+        let demote = settings.demote as f32;
         self.keys.retain(|hash, key| {
             key.per_second *= factor;
             if key.is_promoted && key.per_second < demote {
                 key.is_promoted = false;
-                self.changes.push((*hash, false));
+                self.changes.push(Change::Demoted(*hash));
             }
             key.per_second >= demote / 4.0
         });
     }
 
-    pub fn take_changes(&mut self) -> Vec<(u64, bool)> {
+    pub fn take_changes(&mut self) -> Vec<Change> {
         std::mem::take(&mut self.changes)
     }
 
@@ -146,17 +151,15 @@ mod tests {
         }
 
         /// Runs until a key is promoted or demoted, and returns the change and the milliseconds to it.
-        fn run(&mut self, per_second: u32, milliseconds: u32) -> Option<((u64, bool), u32)> {
-            let (settings, listener) = (Settings::default(), "app".into());
+        fn run(&mut self, per_second: u32, milliseconds: u32) -> Option<(Change, u32)> {
+            let settings = Settings::default();
+            let listener = "app".into();
             (1..=milliseconds).find_map(|elapsed| {
                 self.now += Duration::from_millis(1);
                 self.tracker.advance(self.now, &settings);
                 for _ in 0..1000 / 16 {
-                    let hash = if self.random.u32(..1_000_000) < per_second {
-                        HOT
-                    } else {
-                        self.random.u64(..)
-                    };
+                    let is_hot = self.random.u32(..1_000_000) < per_second;
+                    let hash = if is_hot { HOT } else { self.random.u64(..) };
                     self.tracker.add(hash, b"key", &listener, 16.0, &settings);
                 }
                 self.tracker.take_changes().pop().map(|change| (change, elapsed))
@@ -168,25 +171,25 @@ mod tests {
     fn a_clearly_hot_key_is_promoted_within_50_ms() {
         let mut traffic = Traffic::new();
         assert_eq!(traffic.run(0, 2000), None);
-        assert!(matches!(traffic.run(25_000, 1000), Some(((HOT, true), ..=50))));
+        assert!(matches!(traffic.run(25_000, 1000), Some((Change::Promoted(HOT), ..=50))));
     }
 
     #[test]
     fn between_the_two_rates_a_key_stays_as_it_is() {
         let mut traffic = Traffic::new();
         assert_eq!(traffic.run(2200, 5000), None);
-        assert!(matches!(traffic.run(7000, 2000), Some(((HOT, true), _))));
+        assert!(matches!(traffic.run(7000, 2000), Some((Change::Promoted(HOT), _))));
         assert_eq!(traffic.run(2200, 10_000), None);
         assert!((1800.0..2600.0).contains(&traffic.tracker.list()[0].per_second));
-        assert!(matches!(traffic.run(300, 3000), Some(((HOT, false), _))));
+        assert!(matches!(traffic.run(300, 3000), Some((Change::Demoted(HOT), _))));
     }
 
     #[test]
     fn the_table_is_bounded() {
-        let (mut tracker, listener) = (Tracker::new(Instant::now()), "app".into());
-        (0..10_000).for_each(|_| {
-            tracker.add(fastrand::u64(..), b"key", &listener, 1e6, &Settings::default())
-        });
+        let mut tracker = Tracker::new(Instant::now());
+        for _ in 0..10_000 {
+            tracker.add(fastrand::u64(..), b"key", &"app".into(), 1e6, &Settings::default());
+        }
         assert_eq!(tracker.list().len(), MAX_KEYS);
     }
 }

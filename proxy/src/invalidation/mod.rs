@@ -17,11 +17,11 @@ use tokio::task::spawn_local;
 use tokio_util::task::AbortOnDropHandle;
 
 pub use job::run;
-pub use prefix::remove_prefix;
+pub use prefix::PrefixRemoval;
 
 use crate::state::Shared;
 
-/// The tasks that serve the current config's streams and sources, each with the settings it runs on.
+/// The tasks that serve the current config's streams and sources.
 pub struct Tasks {
     #[cfg_attr(
         not(feature = "kafka"),
@@ -44,18 +44,14 @@ impl Tasks {
             let task = old.remove(&id).unwrap_or_else(|| AbortOnDropHandle::new(spawn_local(task)));
             self.running.insert(id, task);
         };
-        for (stream, state) in generation.tree.streams().iter().zip(&generation.streams) {
-            keep(
-                stream.name.clone(),
-                Box::pin(stream::deliver(shared.clone(), stream.name.clone(), state.clone())),
-            );
+        for (stream, state) in generation.streams() {
+            let task = stream::deliver(shared.clone(), stream.name.clone(), state.clone());
+            keep(stream.name.clone(), Box::pin(task));
         }
         #[cfg(feature = "kafka")]
         for name in generation.config.sources.keys() {
-            keep(
-                format!("source/{name}"),
-                Box::pin(kafka::consume(shared.clone(), name.clone(), self.state_dir.clone())),
-            );
+            let task = kafka::consume(shared.clone(), name.clone(), self.state_dir.clone());
+            keep(format!("source/{name}"), Box::pin(task));
         }
     }
 }

@@ -11,11 +11,11 @@ use super::job;
 use crate::clock;
 use crate::counters::Sample;
 use crate::journal::StoredKey;
-use crate::state::{EntryPoint, Mode, Shared, StreamState};
+use crate::state::{EntryPoint, JobResults, Mode, Shared, StreamState};
 
 const BATCH: usize = 2048;
 
-/// After a failure. Each pass goes over the whole queue, so a long one waits longer.
+/// The least pause after a failure. Each pass goes over the whole queue, so a long one waits longer.
 const RETRY_AFTER: Duration = Duration::from_millis(100);
 
 /// How soon an idle stream notices new settings.
@@ -65,21 +65,26 @@ async fn pass(
     sender: &mut Sender,
     keys: &[StoredKey],
 ) -> Result<(), (String, Duration)> {
-    let (mut cause, mut wasted) = (None, Duration::ZERO);
+    let mut cause = None;
+    let mut wasted = Duration::ZERO;
     for batch in keys.chunks(BATCH) {
-        let (batch, started) = (state.backlog.begin_replay(batch), clock::now());
-        let results = sender
-            .send(shared, stream, batch.iter().map(|entry| entry.key.clone()).collect())
-            .await;
-        let (now, mut delivered) = (clock::now(), Vec::new());
-        let failure = results.iter().find_map(|result| result.clone().err());
-        for (entry, _) in batch.into_iter().zip(results).filter(|(_, result)| result.is_ok()) {
-            state.lag[0].observe(Sample::new(now - entry.since));
-            delivered.push(entry);
+        let batch = state.backlog.begin_replay(batch);
+        let started = clock::now();
+        let keys = batch.iter().map(|entry| entry.key.clone()).collect();
+        let results = sender.send(shared, stream, keys).await;
+        let now = clock::now();
+        let mut delivered = Vec::new();
+        for (entry, result) in batch.into_iter().zip(&results) {
+            if result.is_ok() {
+                state.lag[0].observe(Sample::new(now - entry.since));
+                delivered.push(entry);
+            }
         }
         state.backlog.forget(&delivered);
-        wasted += failure.as_ref().map_or(Duration::ZERO, |_| (now - started).min(RETRY_AFTER));
-        cause = failure.or(cause);
+        if let Some(failure) = results.into_iter().find_map(Result::err) {
+            wasted += (now - started).min(RETRY_AFTER);
+            cause = Some(failure);
+        }
     }
     cause.map_or(Ok(()), |cause| Err((cause, wasted)))
 }
@@ -91,12 +96,7 @@ struct Sender {
 }
 
 impl Sender {
-    async fn send(
-        &mut self,
-        shared: &Shared,
-        stream: &Stream,
-        keys: Vec<StoredKey>,
-    ) -> Vec<Result<(), String>> {
+    async fn send(&mut self, shared: &Shared, stream: &Stream, keys: Vec<StoredKey>) -> JobResults {
         match &stream.destination {
             Destination::Route(_) => {
                 job::run(shared, EntryPoint::Stream(stream.name.clone()), Mode::Outgoing, keys)

@@ -31,8 +31,8 @@ impl Budget {
         let add = |count: &AtomicUsize, old: usize, new: usize| {
             count.fetch_add(new.wrapping_sub(old), Relaxed).wrapping_add(new.wrapping_sub(old))
         };
-        let (bytes, holders) =
-            (add(&self.bytes, old, new), add(&self.holders, (old > 0).into(), (new > 0).into()));
+        let bytes = add(&self.bytes, old, new);
+        let holders = add(&self.holders, (old > 0).into(), (new > 0).into());
         new < old || bytes <= limit || new < bytes / holders.max(1)
     }
 }

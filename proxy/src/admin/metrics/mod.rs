@@ -9,14 +9,16 @@ use cacheway_protocol::Class;
 use cacheway_routing::tree::{Tally, Verdict};
 use prometheus::TextEncoder;
 
-use self::families::{Families, Labels};
+use self::families::{Families, Series};
 use crate::backend::shared::NodeStatus;
 use crate::counters::{PerWorker, sum};
-use crate::state::{Generation, Shared};
+use crate::state::{EndpointState, Generation, ListenerState, Shared};
 use crate::sync::lock;
+use crate::{clock, logging};
 
 pub fn render(shared: &Shared) -> String {
-    let (mut out, generation) = (Families::default(), shared.current.load_full());
+    let generation = shared.current.load_full();
+    let mut out = Families::default();
     listeners(&mut out, &generation);
     routes(&mut out, &generation, shared);
     servers(&mut out, &generation);
@@ -34,158 +36,102 @@ pub fn render(shared: &Shared) -> String {
 }
 
 /// The hits, misses and errors of one `kind` of place.
-fn results<T>(
-    out: &mut Families,
-    kind: &str,
-    labels: Labels,
-    workers: &PerWorker<T>,
-    of: impl Fn(&T) -> &Tally,
-) {
-    let verdicts = [
-        (Verdict::Hit, "hits", "Keys read and found."),
-        (Verdict::Miss, "misses", "Keys read and not found."),
-        (
-            Verdict::Error,
-            "errors",
-            "Keys whose request failed. A client's own mistakes don't count.",
-        ),
-    ];
-    for (verdict, name, help) in verdicts {
-        out.counter(
-            &format!("{kind}{name}_total"),
-            help,
-            labels,
-            sum(workers, |worker| of(worker).get(verdict)),
-        );
-    }
+fn results<T>(series: &mut Series, kind: &str, workers: &PerWorker<T>, of: impl Fn(&T) -> &Tally) {
+    let mut add = |verdict, name: &str, help| {
+        let count = sum(workers, |worker| of(worker).get(verdict));
+        series.counter(&format!("{kind}{name}_total"), help, count);
+    };
+    add(Verdict::Hit, "hits", "Keys read and found.");
+    add(Verdict::Miss, "misses", "Keys read and not found.");
+    add(
+        Verdict::Error,
+        "errors",
+        "Keys whose request failed. A client's own mistakes don't count.",
+    );
 }
 
 fn listeners(out: &mut Families, generation: &Generation) {
     for listener in &generation.listeners {
-        let (labels, counters, registry) =
-            (&[("listener", &*listener.name)], &listener.counters, &listener.registry);
+        let ListenerState { name, counters, registry, .. } = &**listener;
         for class in Class::ALL {
             let count = sum(counters, |worker| worker.requests[class as usize].get());
-            out.counter(
-                "requests_total",
-                "Commands received.",
-                &[labels[0], ("class", class.name())],
-                count,
-            );
+            let mut series = out.with(&[("listener", name), ("class", class.name())]);
+            series.counter("requests_total", "Commands received.", count);
         }
-        results(out, "", labels, counters, |worker| &worker.results);
+        let mut series = out.with(&[("listener", name)]);
+        results(&mut series, "", counters, |worker| &worker.results);
         let hidden = sum(counters, |worker| worker.errors_as_misses.get());
-        out.counter(
+        series.counter(
             "errors_as_misses_total",
             "Failed reads that clients saw as misses.",
-            labels,
             hidden,
         );
-        out.histogram(
-            "request_duration_seconds",
-            "From reading a command to having its reply.",
-            labels,
-            counters,
-            |worker| &worker.latency,
-        );
-        out.gauge("clients", "Connected clients.", labels, registry.client_count() as f64);
-        out.counter(
-            "clients_accepted_total",
-            "Connections accepted.",
-            labels,
-            registry.accepted.load(Relaxed),
-        );
-        out.counter(
-            "clients_rejected_total",
-            "Connections refused at limits.clients.",
-            labels,
-            registry.rejected.load(Relaxed),
-        );
+        let help = "From reading a command to having its reply.";
+        series.histogram("request_duration_seconds", help, counters, |worker| &worker.latency);
+        series.gauge("clients", "Connected clients.", registry.client_count() as f64);
+        let accepted = registry.accepted.load(Relaxed);
+        series.counter("clients_accepted_total", "Connections accepted.", accepted);
+        let help = "Connections refused at limits.clients.";
+        series.counter("clients_rejected_total", help, registry.rejected.load(Relaxed));
     }
 }
 
 fn routes(out: &mut Families, generation: &Generation, shared: &Shared) {
-    for (meter, tallies) in generation.tree.meters().iter().zip(&generation.tallies) {
-        let (route, requests) = (("route", &*meter.route), sum(tallies, Tally::total));
-        let (kind, labels): (_, Labels) = match &meter.prefix {
-            None => ("route_", &[route]),
+    for (meter, tallies) in generation.meters() {
+        let route = ("route", &*meter.route);
+        let requests = sum(tallies, Tally::total);
+        let (kind, mut series) = match &meter.prefix {
+            None => ("route_", out.with(&[route])),
             // There may be thousands of rules, most of them idle.
             Some(_) if requests == 0 => continue,
-            Some(prefix) => ("rule_", &[route, ("prefix", prefix)]),
+            Some(prefix) => ("rule_", out.with(&[route, ("prefix", prefix)])),
         };
-        out.counter(&format!("{kind}requests_total"), "Keys answered.", labels, requests);
-        results(out, kind, labels, tallies, |tally| tally);
+        series.counter(&format!("{kind}requests_total"), "Keys answered.", requests);
+        results(&mut series, kind, tallies, |tally| tally);
     }
     for event in shared.lasting.events() {
-        let labels = [("route", &*event.route), ("event", event.name)];
-        out.counter(
+        let mut series = out.with(&[("route", &event.route), ("event", event.name)]);
+        series.counter(
             "route_events_total",
             "What routes did off their usual path.",
-            &labels,
             event.count(),
         );
     }
 }
 
 fn servers(out: &mut Families, generation: &Generation) {
-    for (endpoint, state) in generation.distinct_endpoints() {
-        let (server, counters) = (endpoint.location.to_string(), &state.counters);
-        let labels = &[("pool", &*endpoint.pool_name), ("server", &server)];
-        out.counter(
-            "server_requests_total",
-            "Keys answered or failed.",
-            labels,
-            sum(counters, |worker| worker.results.total()),
-        );
-        results(out, "server_", labels, counters, |worker| &worker.results);
-        out.histogram(
-            "server_duration_seconds",
-            "From sending a request to reading its reply.",
-            labels,
-            counters,
-            |worker| &worker.latency,
-        );
-        out.gauge(
-            "server_queue",
-            "Requests that await an outcome.",
-            labels,
-            sum(counters, |worker| worker.in_flight.get()) as f64,
-        );
+    for (endpoint, EndpointState { counters, .. }) in generation.distinct_endpoints() {
+        let server = endpoint.location.to_string();
+        let mut series = out.with(&[("pool", &endpoint.pool_name), ("server", &server)]);
+        let requests = sum(counters, |worker| worker.results.total());
+        series.counter("server_requests_total", "Keys answered or failed.", requests);
+        results(&mut series, "server_", counters, |worker| &worker.results);
+        let help = "From sending a request to reading its reply.";
+        series.histogram("server_duration_seconds", help, counters, |worker| &worker.latency);
+        let queue = sum(counters, |worker| worker.in_flight.get());
+        series.gauge("server_queue", "Requests that await an outcome.", queue as f64);
     }
 }
 
 fn health(out: &mut Families, generation: &Generation) {
     let mut seen = HashSet::new();
     for (endpoint, state) in generation.endpoints() {
-        for node in state
-            .backend
-            .topology()
-            .nodes()
-            .into_iter()
-            .filter(|node| seen.insert((&endpoint.pool_name, node.address.clone())))
-        {
-            let address = node.address.to_string();
-            let [pool, server] = [("pool", &*endpoint.pool_name), ("server", &address)];
-            out.gauge(
-                "server_connections",
-                "Open connections for clients' requests.",
-                &[pool, server],
-                node.connections.load(Relaxed) as f64,
-            );
+        for node in state.backend.topology().nodes() {
+            if !seen.insert((&endpoint.pool_name, node.address.clone())) {
+                continue;
+            }
+            let pool = ("pool", &*endpoint.pool_name);
+            let server = ("server", &*node.address.to_string());
+            let connections = node.connections.load(Relaxed) as f64;
+            let help = "Open connections for clients' requests.";
+            out.with(&[pool, server]).gauge("server_connections", help, connections);
             for status in NodeStatus::ALL {
-                let labels = &[pool, server, ("state", status.name())];
-                out.gauge(
-                    "server_state",
-                    "1 for the state that the server is in.",
-                    labels,
-                    f64::from(node.status() == status),
-                );
-                out.counter(
-                    "server_transitions_total",
-                    "Times that the server entered the state.",
-                    labels,
-                    node.transitions[status as usize].load(Relaxed),
-                );
+                let mut series = out.with(&[pool, server, ("state", status.name())]);
+                let is_in = f64::from(node.status() == status);
+                series.gauge("server_state", "1 for the state that the server is in.", is_in);
+                let times = node.transitions[status as usize].load(Relaxed);
+                let help = "Times that the server entered the state.";
+                series.counter("server_transitions_total", help, times);
             }
         }
     }
@@ -193,106 +139,53 @@ fn health(out: &mut Families, generation: &Generation) {
 
 fn journal(out: &mut Families, shared: &Shared) {
     for (server, summary) in shared.backlogs() {
-        let labels = &[("server", &*server)];
-        out.gauge(
-            "journal_backlog_keys",
-            "Deletes that the server has yet to confirm.",
-            labels,
-            summary.pending as f64,
-        );
-        out.gauge(
-            "journal_held_keys",
-            "Keys that an unanswered write may yet change.",
-            labels,
-            summary.held as f64,
-        );
-        out.gauge(
-            "journal_needs_flush",
-            "1 while the server is out until it is flushed.",
-            labels,
-            f64::from(summary.flush.is_some()),
-        );
+        let mut series = out.with(&[("server", &server)]);
+        let help = "Deletes that the server has yet to confirm.";
+        series.gauge("journal_backlog_keys", help, summary.pending as f64);
+        let help = "Keys that an unanswered write may yet change.";
+        series.gauge("journal_held_keys", help, summary.held as f64);
+        let help = "1 while the server is out until it is flushed.";
+        series.gauge("journal_needs_flush", help, f64::from(summary.flush.is_some()));
     }
     let progress = shared.journal.progress();
-    out.gauge(
+    let mut series = out.with(&[]);
+    series.gauge(
         "journal_size_bytes",
         "The size of the journal's file.",
-        &[],
         progress.file_size as f64,
     );
-    out.counter("journal_syncs_total", "Groups of records written to disk.", &[], progress.syncs);
-    out.counter(
-        "journal_write_errors_total",
-        "Failed attempts to write the journal.",
-        &[],
-        progress.failures,
-    );
+    series.counter("journal_syncs_total", "Groups of records written to disk.", progress.syncs);
+    let help = "Failed attempts to write the journal.";
+    series.counter("journal_write_errors_total", help, progress.failures);
 }
 
 fn streams(out: &mut Families, generation: &Generation) {
-    for (stream, state) in generation.tree.streams().iter().zip(&generation.streams) {
-        let (labels, oldest) =
-            (&[("target", &*stream.name)], state.backlog.oldest().unwrap_or_default());
-        out.gauge(
-            "stream_backlog_keys",
-            "Deletes that the target has yet to confirm.",
-            labels,
-            state.backlog.summary().pending as f64,
-        );
-        out.gauge(
-            "stream_oldest_seconds",
-            "How long the oldest of them has waited.",
-            labels,
-            oldest.as_secs_f64(),
-        );
-        out.histogram(
-            "stream_lag_seconds",
-            "From queueing a delete to its confirmation.",
-            labels,
-            &state.lag,
-            |lag| lag,
-        );
+    for (stream, state) in generation.streams() {
+        let mut series = out.with(&[("target", &stream.name)]);
+        let pending = state.backlog.summary().pending as f64;
+        series.gauge("stream_backlog_keys", "Deletes that the target has yet to confirm.", pending);
+        let oldest = state.backlog.oldest().unwrap_or_default().as_secs_f64();
+        series.gauge("stream_oldest_seconds", "How long the oldest of them has waited.", oldest);
+        let help = "From queueing a delete to its confirmation.";
+        series.histogram("stream_lag_seconds", help, &state.lag, |lag| lag);
     }
 }
 
 fn sources(out: &mut Families, generation: &Generation) {
     for (name, counters) in &generation.sources {
-        let labels = &[("source", &**name)];
-        out.counter(
-            "source_messages_total",
-            "Messages read.",
-            labels,
-            counters.messages.load(Relaxed),
-        );
-        out.counter(
-            "source_malformed_total",
-            "Messages passed over as malformed.",
-            labels,
-            counters.malformed.load(Relaxed),
-        );
-        out.counter(
-            "source_deletes_total",
-            "Deletes confirmed or journaled.",
-            labels,
-            counters.deletes.load(Relaxed),
-        );
-        out.gauge(
-            "source_backlog_messages",
-            "Messages in the topic that are yet to be applied.",
-            labels,
-            counters.backlog.load(Relaxed) as f64,
-        );
-        if let Some(lag) = generation
-            .tree
-            .inlet(name)
-            .and_then(|inlet| inlet.freshness.lag(std::time::Instant::now()))
+        let mut series = out.with(&[("source", name)]);
+        series.counter("source_messages_total", "Messages read.", counters.messages.load(Relaxed));
+        let malformed = counters.malformed.load(Relaxed);
+        series.counter("source_malformed_total", "Messages passed over as malformed.", malformed);
+        let deletes = counters.deletes.load(Relaxed);
+        series.counter("source_deletes_total", "Deletes confirmed or journaled.", deletes);
+        let help = "Messages in the topic that are yet to be applied.";
+        series.gauge("source_backlog_messages", help, counters.backlog.load(Relaxed) as f64);
+        if let Some(entry_point) = generation.tree.inlet(name)
+            && let Some(lag) = entry_point.freshness.lag(clock::now())
         {
-            out.gauge(
-                "source_lag_seconds",
-                "The time since the source was last known to be caught up.",
-                labels,
-                lag.as_secs_f64(),
-            );
+            let help = "The time since the source was last known to be caught up.";
+            series.gauge("source_lag_seconds", help, lag.as_secs_f64());
         }
     }
 }
@@ -300,56 +193,25 @@ fn sources(out: &mut Families, generation: &Generation) {
 fn process(out: &mut Families, generation: &Generation, shared: &Shared) {
     let reloads = lock(&shared.reloads).clone();
     for (result, count) in [("ok", reloads.succeeded), ("error", reloads.failed)] {
-        out.counter(
-            "config_reloads_total",
-            "Attempts to reload the config.",
-            &[("result", result)],
-            count,
-        );
+        let mut series = out.with(&[("result", result)]);
+        series.counter("config_reloads_total", "Attempts to reload the config.", count);
     }
-    out.gauge(
-        "config_last_reload_ok",
-        "0 while the file is refused, and an older config serves.",
-        &[],
-        f64::from(reloads.error.is_none()),
-    );
-    out.gauge(
-        "config_needs_restart",
-        "1 if the file has settings that only a restart applies.",
-        &[],
-        f64::from(!reloads.needs_restart.is_empty()),
-    );
-    out.gauge(
-        "config_generation",
-        "1 at start, and one more for each reload.",
-        &[],
-        generation.number as f64,
-    );
-    out.counter(
-        "log_lines_dropped_total",
-        "Log lines left out, to keep a flood in bounds.",
-        &[],
-        crate::logging::DROPPED.load(Relaxed),
-    );
-    out.gauge(
-        "ready",
-        "0 while starting or draining.",
-        &[],
-        f64::from(shared.is_ready.load(Relaxed)),
-    );
-    out.gauge(
-        "buffered_bytes",
-        "Clients' requests and replies that count toward max_buffered.",
-        &[],
-        shared.budget.bytes() as f64,
-    );
-    out.gauge("build_info", "Always 1.", &[("version", env!("CARGO_PKG_VERSION"))], 1.0);
+    let mut series = out.with(&[]);
+    let help = "0 while the file is refused, and an older config serves.";
+    series.gauge("config_last_reload_ok", help, f64::from(reloads.error.is_none()));
+    let help = "1 if the file has settings that only a restart applies.";
+    series.gauge("config_needs_restart", help, f64::from(!reloads.needs_restart.is_empty()));
+    let help = "1 at start, and one more for each reload.";
+    series.gauge("config_generation", help, generation.number as f64);
+    let help = "Log lines left out, to keep a flood in bounds.";
+    series.counter("log_lines_dropped_total", help, logging::DROPPED.load(Relaxed));
+    series.gauge("ready", "0 while starting or draining.", shared.is_ready.load(Relaxed).into());
+    let help = "Clients' requests and replies that count toward max_buffered.";
+    series.gauge("buffered_bytes", help, shared.budget.bytes() as f64);
+    out.with(&[("version", env!("CARGO_PKG_VERSION"))]).gauge("build_info", "Always 1.", 1.0);
     for (index, worker) in shared.workers.iter().enumerate() {
-        out.gauge(
-            "worker_clients",
-            "Clients of each worker thread.",
-            &[("worker", &index.to_string())],
-            worker.clients.load(Relaxed) as f64,
-        );
+        let mut series = out.with(&[("worker", &index.to_string())]);
+        let clients = worker.clients.load(Relaxed) as f64;
+        series.gauge("worker_clients", "Clients of each worker thread.", clients);
     }
 }

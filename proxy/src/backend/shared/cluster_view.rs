@@ -1,5 +1,6 @@
 //! What one node says of the cluster: its reply to `CLUSTER NODES`.
 
+use std::num::NonZeroU16;
 use std::ops::RangeInclusive;
 
 use cacheway_routing::config::Address;
@@ -74,5 +75,5 @@ pub fn parse_address(text: &str, sender: &Address) -> Option<Address> {
         Address::Tcp { host: own, .. } if host.is_empty() => own,
         _ => host,
     };
-    Some(Address::Tcp { host: host.to_owned(), port: port.parse().ok().filter(|&port| port > 0)? })
+    Some(Address::Tcp { host: host.to_owned(), port: port.parse::<NonZeroU16>().ok()?.get() })
 }

@@ -1,4 +1,11 @@
-//! Keeping a Cluster's slot map fresh: on a timer, and soon after a redirect or a failure.
+//! Keeping a Cluster's slot map fresh. A refresh asks a few nodes for their views, and merges each
+//! into the map as it arrives.
+//!
+//! | Since the last refresh | The next one follows it after |
+//! |---|---|
+//! | A request has failed, been redirected or found no master | [`MIN_PAUSE`] |
+//! | A slot has no master, or a master isn't up | [`REFRESH_IN_TROUBLE`] |
+//! | All is well | [`REFRESH_EVERY`] |
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -47,7 +54,7 @@ pub async fn discover(backend: &Backend) {
                 match answer {
                     Ok(view) => learn(backend, &mut map, &view),
                     Err(failure) if !map.is_complete() => {
-                        let cause = Failure::text(&failure);
+                        let cause = failure.text();
                         tracing::warn!(cluster = %backend.location(), cause, "can't read the cluster's slots");
                     }
                     Err(_) => {}

@@ -18,7 +18,7 @@ use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::time::Duration;
 
-use cacheway_protocol::{Cause, Effect, Origin, Reply, Request, resp};
+use cacheway_protocol::{Cause, Origin, Reply, Request, resp};
 
 use super::batching::Batcher;
 use super::connection::{Connection, Thread};
@@ -136,8 +136,7 @@ impl BackendClient {
         let is_read = !request.effect().writes();
         let can_miss =
             || request.miss().is_some() && !request.is_multi_key() && request.blocking().is_none();
-        let is_promised = request.effect() == Effect::Remove
-            && (pending.member.pool.journal || request.origin() == Origin::Invalidation);
+        let is_promised = pending.member.can_promise(&request);
         let failure = match keys.and_then(|keys| self.backend.backlog.obstacle(&keys)) {
             Some(Obstacle::NeedsFlush) => {
                 self.backend.failure(Cause::Down, "is out until it is flushed")

@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use cacheway_protocol::resp::Blocking;
-use cacheway_protocol::{Cause, Effect, Failure, Origin, Outcome, Request, Status};
+use cacheway_protocol::{Cause, Failure, Origin, Outcome, Request, Status};
 use cacheway_routing::tree::{ReplyTo, Verdict};
 
 use super::client::STALE;
@@ -94,28 +94,26 @@ impl PendingRequest {
 
     /// Fails a request, unless it is a delete that the journal can promise instead.
     pub fn fail(self, request: Request, failure: Failure) -> Option<Commit> {
-        let PoolMember { client, pool, role, .. } = &*self.member;
         let mut failure = failure.applied_if(self.is_retry);
         failure.shown_as_miss |= self.member.shows_errors_as_misses();
-        let absent = (request.effect() == Effect::Remove
-            && *role == Role::Clients
-            && request.origin() != Origin::Stream)
-            .then(|| request.miss())
-            .flatten();
-        let Some(absent) =
-            absent.filter(|_| pool.journal || request.origin() == Origin::Invalidation)
-        else {
+        let is_promised = self.member.role == Role::Clients
+            && request.origin() != Origin::Stream
+            && self.member.can_promise(&request);
+        let absent = if is_promised { request.miss() } else { None };
+        let Some(absent) = absent else {
             self.deliver(&request, Err(failure));
             return None;
         };
-        let commit = pool.journal.then(|| client.backend.backlog.add(&StoredKeys::of(&request)));
-        self.count(&request, Verdict::Error);
-        let Some(commit) = commit else {
+        if !self.member.pool.journal {
             // The operator has given up the promise here, so the write that this is for goes on.
+            self.count(&request, Verdict::Error);
             self.reply_to.deliver(Ok(absent));
             return None;
-        };
-        let (on_disk, protocol) = (commit.clone().on_disk(), request.protocol());
+        }
+        let commit = self.member.backend().backlog.add(&StoredKeys::of(&request));
+        self.count(&request, Verdict::Error);
+        let on_disk = commit.clone().on_disk();
+        let protocol = request.protocol();
         tokio::task::spawn_local(async move {
             self.reply_to.deliver(on_disk.await.map(|()| absent).map_err(|error| {
                 let text = format!(

@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cacheway_protocol::{Origin, Request, resp};
+use cacheway_protocol::{Effect, Origin, Request, resp};
 use cacheway_routing::config::{Pool, ReadErrors};
 use cacheway_routing::tree::{Call, Condition, Journey, Marker, ReplyTo};
 
@@ -141,6 +141,12 @@ impl PoolMember {
             redirects: 0,
             goes_alone: false,
         }
+    }
+
+    /// Whether `request` is a delete that may be acknowledged without the server.
+    pub fn can_promise(&self, request: &Request) -> bool {
+        request.effect() == Effect::Remove
+            && (self.pool.journal || request.origin() == Origin::Invalidation)
     }
 
     pub fn shows_errors_as_misses(&self) -> bool {

@@ -12,11 +12,13 @@ use cacheway_routing::tree::Freshness;
 use futures_util::FutureExt;
 use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
 use rdkafka::{Message, Offset, TopicPartitionList};
+use tokio::runtime::Handle;
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use super::{Logged, client_config, describe, progress};
+use crate::clock;
 use crate::counters::SourceCounters;
 use crate::invalidation::{job, messages};
 use crate::journal::StoredKey;
@@ -36,16 +38,16 @@ pub async fn consume(shared: Arc<Shared>, name: String, state_dir: Option<PathBu
         config.sources.get(&name).map(|source| (source.clone(), config.region.clone()))
     };
     while let Some((source, region)) = settings() {
-        let (stop, generation) = (CancellationToken::new(), shared.current.load_full());
+        let generation = shared.current.load_full();
+        let stop = CancellationToken::new();
         let _stop_on_drop = stop.clone().drop_guard();
-        let counters = generation.sources[&name].clone();
         let reader = Reader {
             shared: shared.clone(),
             name: name.clone(),
             source: source.clone(),
             region: region.clone(),
-            counters,
-            freshness: generation.tree.inlet(&name).map(|inlet| inlet.freshness.clone()),
+            counters: generation.sources[&name].clone(),
+            freshness: generation.tree.inlet(&name).map(|entry| entry.freshness.clone()),
             stop,
         };
         drop(generation);
@@ -54,11 +56,8 @@ pub async fn consume(shared: Arc<Shared>, name: String, state_dir: Option<PathBu
         while settings().is_some_and(|now| now.0 == source && now.1 == region) {
             sleep(RETRY_AFTER).await;
             if let Some(ended) = (&mut thread).now_or_never() {
-                tracing::error!(
-                    source = name,
-                    cause = ended.ok().and_then(Result::err),
-                    "can't read the source"
-                );
+                let cause = ended.ok().and_then(Result::err);
+                tracing::error!(source = name, cause, "can't read the source");
                 break;
             }
         }
@@ -71,7 +70,7 @@ pub(super) struct Reader {
     pub source: Source,
     region: Option<String>,
     pub counters: Arc<SourceCounters>,
-    /// That of this reader's own topic. After a reload, the source's name may stand for another.
+    /// The freshness of this reader's topic. After a reload, the source may have another topic.
     pub freshness: Option<Arc<Freshness>>,
     pub stop: CancellationToken,
 }
@@ -89,11 +88,9 @@ impl Reader {
         let mut group =
             self.source.group.clone().unwrap_or_else(|| format!("cacheway-{}", self.name));
         if self.source.per_proxy {
-            group = format!(
-                "{group}-{}",
-                instance_id(state_dir)
-                    .map_err(|error| format!("can't keep this proxy's id: {error}"))?
-            );
+            let id = instance_id(state_dir)
+                .map_err(|error| format!("can't keep this proxy's id: {error}"))?;
+            group = format!("{group}-{id}");
         }
         let own = [
             ("group.id", &*group),
@@ -108,12 +105,15 @@ impl Reader {
                 ("topic.metadata.refresh.interval.ms", "10000"),
                 ("fetch.wait.max.ms", "100"),
             ] {
-                config.get(name).is_none().then(|| config.set(name, value));
+                if config.get(name).is_none() {
+                    config.set(name, value);
+                }
             }
             config.create_with_context::<_, BaseConsumer<_>>(Logged).map_err(describe)
         };
+        let consumer = connect()?;
         // Questions about progress get a connection of their own, which no fetch holds up.
-        let (consumer, observer) = (connect()?, connect()?);
+        let observer = connect()?;
         consumer.subscribe(&[&self.source.kafka.topic]).map_err(describe)?;
         std::thread::scope(|scope| {
             scope.spawn(|| progress::watch(self, &observer));
@@ -124,7 +124,8 @@ impl Reader {
 
     fn read(&self, consumer: &BaseConsumer<Logged>) -> Option<()> {
         let delay = self.source.again_after.map(|delay| delay.0);
-        let (mut waiting, mut waiting_keys) = (VecDeque::<Batch>::new(), 0);
+        let mut waiting = VecDeque::<Batch>::new();
+        let mut waiting_keys = 0;
         let count = |batch: &Batch| batch.keys.iter().map(|(_, keys)| keys.len()).sum::<usize>();
         while !self.stop.is_cancelled() {
             if waiting_keys < MAX_WAITING {
@@ -132,7 +133,7 @@ impl Reader {
                 self.delete(&keys)?;
                 // Even with no messages: a position also passes the markers of transactions.
                 let batch = Batch {
-                    due: Instant::now() + delay.unwrap_or_default(),
+                    due: clock::now() + delay.unwrap_or_default(),
                     keys,
                     position: consumer.position().unwrap_or_default(),
                 };
@@ -142,18 +143,17 @@ impl Reader {
                 std::thread::sleep(POLL_FOR);
             }
             let mut done = None;
-            while let Some(batch) = waiting.pop_front_if(|batch| batch.due <= Instant::now()) {
-                delay.map_or(Some(()), |_| self.delete(&batch.keys))?;
+            while let Some(batch) = waiting.pop_front_if(|batch| batch.due <= clock::now()) {
+                if delay.is_some() {
+                    self.delete(&batch.keys)?;
+                }
                 waiting_keys -= count(&batch);
                 done = Some(batch.position);
             }
             // The same offsets are committed again and again, which makes up for any commit that is lost.
-            if let Some(position) = done.filter(|position| {
-                position
-                    .elements()
-                    .iter()
-                    .any(|partition| matches!(partition.offset(), Offset::Offset(_)))
-            }) {
+            if let Some(position) = done
+                && position.elements().iter().any(|at| matches!(at.offset(), Offset::Offset(_)))
+            {
                 let _ = consumer.commit(&position, CommitMode::Async);
             }
         }
@@ -173,17 +173,15 @@ impl Reader {
                 None => break,
             };
             self.counters.messages.fetch_add(1, Relaxed);
-            match message
-                .payload()
-                .map(|payload| messages::read(&self.source, self.region.as_deref(), payload))
-            {
-                Some(Ok((mode, keys))) => {
+            let Some(payload) = message.payload() else { continue };
+            match messages::read(&self.source, self.region.as_deref(), payload) {
+                Ok((mode, keys)) => {
                     match groups.iter_mut().find(|(its_mode, _)| *its_mode == mode) {
                         Some((_, group)) => group.extend(keys),
                         None => groups.push((mode, keys)),
                     }
                 }
-                Some(Err(reason)) => {
+                Err(reason) => {
                     self.counters.malformed.fetch_add(1, Relaxed);
                     tracing::warn!(
                         source = self.name,
@@ -192,7 +190,6 @@ impl Reader {
                         "skipped a message: {reason}"
                     );
                 }
-                None => {}
             }
         }
         groups
@@ -202,20 +199,12 @@ impl Reader {
     fn delete(&self, groups: &[(Mode, Vec<StoredKey>)]) -> Option<()> {
         for (mode, mut keys) in groups.iter().cloned() {
             while !keys.is_empty() {
-                let job = job::run(
-                    &self.shared,
-                    EntryPoint::Source(self.name.clone()),
-                    mode,
-                    keys.clone(),
-                );
-                let results = tokio::runtime::Handle::current()
-                    .block_on(self.stop.run_until_cancelled(job))?;
+                let entry_point = EntryPoint::Source(self.name.clone());
+                let job = job::run(&self.shared, entry_point, mode, keys.clone());
+                let results = Handle::current().block_on(self.stop.run_until_cancelled(job))?;
                 self.counters.deletes.fetch_add(results.iter().flatten().count() as u64, Relaxed);
-                keys = keys
-                    .into_iter()
-                    .zip(&results)
-                    .filter_map(|(key, result)| result.is_err().then_some(key))
-                    .collect();
+                let failed = keys.into_iter().zip(&results).filter(|(_, result)| result.is_err());
+                keys = failed.map(|(key, _)| key).collect();
                 if let Some(cause) = results.into_iter().find_map(Result::err) {
                     tracing::warn!(source = self.name, cause, "can't delete a source's keys yet");
                     std::thread::sleep(RETRY_AFTER);
@@ -226,11 +215,11 @@ impl Reader {
     }
 }
 
-/// Made once and kept, so that a restart goes on from the same offsets.
+/// This proxy's id is made once and kept, so that a restart goes on from the same offsets.
 fn instance_id(state_dir: Option<&Path>) -> std::io::Result<String> {
     static TURN: std::sync::Mutex<()> = std::sync::Mutex::new(());
-    let (_turn, path) =
-        (crate::sync::lock(&TURN), state_dir.ok_or(std::io::ErrorKind::NotFound)?.join("instance"));
+    let _turn = crate::sync::lock(&TURN);
+    let path = state_dir.ok_or(std::io::ErrorKind::NotFound)?.join("instance");
     match std::fs::read_to_string(&path) {
         Ok(id) if !id.trim().is_empty() => Ok(id.trim().to_owned()),
         _ => {

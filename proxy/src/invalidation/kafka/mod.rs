@@ -19,33 +19,29 @@ fn client_config(kafka: &Kafka, own: &[(&str, &str)]) -> ClientConfig {
         .set("bootstrap.servers", brokers.join(","))
         .set("client.id", "cacheway")
         .set("reconnect.backoff.max.ms", "1000");
-    config.set(
-        "security.protocol",
-        match (&kafka.sasl, &kafka.tls) {
-            (None, None) => "plaintext",
-            (None, Some(_)) => "ssl",
-            (Some(_), None) => "sasl_plaintext",
-            (Some(_), Some(_)) => "sasl_ssl",
-        },
-    );
+    let protocol = match (&kafka.sasl, &kafka.tls) {
+        (None, None) => "plaintext",
+        (None, Some(_)) => "ssl",
+        (Some(_), None) => "sasl_plaintext",
+        (Some(_), Some(_)) => "sasl_ssl",
+    };
+    config.set("security.protocol", protocol);
     if let Some(sasl) = &kafka.sasl {
+        let mechanism = match sasl.mechanism {
+            Mechanism::Plain => "PLAIN",
+            Mechanism::ScramSha256 => "SCRAM-SHA-256",
+            Mechanism::ScramSha512 => "SCRAM-SHA-512",
+        };
+        config.set("sasl.mechanism", mechanism);
         config.set("sasl.username", &sasl.user).set("sasl.password", sasl.password.reveal());
-        config.set(
-            "sasl.mechanism",
-            match sasl.mechanism {
-                Mechanism::Plain => "PLAIN",
-                Mechanism::ScramSha256 => "SCRAM-SHA-256",
-                Mechanism::ScramSha512 => "SCRAM-SHA-512",
-            },
-        );
     }
-    let files = kafka
-        .tls
-        .iter()
-        .flat_map(|tls| [("ca", &tls.ca), ("certificate", &tls.cert), ("key", &tls.key)]);
-    config.extend(files.filter_map(|(name, path)| {
-        Some((format!("ssl.{name}.location"), path.as_ref()?.display().to_string()))
-    }));
+    if let Some(tls) = &kafka.tls {
+        for (name, path) in [("ca", &tls.ca), ("certificate", &tls.cert), ("key", &tls.key)] {
+            if let Some(path) = path {
+                config.set(format!("ssl.{name}.location"), path.display().to_string());
+            }
+        }
+    }
     config.extend(kafka.options.clone());
     config.extend(own.iter().map(|(name, value)| ((*name).to_owned(), (*value).to_owned())));
     config

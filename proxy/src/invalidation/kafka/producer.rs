@@ -7,6 +7,7 @@ use rdkafka::producer::{FutureProducer, FutureRecord};
 use super::{Logged, client_config, describe};
 use crate::invalidation::messages;
 use crate::journal::{StoredKey, key_of};
+use crate::state::JobResults;
 
 /// The journal is the queue. librdkafka's own gives up quickly, and the key is sent again.
 const SETTINGS: &[(&str, &str)] =
@@ -16,12 +17,7 @@ const SETTINGS: &[(&str, &str)] =
 pub struct Producer(Option<(Kafka, FutureProducer<Logged>)>);
 
 impl Producer {
-    pub async fn send(
-        &mut self,
-        kafka: &Kafka,
-        region: &str,
-        keys: &[StoredKey],
-    ) -> Vec<Result<(), String>> {
+    pub async fn send(&mut self, kafka: &Kafka, region: &str, keys: &[StoredKey]) -> JobResults {
         let producer = match self.0.take_if(|(settings, _)| settings == kafka) {
             Some((_, producer)) => producer,
             None => match client_config(kafka, SETTINGS).create_with_context(Logged) {
@@ -38,15 +34,14 @@ impl Producer {
                 .send_result(FutureRecord::to(&kafka.topic).key(key.name()).payload(&message))
                 .map_err(|(error, _)| error.to_string())
         };
-        let (deliveries, mut results) = (keys.iter().map(send).collect::<Vec<_>>(), Vec::new());
+        let deliveries: Vec<_> = keys.iter().map(send).collect();
+        let mut results = Vec::new();
         for delivery in deliveries {
             let delivered = async {
-                delivery?
-                    .await
-                    .map_err(|error| error.to_string())?
-                    .map_err(|(error, _)| error.to_string())
+                let report = delivery?.await.map_err(|error| error.to_string())?;
+                report.map(drop).map_err(|(error, _)| error.to_string())
             };
-            results.push(delivered.await.map(drop));
+            results.push(delivered.await);
         }
         results
     }

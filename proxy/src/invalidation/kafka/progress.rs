@@ -14,6 +14,7 @@ use rdkafka::{Offset, TopicPartitionList};
 
 use super::Logged;
 use super::consumer::Reader;
+use crate::clock;
 
 const LOOK_EVERY: Duration = Duration::from_millis(200);
 const TIMEOUT: Duration = Duration::from_secs(2);
@@ -25,14 +26,12 @@ type Offsets = Vec<i64>;
 pub(super) fn watch(reader: &Reader, observer: &BaseConsumer<Logged>) {
     let mut notes: VecDeque<(Instant, Offsets)> = VecDeque::new();
     while !reader.stop.is_cancelled() {
-        let now = Instant::now();
+        let now = clock::now();
         match look(observer, &reader.source.kafka.topic) {
             Ok((ends, done)) => {
                 let behind = |ends: &Offsets| {
-                    ends.iter()
-                        .zip(&done)
-                        .map(|(end, done)| (end - done).max(0) as u64)
-                        .sum::<u64>()
+                    let gaps = ends.iter().zip(&done).map(|(end, done)| (end - done).max(0));
+                    gaps.sum::<i64>() as u64
                 };
                 reader.counters.backlog.store(behind(&ends), Relaxed);
                 notes.truncate(MAX_NOTES - 1);
@@ -49,25 +48,23 @@ pub(super) fn watch(reader: &Reader, observer: &BaseConsumer<Logged>) {
             }
         }
         // Serves librdkafka's events, which would pile up otherwise.
-        while observer.poll(LOOK_EVERY).is_some() && now.elapsed() < LOOK_EVERY {}
+        while observer.poll(LOOK_EVERY).is_some() && clock::now() - now < LOOK_EVERY {}
     }
 }
 
 /// Where each partition ends, and up to where it needs no more work.
 fn look(observer: &BaseConsumer<Logged>, topic: &str) -> KafkaResult<(Offsets, Offsets)> {
-    let unknown = || KafkaError::MetadataFetch(RDKafkaErrorCode::UnknownTopicOrPartition);
     let metadata = observer.fetch_metadata(Some(topic), TIMEOUT)?;
-    let count = metadata
-        .topics()
-        .first()
-        .map(|topic| topic.partitions().len() as i32)
-        .filter(|&count| count > 0)
-        .ok_or_else(unknown)?;
+    let count = metadata.topics().first().map_or(0, |topic| topic.partitions().len() as i32);
+    if count == 0 {
+        return Err(KafkaError::MetadataFetch(RDKafkaErrorCode::UnknownTopicOrPartition));
+    }
     let partitions = |offset: Offset| {
         let mut list = TopicPartitionList::new();
-        (0..count)
-            .try_for_each(|partition| list.add_partition_offset(topic, partition, offset))
-            .map(|()| list)
+        for partition in 0..count {
+            list.add_partition_offset(topic, partition, offset)?;
+        }
+        KafkaResult::Ok(list)
     };
     let numbers = |list: TopicPartitionList| {
         let number = |partition: &rdkafka::topic_partition_list::TopicPartitionListElem| {
@@ -84,8 +81,6 @@ fn look(observer: &BaseConsumer<Logged>, topic: &str) -> KafkaResult<(Offsets, O
             "the topic has dropped messages that were not applied; their keys may be stale"
         );
     }
-    Ok((
-        ends,
-        starts.into_iter().zip(committed).map(|(start, committed)| start.max(committed)).collect(),
-    ))
+    let done = starts.into_iter().zip(committed).map(|(start, committed)| start.max(committed));
+    Ok((ends, done.collect()))
 }
