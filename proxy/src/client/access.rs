@@ -1,6 +1,8 @@
 //! On a listener with users: logging in, and what each user may do.
 
-use cacheway_protocol::{Incoming, Protocol, Reply, Request, RequestLimits, Scope, resp};
+use cacheway_protocol::{
+    ChannelKind, Incoming, Protocol, Reply, Request, RequestLimits, Scope, Subcommand, Verb, resp,
+};
 use cacheway_routing::config::{Listener, User};
 
 use crate::state::Client;
@@ -54,7 +56,10 @@ pub fn guard(
     };
     let refusal = match (user, protocol) {
         (_, Protocol::Redis)
-            if matches!(request.command().name, "auth" | "hello" | "quit" | "reset") =>
+            if matches!(
+                request.verb(),
+                Some(Verb::Auth | Verb::Hello | Verb::Quit | Verb::Reset)
+            ) =>
         {
             return incoming;
         }
@@ -101,43 +106,41 @@ pub fn still_allows(listener: &Listener, client: &Client, requests: &[Request]) 
 
 /// Whether the client may have the messages of a channel or a pattern.
 pub fn may_listen(listener: &Listener, client: &Client, name: &[u8], is_pattern: bool) -> bool {
-    holds(listener, client, |user| user.may_use(if is_pattern { fixed_start(name) } else { name }))
+    let kind = if is_pattern { ChannelKind::Pattern } else { ChannelKind::Channel };
+    holds(listener, client, |user| may_use_channel(user, kind, name))
 }
 
 fn holds(listener: &Listener, client: &Client, rule: impl FnOnce(&User) -> bool) -> bool {
     listener.users.is_empty() || user_of(listener, client).is_some_and(rule)
 }
 
-/// What every channel that matches `pattern` starts with.
-fn fixed_start(pattern: &[u8]) -> &[u8] {
-    pattern.split(|byte| b"*?[\\".contains(byte)).next().unwrap_or_default()
+fn may_use_channel(user: &User, kind: ChannelKind, name: &[u8]) -> bool {
+    if kind != ChannelKind::Pattern {
+        return user.may_use(name);
+    }
+    // Every channel that matches a pattern starts with what comes before its first special byte.
+    user.may_use(name.split(|byte| b"*?[\\".contains(byte)).next().unwrap_or_default())
 }
 
 fn may_use_keys(user: &User, request: &Request) -> bool {
-    let has_keys = request.command().scope == Scope::Keyed || request.command().name == "watch";
+    let has_keys = request.command().scope == Scope::Keyed || request.verb() == Some(Verb::Watch);
     !has_keys || request.keys().iter().all(|key| user.may_use(key))
 }
 
 fn may_run(user: &User, request: &Request) -> bool {
-    let (name, is_limited) = (request.command().name, user.prefixes.is_some());
-    let channels =
-        |count: usize| request.args()[1..].iter().take(count).all(|channel| user.may_use(channel));
-    match name {
-        "watch" | "exec" => true,
+    match request.verb() {
+        Some(Verb::Watch | Verb::Exec) => true,
         _ if user.read_only && request.effect().writes() => false,
-        "script" | "function" => !is_limited && !user.read_only,
-        _ if !is_limited => true,
-        // These reach keys, channels or clients that aren't among their arguments.
-        "scan" | "keys" | "dbsize" | "randomkey" | "pubsub" | "migrate" | "flushall"
-        | "flushdb" | "flush_all" => false,
-        _ if request.runs_code() => false,
-        "client" => !resp::is(request.args()[1], "list"),
-        "publish" | "spublish" => channels(1),
-        "subscribe" | "ssubscribe" => channels(usize::MAX),
-        "psubscribe" => {
-            request.args()[1..].iter().all(|pattern| user.may_use(fixed_start(pattern)))
+        Some(Verb::Script | Verb::Function) => user.prefixes.is_none() && !user.read_only,
+        _ if user.prefixes.is_none() => true,
+        Some(Verb::Client) => request.subcommand() != Some(Subcommand::List),
+        Some(Verb::Publish(kind)) => {
+            request.args().get(1).is_none_or(|name| may_use_channel(user, kind, name))
         }
-        _ => true,
+        Some(Verb::Subscribe(kind)) => {
+            request.args().iter().skip(1).all(|name| may_use_channel(user, kind, name))
+        }
+        _ => !request.reaches_other_keys(),
     }
 }
 

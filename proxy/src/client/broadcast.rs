@@ -3,7 +3,7 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use cacheway_protocol::{Cause, Failure, Outcome, Protocol, Reply, Request, Status, resp};
+use cacheway_protocol::{Cause, Failure, Outcome, Protocol, Reply, Request, Status, Verb, resp};
 use futures_util::future::join_all;
 
 use super::listener::ListenerSettings;
@@ -98,7 +98,7 @@ fn flush_server(target: &NodeHandle, request: &Request) -> impl Future<Output = 
     };
     // Taken first, since a late write can land just after the flush and so end its hold.
     let mut held = member.backend().backlog.held_keys(protocol);
-    if request.command().name == "flushdb" {
+    if request.verb() == Some(Verb::FlushDb) {
         let database = member.pool.database.unwrap_or(request.dialect().database);
         held.retain(|key| key.database() == database);
     }

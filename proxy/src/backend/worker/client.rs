@@ -229,7 +229,7 @@ impl BackendClient {
                 let may_lag = self.backend.context.pool.load().replica_reads
                     && !request.effect().writes()
                     && request.origin() == Origin::Client
-                    && request.command().name != "evalsha_ro";
+                    && !request.runs_cached_script();
                 let replica = if may_lag { map.replica(slot) } else { None };
                 replica.or(map.master(slot)).cloned()
             }

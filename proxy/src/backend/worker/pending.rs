@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use cacheway_protocol::resp::Blocking;
-use cacheway_protocol::{Cause, Failure, Origin, Outcome, Request, Status};
+use cacheway_protocol::{Cause, Failure, Origin, Outcome, Reply, Request, Status};
 use cacheway_routing::tree::{ReplyTo, Verdict};
 
 use super::client::STALE;
@@ -92,14 +92,15 @@ impl PendingRequest {
         Some(late)
     }
 
-    /// Fails a request, unless it is a delete that the journal can promise instead.
+    /// Fails a request, unless it is a delete that the journal can promise instead. No server has
+    /// said whether that key existed, so the reply is marked as assumed.
     pub fn fail(self, request: Request, failure: Failure) -> Option<Commit> {
         let mut failure = failure.applied_if(self.is_retry);
         failure.shown_as_miss |= self.member.shows_errors_as_misses();
         let is_promised = self.member.role == Role::Clients
             && request.origin() != Origin::Stream
             && self.member.can_promise(&request);
-        let absent = if is_promised { request.miss() } else { None };
+        let absent = if is_promised { request.miss().map(Reply::assumed) } else { None };
         let Some(absent) = absent else {
             self.deliver(&request, Err(failure));
             return None;

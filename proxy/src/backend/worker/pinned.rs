@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use cacheway_protocol::{Dialect, Request, resp};
+use cacheway_protocol::{Dialect, Request, Verb, resp};
 use cacheway_routing::tree::Caller;
 
 use super::connection::Connection;
@@ -45,7 +45,6 @@ impl PinnedConnections {
         request: &Request,
         limit: usize,
     ) -> Result<Option<Rc<Connection>>, PinError> {
-        let name = request.command().name;
         let dialect = request.dialect();
         let is_here =
             |pin: &PinnedConnection| Rc::ptr_eq(&pin.pool, pool) && pin.connection.serves(dialect);
@@ -54,10 +53,10 @@ impl PinnedConnections {
             return Err(PinError::ClientGone);
         }
         // A route tries a blocking command inside a transaction, which would end the client's watches.
-        if name == "exec" && !self.is_committing.get() {
+        if request.is_exec() && !self.is_committing.get() {
             return Ok(None);
         }
-        if name == "exec" && pins.iter().any(|pin| pin.is_watching && !is_here(pin)) {
+        if request.is_exec() && pins.iter().any(|pin| pin.is_watching && !is_here(pin)) {
             return Err(PinError::WatchLost);
         }
         let index = pins.iter().position(is_here).unwrap_or(pins.len());
@@ -70,7 +69,7 @@ impl PinnedConnections {
                 is_watching: false,
             });
         }
-        pins[index].is_watching |= name == "watch";
+        pins[index].is_watching |= request.verb() == Some(Verb::Watch);
         Ok(Some(pins[index].connection.clone()))
     }
 

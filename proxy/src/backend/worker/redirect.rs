@@ -46,7 +46,7 @@ pub fn follow_or_fail(
         _ => false,
     };
     // Any other request without keys is meant for this very node. `SPUBLISH` gives a transaction a slot.
-    let may_move = || !request.keys().is_empty() || request.command().name == "exec";
+    let may_move = || !request.keys().is_empty() || request.is_exec();
     let map = match client.topology() {
         Topology::Cluster(map) if has_not_run && may_move() => map,
         _ => return drop(pending.fail(request, failure)),
