@@ -73,8 +73,8 @@ impl Request {
     /// The name and arguments of a whole Redis command. Empty for a Memcached request, and for a
     /// part that no longer has its command's frame.
     pub fn args(&self) -> Args<'_> {
-        // A rebuilt part's frame is its key and then its payload, and nothing else.
-        let is_rebuilt = self.is_part() && self.size() == self.frame.len();
+        // A rebuilt part's frame starts with its key, where a command's has a header.
+        let is_rebuilt = self.is_part() && self.key.start == 0;
         if self.protocol() == Protocol::Memcached || is_rebuilt {
             return Args::new();
         }

@@ -273,7 +273,8 @@ fn check(
         merge => merge.is_some(),
     };
     if is_split {
-        let whole = Request { dialect, ..Request::whole(command, frame.clone(), Span::default()) };
+        let no_key = Span::from(cursor..cursor);
+        let whole = Request { dialect, ..Request::whole(command, frame.clone(), no_key) };
         return Ok(Incoming::Split(Parts::new(whole, cursor, positions.len())));
     }
     let request = make::describe(command, &frame, &args, &positions, dialect);
