@@ -18,8 +18,8 @@ pub fn check(protocol: Protocol, bytes: &[u8]) {
     let Some(at) = bytes.windows(DIVIDER.len()).position(|window| window == DIVIDER) else {
         return;
     };
-    let (asked, bytes) =
-        (Decoded::whole(protocol, &bytes[..at]).routed, &bytes[at + DIVIDER.len()..]);
+    let asked = Decoded::whole(protocol, &bytes[..at]).routed;
+    let bytes = &bytes[at + DIVIDER.len()..];
     check_replies(protocol, &asked, bytes);
     if protocol == Protocol::Redis {
         // The same commands as a transaction, and then again, to show that it leaves no state behind.
@@ -39,7 +39,9 @@ fn check_replies(protocol: Protocol, asked: &[(Request, Place)], bytes: &[u8]) {
         assert_eq!(whole, read(asked, bytes, size), "in pieces of {size}");
     }
 
-    let (mut writer, mut output, mut commands) = (ReplyWriter::default(), Output::default(), 0);
+    let mut writer = ReplyWriter::default();
+    let mut output = Output::default();
+    let mut commands = 0;
     let mut replies = Vec::new();
     for ((request, place), outcome) in asked.iter().zip(whole.into_iter().flatten()) {
         if let Ok(reply) = &outcome {
@@ -50,15 +52,18 @@ fn check_replies(protocol: Protocol, asked: &[(Request, Place)], bytes: &[u8]) {
         commands += usize::from(place.is_last());
     }
     if protocol == Protocol::Redis {
-        replies.windows(2).for_each(|pair| drop(Snapshot::from_replies(pair)));
+        for pair in replies.windows(2) {
+            Snapshot::from_replies(pair);
+        }
         assert_eq!(count_frames(&drain(output)), commands, "one reply for each command");
     }
 }
 
 /// Batches the requests as a server connection does, and reads an outcome for each.
 fn read(asked: &[(Request, Place)], bytes: &[u8], size: usize) -> Vec<Result<Outcome, Desync>> {
-    let (mut decoder, mut input, mut outcomes) =
-        (ReplyDecoder::default(), Input::default(), Vec::new());
+    let mut decoder = ReplyDecoder::default();
+    let mut input = Input::default();
+    let mut outcomes = Vec::new();
     for piece in bytes.chunks(size) {
         input.growing().extend_from_slice(piece);
         while let rest @ [(request, _), ..] = &asked[outcomes.len()..] {
@@ -88,14 +93,19 @@ fn edit(request: &Request, reply: &Reply) {
     }
     match request.protocol() {
         Protocol::Memcached => {
-            let _ = request.uses_cas().then(|| reply.clone().with_cas_mask(1 << 40));
+            if request.uses_cas() {
+                reply.clone().with_cas_mask(1 << 40);
+            }
             let _ = Snapshot::from_replies(std::slice::from_ref(reply));
         }
         Protocol::Redis => {
             assert_eq!(count_frames(renamed.bytes()), count_frames(reply.bytes()));
-            if request.command().name == "exec" {
+            if request.is_exec() {
                 assert_eq!(count_frames(reply.clone().unblocked(true).bytes()), 1);
                 let _ = reply.clone().without_last_element();
+            }
+            if reply.cursor().is_some() {
+                assert_eq!(count_frames(reply.clone().with_cursor(u64::MAX).bytes()), 1);
             }
             if let Some(value) = Value::of(reply) {
                 assert_eq!(count_frames(value.reply(true).bytes()), 1, "{value:?}");
@@ -105,7 +115,8 @@ fn edit(request: &Request, reply: &Reply) {
 }
 
 fn count_frames(bytes: &[u8]) -> usize {
-    let (mut reader, mut input) = (FrameReader::default(), Input::default());
+    let mut reader = FrameReader::default();
+    let mut input = Input::default();
     input.growing().extend_from_slice(bytes);
     let limits = ReplyLimits { nesting: LIMITS.nesting + 1, ..LIMITS };
     let count = std::iter::from_fn(|| reader.next(&mut input, &limits).expect("a frame")).count();

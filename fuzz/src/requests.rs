@@ -4,16 +4,16 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use cacheway_protocol::{
-    Dialect, Incoming, Input, Output, Place, Protocol, Request, RequestDecoder, RequestLimits,
-    Retimed, encode_batch,
+    Dialect, Incoming, Input, Operation, Output, Place, Protocol, Request, RequestDecoder,
+    RequestLimits, Retimed, encode_batch,
 };
 
 use crate::{drain, piece_sizes};
 
-/// Small, so that short inputs reach them.
+/// Limits so small that short inputs reach them.
 const TIGHT: RequestLimits =
     RequestLimits { key: 250, value: 40, line: 400, arguments: 12, request: 600 };
-/// For what routes have made longer.
+/// Limits for what routes have made longer.
 const LOOSE: RequestLimits =
     RequestLimits { key: 4096, value: 4096, line: 8192, arguments: 99, request: 8192 };
 pub(crate) const NOW: Duration = Duration::from_secs(1_800_000_000);
@@ -32,7 +32,8 @@ impl Decoded {
     }
 
     fn in_pieces(protocol: Protocol, bytes: &[u8], size: usize, limits: &RequestLimits) -> Decoded {
-        let (mut decoder, mut input) = (RequestDecoder::new(protocol), Input::default());
+        let mut decoder = RequestDecoder::new(protocol);
+        let mut input = Input::default();
         let mut decoded = Decoded::default();
         for piece in bytes.chunks(size) {
             input.growing().extend_from_slice(piece);
@@ -67,7 +68,9 @@ pub fn check(protocol: Protocol, bytes: &[u8]) {
     }
     for (request, _) in &whole.routed {
         let _ = (request.miss(), request.blocking(), request.subjects(), request.stored_value());
-        let _ = request.is_shareable().then(|| request.identity());
+        if request.is_shareable() {
+            request.identity();
+        }
         for variant in variants(request) {
             check_forwarded(&variant);
         }
@@ -78,7 +81,12 @@ pub fn check(protocol: Protocol, bytes: &[u8]) {
 fn variants(request: &Request) -> Vec<Request> {
     let mut variants = vec![request.clone(), request.detached()];
     variants.extend(request.with_keys(|key| [b"p:", key].concat()));
-    variants.extend(request.uses_cas().then(|| request.with_cas_mask(1 << 40)));
+    if request.uses_cas() {
+        variants.push(request.with_cas_mask(1 << 40));
+    }
+    if request.has_cursor() {
+        variants.push(request.with_cursor(u64::MAX));
+    }
     if let Retimed::Changed(changed) =
         request.retimed(NOW, |expiry| Some(expiry.capped(NOW / 1000)))
     {
@@ -91,7 +99,8 @@ fn variants(request: &Request) -> Vec<Request> {
 fn check_forwarded(request: &Request) {
     let sent = wire(request);
     // An `ma` that keeps its `q` is followed by an `mn`, which ends its reply.
-    let fence = if request.command().name == "ma" && sent.ends_with(b"\nmn\r\n") { 4 } else { 0 };
+    let may_be_fenced = request.operation() == Some(Operation::MetaCounter);
+    let fence = if may_be_fenced && sent.ends_with(b"\nmn\r\n") { 4 } else { 0 };
     let again = Decoded::whole(request.protocol(), &sent[..sent.len() - fence]);
     let is_same =
         matches!(&again.routed[..], [(one, _)] if !one.is_silent() && one.keys() == request.keys());

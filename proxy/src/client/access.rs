@@ -105,8 +105,7 @@ pub fn still_allows(listener: &Listener, client: &Client, requests: &[Request]) 
 }
 
 /// Whether the client may have the messages of a channel or a pattern.
-pub fn may_listen(listener: &Listener, client: &Client, name: &[u8], is_pattern: bool) -> bool {
-    let kind = if is_pattern { ChannelKind::Pattern } else { ChannelKind::Channel };
+pub fn may_listen(listener: &Listener, client: &Client, kind: ChannelKind, name: &[u8]) -> bool {
     holds(listener, client, |user| may_use_channel(user, kind, name))
 }
 

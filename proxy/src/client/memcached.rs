@@ -2,11 +2,12 @@
 
 use std::fmt::Write;
 
-use cacheway_protocol::{Protocol, Reply, Request};
+use cacheway_protocol::{Protocol, Reply, Request, Verb};
 
 use super::action::Action;
 use super::broadcast;
 use super::listener::WorkerListener;
+use crate::clock;
 use crate::journal::unix_time;
 use crate::state::ListenerFigures;
 
@@ -14,21 +15,22 @@ use crate::state::ListenerFigures;
 const VERSION: &str = concat!("1.6.18-cacheway-", env!("CARGO_PKG_VERSION"));
 
 pub(super) fn act(request: Request, listener: &WorkerListener) -> Action {
-    match request.command().name {
-        "version" => Action::Reply(Reply::done(format!("VERSION {VERSION}\r\n"))),
-        "stats" => Action::Reply(stats(request.key(), listener)),
+    match request.verb() {
+        Some(Verb::Version) => Action::Reply(Reply::done(format!("VERSION {VERSION}\r\n"))),
+        Some(Verb::Stats) => Action::Reply(stats(request.key(), listener)),
         _ => Action::Exclusive(Box::pin(broadcast::flush(listener.settings(), request))),
     }
 }
 
 fn stats(group: &[u8], listener: &WorkerListener) -> Reply {
-    let (settings, shared) = (listener.settings(), &listener.shared);
-    let (figures, limits) =
-        (ListenerFigures::of(&settings.listener), &settings.listener.config.limits);
+    let settings = listener.settings();
+    let shared = &listener.shared;
+    let figures = ListenerFigures::of(&settings.listener);
+    let limits = &settings.listener.config.limits;
     let numbers: &[(&str, u64)] = match group {
         b"" => &[
             ("pid", std::process::id().into()),
-            ("uptime", shared.started.elapsed().as_secs()),
+            ("uptime", (clock::now() - shared.started).as_secs()),
             ("time", unix_time().as_secs()),
             ("pointer_size", usize::BITS.into()),
             ("threads", shared.workers.len() as u64),

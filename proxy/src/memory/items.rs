@@ -7,6 +7,7 @@ use bytes::Bytes;
 use cacheway_routing::store::{Locked, Store};
 
 use super::Memory;
+use crate::clock;
 use crate::journal::unix_time;
 
 /// The expiry time of an item that has none.
@@ -54,7 +55,8 @@ impl Item {
     }
 
     pub fn mark_read(&mut self, now: i64) {
-        (self.was_read, self.used_at) = (true, now);
+        self.was_read = true;
+        self.used_at = now;
     }
 
     pub fn idle_seconds(&self, now: i64) -> i64 {
@@ -81,7 +83,8 @@ fn now() -> i64 {
 
 impl Memory {
     pub(super) fn lock(&self, keys: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Items<'_> {
-        let (instant, now) = (Instant::now(), now());
+        let instant = clock::now();
+        let now = now();
         if self.flush_at.load(Acquire) <= now {
             return self.lock_all();
         }
@@ -89,7 +92,8 @@ impl Memory {
     }
 
     pub(super) fn lock_all(&self) -> Items<'_> {
-        let (instant, now) = (Instant::now(), now());
+        let instant = clock::now();
+        let now = now();
         let mut items = Items { memory: self, locked: self.store.lock_all(instant), instant, now };
         // Until this is done, every other command finds the flush due too, and waits here.
         if self.flush_at.load(Acquire) <= now {
@@ -100,12 +104,12 @@ impl Memory {
 }
 
 impl Items<'_> {
-    /// Counts as a use of the key.
+    /// The key's item. Counts as a use of the key.
     pub fn get(&mut self, key: &[u8]) -> Option<&mut Item> {
         self.locked.get(key)
     }
 
-    /// Counts as a use of the key, and as a read of the item.
+    /// The key's item. Counts as a use of the key, and as a read of the item.
     pub fn read(&mut self, key: &[u8]) -> Option<&mut Item> {
         let item = self.locked.get(key)?;
         item.mark_read(self.now);
@@ -122,7 +126,8 @@ impl Items<'_> {
 
     /// Stores an item that [`Self::fits`] under a new version, and returns that.
     pub fn put(&mut self, key: &[u8], item: Item) -> u64 {
-        let (version, size) = (self.next_version(), item.value.len() + SHARING_OVERHEAD);
+        let version = self.next_version();
+        let size = item.value.len() + SHARING_OVERHEAD;
         let expires = self.instant_of(item.expires_at);
         self.locked.insert(key, Item { version, used_at: self.now, ..item }, size, expires);
         version
@@ -130,7 +135,8 @@ impl Items<'_> {
 
     /// Writes back a copy of the key's item, whose value is unchanged.
     pub fn amend(&mut self, key: &[u8], item: Item) {
-        let (expires_at, Some(stored)) = (item.expires_at, self.locked.peek(key)) else { return };
+        let Some(stored) = self.locked.peek(key) else { return };
+        let expires_at = item.expires_at;
         if std::mem::replace(stored, item).expires_at != expires_at {
             self.locked.set_expiry(key, self.instant_of(expires_at));
         }
@@ -140,7 +146,7 @@ impl Items<'_> {
         self.locked.remove(key)
     }
 
-    /// Needs every key locked.
+    /// Removes the keys that `keeps` rejects. Needs every key locked.
     pub fn retain(&mut self, keeps: impl Fn(&[u8]) -> bool) {
         self.locked.retain(keeps);
     }
@@ -163,6 +169,6 @@ impl Items<'_> {
     /// The store goes by the steady clock, so that setting the system's doesn't expire items.
     fn instant_of(&self, time: i64) -> Option<Instant> {
         let left = Duration::from_millis(time.saturating_sub(self.now).max(0) as u64);
-        self.instant.checked_add(left).filter(|_| time != NEVER)
+        if time == NEVER { None } else { self.instant.checked_add(left) }
     }
 }

@@ -10,13 +10,13 @@ mod redis;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, AtomicU64};
-use std::time::Instant;
 
 use cacheway_protocol::Protocol;
 use cacheway_routing::store::{Store, Usage};
 
 use self::items::{Item, NEVER};
 use self::pipe::Pipe;
+use crate::clock;
 use crate::net::Stream;
 
 /// What a pipe holds in each direction.
@@ -33,33 +33,36 @@ pub struct Memory {
 
 impl Memory {
     pub fn new(protocol: Protocol, bytes: usize) -> Arc<Memory> {
-        let (version, flush_at) = (AtomicU64::new(0), AtomicI64::new(NEVER));
-        Arc::new(Memory { protocol, store: Store::new(bytes), version, flush_at })
+        let store = Store::new(bytes);
+        Arc::new(Memory { protocol, store, version: 0.into(), flush_at: NEVER.into() })
     }
 
-    /// Its task ends when the stream is dropped.
+    /// Opens a connection, whose task ends when the stream is dropped.
     pub fn connect(self: &Arc<Self>) -> Stream {
         let (near, far) = tokio::io::duplex(PIPE_SIZE);
-        let (memory, connection) = (self.clone(), Pipe::new(self.protocol, far));
+        let memory = self.clone();
+        let pipe = Pipe::new(self.protocol, far);
         tokio::task::spawn_local(async move {
             match memory.protocol {
-                Protocol::Memcached => memcached::serve(&memory, connection).await,
-                Protocol::Redis => redis::serve(&memory, connection).await,
+                Protocol::Memcached => memcached::serve(&memory, pipe).await,
+                Protocol::Redis => redis::serve(&memory, pipe).await,
             }
         });
         Stream::Memory(near)
     }
 
-    /// For a Memcached pool, which has no crawler to list its keys.
+    /// Lists the keys of a Memcached pool, which has no crawler.
     pub fn keys_starting_with(&self, prefix: &[u8]) -> Vec<Vec<u8>> {
         let mut keys = Vec::new();
-        self.store.scan(0, usize::MAX, Instant::now(), |key| {
-            keys.extend(key.starts_with(prefix).then(|| key.to_vec()))
+        self.store.scan(0, usize::MAX, clock::now(), |key| {
+            if key.starts_with(prefix) {
+                keys.push(key.to_vec());
+            }
         });
         keys
     }
 
     pub fn usage(&self) -> Usage {
-        self.store.usage(Instant::now())
+        self.store.usage(clock::now())
     }
 }

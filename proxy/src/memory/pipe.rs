@@ -25,9 +25,9 @@ pub(super) struct Pipe {
 
 impl Pipe {
     pub fn new(protocol: Protocol, pipe: DuplexStream) -> Pipe {
-        let (decoder, input, output) =
-            (RequestDecoder::new(protocol), Input::default(), Output::default());
-        Pipe { stream: Stream::Memory(pipe), decoder, input, output }
+        let stream = Stream::Memory(pipe);
+        let decoder = RequestDecoder::new(protocol);
+        Pipe { stream, decoder, input: Input::default(), output: Output::default() }
     }
 
     /// The next request. The replies so far are sent before it waits for one.
@@ -62,7 +62,7 @@ impl Pipe {
         self.put(b"\r\n");
     }
 
-    /// Called between the values of a reply, so that none is ever held whole.
+    /// Sends the output if it fills the pipe, so that no long reply is ever held whole.
     pub async fn make_room(&mut self) -> Option<()> {
         if self.output.len() < PIPE_SIZE { Some(()) } else { self.send().await }
     }

@@ -3,6 +3,7 @@
 use cacheway_protocol::resp::{Value, is};
 
 use crate::client::listener::WorkerListener;
+use crate::clock;
 use crate::journal::unix_time;
 use crate::state::ListenerFigures;
 
@@ -21,7 +22,7 @@ pub(super) fn time() -> Value {
 }
 
 pub(super) fn info(listener: &WorkerListener, wanted: &[&[u8]]) -> Value {
-    let (settings, shared) = (listener.settings(), &listener.shared);
+    let settings = listener.settings();
     let figures = ListenerFigures::of(&settings.listener);
     let sections: [Section; 6] = [
         (
@@ -31,7 +32,7 @@ pub(super) fn info(listener: &WorkerListener, wanted: &[&[u8]]) -> Value {
                 ("cacheway_version", &env!("CARGO_PKG_VERSION")),
                 ("redis_mode", &"standalone"),
                 ("process_id", &std::process::id()),
-                ("uptime_in_seconds", &shared.started.elapsed().as_secs()),
+                ("uptime_in_seconds", &(clock::now() - listener.shared.started).as_secs()),
             ],
         ),
         (
@@ -56,23 +57,14 @@ pub(super) fn info(listener: &WorkerListener, wanted: &[&[u8]]) -> Value {
         ("Replication", &[("role", &"master"), ("connected_slaves", &0)]),
         ("Cluster", &[("cluster_enabled", &0)]),
     ];
-    let is_wanted = |title: &str| {
-        wanted.is_empty()
-            || wanted.iter().any(|name| {
-                [title, "all", "default", "everything"].iter().any(|known| is(name, known))
-            })
-    };
-    let render = |(title, fields): &Section| {
-        fields.iter().fold(format!("# {title}\r\n"), |text, (name, value)| {
-            text + &format!("{name}:{value}\r\n")
-        })
-    };
-    Value::Verbatim(
-        sections
-            .iter()
-            .filter(|(title, _)| is_wanted(title))
-            .map(render)
-            .collect::<Vec<_>>()
-            .join("\r\n"),
-    )
+    let wants = |title: &str| wanted.iter().any(|name| is(name, title));
+    let wants_all = wanted.is_empty() || ["all", "default", "everything"].into_iter().any(wants);
+    let mut shown = Vec::new();
+    for (title, fields) in sections {
+        if wants_all || wants(title) {
+            let lines = fields.iter().map(|(name, value)| format!("{name}:{value}\r\n"));
+            shown.push(format!("# {title}\r\n{}", lines.collect::<String>()));
+        }
+    }
+    Value::Verbatim(shown.join("\r\n"))
 }

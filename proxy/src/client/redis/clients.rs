@@ -3,13 +3,16 @@
 use std::collections::HashSet;
 
 use cacheway_protocol::resp::{self, Value, is, parse_integer};
-use cacheway_protocol::{Reply, Request};
+use cacheway_protocol::{Reply, Request, Subcommand};
 
 use super::RedisSession;
+use crate::clock;
 use crate::state::Client;
 use crate::sync::lock;
 
 pub(super) const MAX_LABEL: usize = 1024;
+
+const UNKNOWN_FIELD: &str = "ERR Unrecognized option: CLIENT SETINFO takes LIB-NAME or LIB-VER";
 
 const HELP: [&str; 7] = [
     "Through Cacheway, CLIENT takes:",
@@ -24,45 +27,27 @@ const HELP: [&str; 7] = [
 impl RedisSession {
     pub(super) fn client_command(&self, request: &Request) -> Result<Value, Reply> {
         let args = request.args();
-        let subcommand =
-            String::from_utf8_lossy(&args[1][..args[1].len().min(32)]).to_ascii_lowercase();
         let details = || lock(&self.client.details);
-        match (subcommand.as_str(), &args[2..]) {
-            ("id", []) => return Ok(Value::Integer(self.client.id as i64)),
-            ("getname", []) => {
-                return Ok(Some(details().name.clone())
-                    .filter(|name| !name.is_empty())
-                    .map_or(Value::Nil, |name| Value::bulk(&*name)));
+        let subcommand = request.subcommand().ok_or_else(|| request.unknown_subcommand())?;
+        match (subcommand, &args[2..]) {
+            (Subcommand::Id, []) => return Ok(Value::Integer(self.client.id as i64)),
+            (Subcommand::GetName, []) => {
+                let name = details().name.clone();
+                return Ok(if name.is_empty() { Value::Nil } else { Value::bulk(&*name) });
             }
-            ("info", []) => return Ok(Value::Verbatim(self.describe(&self.client))),
-            ("help", []) => return Ok(Value::Array(HELP.map(Value::status).into())),
-            ("list", filter) => return self.list_clients(filter).map(Value::Verbatim),
-            ("setname", [name]) => details().name = label("Client names", name)?,
-            ("setinfo", [field, value]) if is(field, "lib-name") => {
-                details().library = label("lib-name", value)?
+            (Subcommand::Info, []) => return Ok(Value::Verbatim(self.describe(&self.client))),
+            (Subcommand::Help, []) => return Ok(Value::Array(HELP.map(Value::status).into())),
+            (Subcommand::List, filter) => return self.list_clients(filter).map(Value::Verbatim),
+            (Subcommand::SetName, [name]) => details().name = label("Client names", name)?,
+            (Subcommand::SetInfo, [field, value]) => match field {
+                _ if is(field, "lib-name") => details().library = label("lib-name", value)?,
+                _ if is(field, "lib-ver") => details().library_version = label("lib-ver", value)?,
+                _ => return Err(resp::error(UNKNOWN_FIELD)),
+            },
+            (Subcommand::Unavailable, _) => return Err(unavailable(request)),
+            _ => {
+                return Err(resp::wrong_arity(&format!("client|{}", second_word(request))));
             }
-            ("setinfo", [field, value]) if is(field, "lib-ver") => {
-                details().library_version = label("lib-ver", value)?
-            }
-            ("setinfo", [_, _]) => {
-                return Err(resp::error(
-                    "ERR Unrecognized option: CLIENT SETINFO takes LIB-NAME or LIB-VER",
-                ));
-            }
-            ("id" | "getname" | "help" | "info" | "setname" | "setinfo", _) => {
-                return Err(resp::wrong_arity(&format!("client|{subcommand}")));
-            }
-            (
-                "kill" | "pause" | "unpause" | "unblock" | "reply" | "tracking" | "trackinginfo"
-                | "caching" | "getredir" | "no-evict" | "no-touch",
-                _,
-            ) => {
-                let name = subcommand.to_uppercase();
-                return Err(resp::error(format!(
-                    "ERR CLIENT {name} is not available through Cacheway, whose server connections are shared"
-                )));
-            }
-            _ => return Err(request.unknown_subcommand()),
         }
         Ok(Value::ok())
     }
@@ -93,15 +78,15 @@ impl RedisSession {
 
     /// Libraries expect all of Redis's fields. Those that the proxy doesn't track are zero.
     fn describe(&self, client: &Client) -> String {
-        let (details, settings) = (lock(&client.details).clone(), self.listener.settings());
+        let details = lock(&client.details).clone();
         format!(
             "id={} addr={} laddr={} fd=0 name={} age={} idle=0 flags=N db={} sub=0 psub=0 ssub=0 multi=-1 qbuf=0 qbuf-free=0 \
              argv-mem=0 multi-mem=0 obl=0 oll=0 omem=0 tot-mem=0 events=r cmd=NULL user={} redir=-1 resp={} lib-name={} lib-ver={}\n",
             client.id,
             client.peer_text(),
-            settings.listener.registry.address,
+            self.listener.settings().listener.registry.address,
             details.name,
-            client.since.elapsed().as_secs(),
+            (clock::now() - client.since).as_secs(),
             details.dialect.database,
             details.user.as_deref().unwrap_or("default"),
             if details.dialect.resp3 { 3 } else { 2 },
@@ -111,14 +96,29 @@ impl RedisSession {
     }
 }
 
+/// The refusal of a [`Subcommand::Unavailable`].
+pub(super) fn unavailable(request: &Request) -> Reply {
+    let name = format!("{} {}", request.command().name, second_word(request)).to_uppercase();
+    resp::error(format!(
+        "ERR {name} is not available through Cacheway, whose server connections are shared"
+    ))
+}
+
+/// The name of a subcommand that the table lists, in lower case. Redis reads it up to a NUL.
+fn second_word(request: &Request) -> String {
+    let word = request.args()[1].iter().take_while(|&&byte| byte != 0);
+    word.map(|byte| char::from(byte.to_ascii_lowercase())).collect()
+}
+
 /// Text that can't break the lines of `CLIENT LIST`.
 pub(super) fn label(what: &str, text: &[u8]) -> Result<Box<str>, Reply> {
     if text.len() > MAX_LABEL {
         return Err(resp::error(format!("ERR {what} cannot be longer than {MAX_LABEL} bytes.")));
     }
-    let label =
-        str::from_utf8(text).ok().filter(|text| text.bytes().all(|byte| byte.is_ascii_graphic()));
-    label.map(Box::from).ok_or_else(|| {
-        resp::error(format!("ERR {what} cannot contain spaces, newlines or special characters."))
-    })
+    match str::from_utf8(text) {
+        Ok(label) if text.iter().all(u8::is_ascii_graphic) => Ok(label.into()),
+        _ => Err(resp::error(format!(
+            "ERR {what} cannot contain spaces, newlines or special characters."
+        ))),
+    }
 }

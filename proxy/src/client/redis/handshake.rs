@@ -13,54 +13,48 @@ use crate::client::access;
 use crate::client::broadcast::known_masters;
 use crate::sync::lock;
 
+const BAD_VERSION: &str = "ERR Protocol version is not an integer or out of range";
+const NO_PASSWORD: &str = "ERR AUTH <password> called without any password configured for the default user. Are you sure your configuration is correct?";
 const WRONG_PASSWORD: &str = "WRONGPASS invalid username-password pair or user is disabled.";
 
 impl RedisSession {
     pub(super) fn hello(&self, args: &[&[u8]]) -> Result<Value, Reply> {
         let mut dialect = self.dialect();
-        if let Some(version) = args.first() {
+        let mut options = args;
+        if let Some(version) = options.split_off_first() {
             dialect.resp3 = match parse_integer(version) {
                 Some(version @ (2 | 3)) => version == 3,
                 Some(_) => return Err(resp::error("NOPROTO unsupported protocol version")),
-                None => {
-                    return Err(resp::error(
-                        "ERR Protocol version is not an integer or out of range",
-                    ));
-                }
+                None => return Err(resp::error(BAD_VERSION)),
             };
         }
-        let (mut options, mut credentials, mut name) =
-            (args.get(1..).unwrap_or_default(), None, None);
-        while let [option, rest @ ..] = options {
-            options = match rest {
-                [_, _, after @ ..] if is(option, "auth") => {
-                    credentials = Some(&rest[..2]);
-                    after
-                }
-                [given, after @ ..] if is(option, "setname") => {
-                    name = Some(label("Client names", given)?);
-                    after
-                }
-                _ => {
-                    return Err(resp::error(
-                        [
-                            b"ERR Syntax error in HELLO option '",
-                            &option[..option.len().min(MAX_LABEL)],
-                            b"'",
-                        ]
-                        .concat(),
-                    ));
-                }
-            };
+        let mut credentials = None;
+        let mut name = None;
+        while let Some(option) = options.split_off_first() {
+            if is(option, "auth") && options.len() >= 2 {
+                credentials = options.split_off(..2);
+            } else if is(option, "setname")
+                && let Some(given) = options.split_off_first()
+            {
+                name = Some(label("Client names", given)?);
+            } else {
+                let option = &option[..option.len().min(MAX_LABEL)];
+                let text = [b"ERR Syntax error in HELLO option '", option, b"'"].concat();
+                return Err(resp::error(text));
+            }
         }
-        credentials.map_or(Ok(()), |credentials| self.authenticate(credentials))?;
+        if let Some(credentials) = credentials {
+            self.authenticate(credentials)?;
+        }
         let config = &self.listener.settings().listener.config;
         if !config.users.is_empty() && access::user_of(config, &self.client).is_none() {
             return Err(resp::error(
                 "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO AUTH <user> <pass> option can be used to authenticate the client and select the RESP protocol version at the same time",
             ));
         }
-        name.into_iter().for_each(|name| lock(&self.client.details).name = name);
+        if let Some(name) = name {
+            lock(&self.client.details).name = name;
+        }
         self.set_dialect(dialect);
         let fields = [
             ("server", Value::bulk("redis")),
@@ -71,28 +65,20 @@ impl RedisSession {
             ("role", Value::bulk("master")),
             ("modules", Value::Array(Vec::new())),
         ];
-        Ok(Value::Map(
-            fields.into_iter().flat_map(|(name, value)| [Value::bulk(name), value]).collect(),
-        ))
+        let items = fields.into_iter().flat_map(|(name, value)| [Value::bulk(name), value]);
+        Ok(Value::Map(items.collect()))
     }
 
     pub(super) fn authenticate(&self, credentials: &[&[u8]]) -> Result<(), Reply> {
         let config = &self.listener.settings().listener.config;
-        let log_in = |name: &[u8], password| {
-            access::log_in(config, &self.client, name, password)
-                .then_some(())
-                .ok_or_else(|| resp::error(WRONG_PASSWORD))
+        let is_right = match credentials {
+            [_] if config.users.is_empty() => return Err(resp::error(NO_PASSWORD)),
+            [name, _] if config.users.is_empty() => name == b"default",
+            [password] => access::log_in(config, &self.client, b"default", password),
+            [name, password] => access::log_in(config, &self.client, name, password),
+            _ => return Err(resp::error(resp::SYNTAX_ERROR)),
         };
-        match credentials {
-            [password] if !config.users.is_empty() => log_in(b"default", password),
-            [name, password] if !config.users.is_empty() => log_in(name, password),
-            [b"default", _] => Ok(()),
-            [_, _] => Err(resp::error(WRONG_PASSWORD)),
-            [_] => Err(resp::error(
-                "ERR AUTH <password> called without any password configured for the default user. Are you sure your configuration is correct?",
-            )),
-            _ => Err(resp::error(resp::SYNTAX_ERROR)),
-        }
+        if is_right { Ok(()) } else { Err(resp::error(WRONG_PASSWORD)) }
     }
 
     /// The servers are asked whether they have the database. If none answers, it is assumed.
@@ -105,20 +91,13 @@ impl RedisSession {
         };
         let dialect = Dialect { database, ..self.dialect() };
         if database != 0 {
-            let (ping, targets) = (
-                resp::command(&["PING"], dialect),
-                known_masters(&self.listener.settings().serving),
-            );
-            let replies: Vec<Reply> = join_all(targets.iter().map(|target| target.call(&ping)))
-                .await
-                .into_iter()
-                .flatten()
-                .collect();
-            if let Some(refusal) = replies
-                .first()
-                .filter(|_| replies.iter().all(|reply| reply.status() == Status::Refused))
+            let ping = resp::command(&["PING"], dialect);
+            let targets = known_masters(&self.listener.settings().serving);
+            let outcomes = join_all(targets.iter().map(|target| target.call(&ping))).await;
+            let replies: Vec<Reply> = outcomes.into_iter().flatten().collect();
+            if !replies.is_empty() && replies.iter().all(|reply| reply.status() == Status::Refused)
             {
-                return Ok(refusal.clone());
+                return Ok(replies[0].clone());
             }
         }
         self.set_dialect(dialect);

@@ -15,9 +15,11 @@ use std::rc::{Rc, Weak};
 use std::sync::Arc;
 
 use cacheway_protocol::resp::{self, Value};
-use cacheway_protocol::{Dialect, Outcome, Request, Scope};
+use cacheway_protocol::{ChannelKind, Dialect, Outcome, Reply, Request, Verb};
 
+use self::pubsub::Change;
 use self::subscriber::Subscriber;
+use self::subscription_connection::Inbox;
 use self::transaction::Transaction;
 use super::action::Action;
 use super::broadcast;
@@ -27,6 +29,13 @@ use crate::backend::worker::PinnedConnections;
 use crate::state::{Client, ClientPermit};
 use crate::sync::lock;
 
+/// What becomes of a command depends on the first of these states that holds.
+///
+/// | State | Holds while | Runs | Any other command |
+/// |---|---|---|---|
+/// | Only listening | A RESP2 client has subscriptions | Changes to them, `PING`, `QUIT`, `RESET` | Is refused |
+/// | In a transaction | [`Transaction`] is open | `MULTI`, `EXEC`, `DISCARD`, `WATCH`, `QUIT`, `RESET` | Is queued or refused |
+/// | Plain | Otherwise | Every command | |
 pub struct RedisSession {
     listener: Rc<WorkerListener>,
     pipeline: Weak<Pipeline>,
@@ -44,17 +53,15 @@ impl RedisSession {
         pipeline: &Rc<Pipeline>,
         permit: &ClientPermit,
     ) -> Rc<RedisSession> {
-        let (dialect, transaction, pinned, subscriber, is_blocking) = Default::default();
-        let (pipeline, client) = (Rc::downgrade(pipeline), permit.client.clone());
         Rc::new(RedisSession {
             listener,
-            pipeline,
-            client,
-            dialect,
-            transaction,
-            pinned,
-            subscriber,
-            is_blocking,
+            pipeline: Rc::downgrade(pipeline),
+            client: permit.client.clone(),
+            dialect: Cell::default(),
+            transaction: RefCell::default(),
+            pinned: Rc::default(),
+            subscriber: RefCell::default(),
+            is_blocking: Cell::default(),
         })
     }
 
@@ -93,27 +100,17 @@ impl RedisSession {
     /// connection they went.
     pub fn waits_for_earlier(&self, request: &Request, pipeline: &Pipeline) -> bool {
         let transaction = self.transaction.borrow();
-        match request.command().name {
-            "exec" => transaction.has_watches(),
-            "reset" => true,
+        let publishes = |request: &Request| matches!(request.verb(), Some(Verb::Publish(_)));
+        match request.verb() {
+            Some(Verb::Exec) => transaction.has_watches(),
+            Some(Verb::Reset) => true,
             _ if transaction.is_open() => false,
-            _ if request.command().scope == Scope::Keyed => request.blocking().is_some(),
+            None => request.blocking().is_some(),
             // A subscriber may act on what was written before the message.
-            "publish" | "spublish" => {
-                !pipeline.holds_only(|earlier| earlier.command().name.ends_with("publish"))
-            }
-            name => !matches!(
-                name,
-                "ping"
-                    | "echo"
-                    | "multi"
-                    | "discard"
-                    | "unwatch"
-                    | "client"
-                    | "info"
-                    | "time"
-                    | "quit"
-            ),
+            Some(Verb::Publish(_)) => !pipeline.holds_only(publishes),
+            Some(Verb::Multi | Verb::Discard | Verb::Unwatch | Verb::Quit) => false,
+            Some(Verb::Ping | Verb::Echo | Verb::Client | Verb::Info | Verb::Time) => false,
+            Some(_) => true,
         }
     }
 
@@ -128,80 +125,89 @@ impl RedisSession {
     }
 
     pub(super) fn act(self: &Rc<Self>, request: Request) -> Action {
-        let name = request.command().name;
-        if name == "exec" && request.args().len() > 1 {
+        use Verb::{Discard, Exec, Multi, Ping, Quit, Reset, Subscribe, Unsubscribe, Watch};
+        let verb = request.verb();
+        if request.is_exec() && request.args().len() > 1 {
             self.end_transaction();
             return Action::Reply(resp::error(
                 "EXECABORT Transaction discarded because of: wrong number of arguments for 'exec' command",
             ));
         }
         if self.is_only_listening()
-            && !(name.ends_with("subscribe") || matches!(name, "ping" | "quit" | "reset"))
+            && !matches!(verb, Some(Subscribe(_) | Unsubscribe(_) | Ping | Quit | Reset))
         {
+            let name = request.command().name;
             let allowed = "(P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET";
             return Action::Reply(resp::error(format!(
                 "ERR Can't execute '{name}': only {allowed} are allowed in this context"
             )));
         }
         if self.transaction.borrow().is_open()
-            && !matches!(name, "multi" | "exec" | "discard" | "watch" | "quit" | "reset")
+            && !matches!(verb, Some(Multi | Exec | Discard | Watch | Quit | Reset))
         {
             return Action::Reply(self.queue(request));
         }
-        let settings = self.listener.settings();
-        match name {
-            _ if request.blocking().is_some() => {
-                Action::Exclusive(Box::pin(self.clone().block(request)))
-            }
-            _ if request.command().scope == Scope::Keyed => Action::Route(request),
-            "multi" | "exec" | "discard" | "watch" | "unwatch" => self.transact(request),
-            "publish" | "spublish" | "pubsub" => Action::Later(pubsub::publish(&settings, request)),
-            _ if name.ends_with("subscribe") => {
-                Action::Exclusive(Box::pin(self.subscriber().change(request)))
-            }
-            "flushall" | "flushdb" => {
-                Action::Exclusive(Box::pin(broadcast::flush(settings, request)))
-            }
-            "scan" | "keys" | "dbsize" | "randomkey" => {
-                Action::Exclusive(Box::pin(keyspace::survey(settings, request)))
-            }
-            "script" | "function" | "command" => {
-                Action::Exclusive(Box::pin(scripts::share(settings, request)))
-            }
-            _ if name.ends_with("|help") => {
-                Action::Exclusive(Box::pin(scripts::share(settings, request)))
-            }
-            "select" => Action::Exclusive(Box::pin(self.clone().select(request))),
-            "quit" => Action::Close(Value::ok().reply(false)),
-            _ => Action::Reply(
-                self.answer(&request)
-                    .map_or_else(|refusal| refusal, |value| value.reply(self.dialect().resp3)),
-            ),
+        match verb {
+            Some(verb) => self.run(verb, request),
+            None if request.blocking().is_some() => exclusive(self.clone().block(request)),
+            None => Action::Route(request),
         }
     }
 
-    /// The commands that need no server.
-    fn answer(&self, request: &Request) -> Result<Value, cacheway_protocol::Reply> {
+    fn run(self: &Rc<Self>, verb: Verb, request: Request) -> Action {
+        let settings = self.listener.settings();
+        match verb {
+            Verb::Multi | Verb::Exec | Verb::Discard | Verb::Watch | Verb::Unwatch => {
+                self.transact(verb, request)
+            }
+            Verb::Publish(kind) => Action::Later(pubsub::publish(&settings, kind, request)),
+            Verb::PubSub => {
+                Action::Later(pubsub::publish(&settings, ChannelKind::Channel, request))
+            }
+            Verb::Subscribe(kind) => {
+                exclusive(self.subscriber().change(kind, Change::Subscribe, request))
+            }
+            Verb::Unsubscribe(kind) => {
+                exclusive(self.subscriber().change(kind, Change::Unsubscribe, request))
+            }
+            Verb::FlushAll | Verb::FlushDb => exclusive(broadcast::flush(settings, request)),
+            Verb::Scan | Verb::Keys | Verb::DbSize | Verb::RandomKey => {
+                exclusive(keyspace::survey(settings, request))
+            }
+            Verb::Script | Verb::Function | Verb::Command | Verb::Help => {
+                exclusive(scripts::share(settings, request))
+            }
+            Verb::Select => exclusive(self.clone().select(request)),
+            Verb::Quit => Action::Close(Value::ok().reply(false)),
+            _ => Action::Reply(match self.answer(verb, &request) {
+                Ok(value) => value.reply(self.dialect().resp3),
+                Err(refusal) => refusal,
+            }),
+        }
+    }
+
+    /// Answers a command that needs no server.
+    fn answer(&self, verb: Verb, request: &Request) -> Result<Value, Reply> {
         let args = request.args();
-        match (request.command().name, &args[1..]) {
-            ("ping", [] | [_]) if self.is_only_listening() => Ok(Value::Array(vec![
+        match (verb, &args[1..]) {
+            (Verb::Ping, [] | [_]) if self.is_only_listening() => Ok(Value::Array(vec![
                 Value::bulk("pong"),
                 Value::bulk(args.get(1).copied().unwrap_or_default()),
             ])),
-            ("ping", []) => Ok(Value::status("PONG")),
-            ("ping" | "echo", [text]) => Ok(Value::bulk(text)),
-            ("ping", _) => Err(resp::wrong_arity("ping")),
-            ("hello", options) => self.hello(options),
-            ("auth", credentials) => self.authenticate(credentials).map(|()| Value::ok()),
-            ("client", _) => self.client_command(request),
-            ("info", sections) => Ok(about::info(&self.listener, sections)),
-            ("time", _) => Ok(about::time()),
-            ("role", _) => Ok(Value::Array(vec![
+            (Verb::Ping, []) => Ok(Value::status("PONG")),
+            (Verb::Ping | Verb::Echo, [text]) => Ok(Value::bulk(text)),
+            (Verb::Ping, _) => Err(resp::wrong_arity("ping")),
+            (Verb::Hello, options) => self.hello(options),
+            (Verb::Auth, credentials) => self.authenticate(credentials).map(|()| Value::ok()),
+            (Verb::Client, _) => self.client_command(request),
+            (Verb::Info, sections) => Ok(about::info(&self.listener, sections)),
+            (Verb::Time, _) => Ok(about::time()),
+            (Verb::Role, _) => Ok(Value::Array(vec![
                 Value::bulk("master"),
                 Value::Integer(0),
                 Value::Array(Vec::new()),
             ])),
-            ("reset", _) => {
+            (Verb::Reset, _) => {
                 self.end_transaction();
                 self.subscriber.take();
                 *lock(&self.client.details) = Default::default();
@@ -215,14 +221,13 @@ impl RedisSession {
     fn set_dialect(&self, dialect: Dialect) {
         self.dialect.set(dialect);
         lock(&self.client.details).dialect = dialect;
-        self.subscriber.borrow().iter().for_each(|subscriber| subscriber.set_resp3(dialect.resp3));
+        if let Some(subscriber) = &*self.subscriber.borrow() {
+            subscriber.set_resp3(dialect.resp3);
+        }
     }
 
     fn subscriber(&self) -> Rc<Subscriber> {
-        let make = || {
-            let (listener, client) = (self.listener.clone(), self.client.clone());
-            Subscriber::new(listener, client, self.pipeline.clone(), self.dialect().resp3)
-        };
+        let make = || Subscriber::new(Inbox::new(self));
         self.subscriber.borrow_mut().get_or_insert_with(make).clone()
     }
 
@@ -240,10 +245,16 @@ impl RedisSession {
     async fn block(self: Rc<Self>, request: Request) -> Outcome {
         self.is_blocking.set(true);
         // The client may have left already, and the session must get to see that it was blocking.
-        self.pipeline.upgrade().inspect(|pipeline| pipeline.wake());
+        if let Some(pipeline) = self.pipeline.upgrade() {
+            pipeline.wake();
+        }
         let outcome = self.call_pinned(request).await;
         self.is_blocking.set(false);
         self.pinned.release_idle();
         outcome
     }
+}
+
+fn exclusive(work: impl Future<Output = Outcome> + 'static) -> Action {
+    Action::Exclusive(Box::pin(work))
 }

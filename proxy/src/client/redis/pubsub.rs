@@ -7,7 +7,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use cacheway_protocol::{Outcome, Protocol, Request};
+use cacheway_protocol::{ChannelKind, Outcome, Protocol, Request};
 use futures_util::future::LocalBoxFuture;
 
 use crate::backend::shared::{Node, slot_of};
@@ -15,33 +15,24 @@ use crate::backend::worker::PoolMember;
 use crate::client::broadcast::{NodeHandle, no_server};
 use crate::client::listener::ListenerSettings;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Kind {
-    Channel,
-    Pattern,
-    Shard,
+pub(super) type Subscription = (ChannelKind, Bytes);
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Change {
+    Subscribe,
+    Unsubscribe,
 }
 
-pub(super) type Subscription = (Kind, Bytes);
-
-impl Kind {
-    /// By the name of a command, or of a message from a server, in lower case.
-    pub fn of(name: &[u8]) -> Kind {
-        match name {
-            b"psubscribe" | b"punsubscribe" | b"pmessage" => Kind::Pattern,
-            b"ssubscribe" | b"sunsubscribe" | b"smessage" | b"spublish" => Kind::Shard,
-            _ => Kind::Channel,
-        }
-    }
-
-    pub fn command(self, subscribes: bool) -> &'static str {
-        match (self, subscribes) {
-            (Kind::Channel, true) => "subscribe",
-            (Kind::Channel, false) => "unsubscribe",
-            (Kind::Pattern, true) => "psubscribe",
-            (Kind::Pattern, false) => "punsubscribe",
-            (Kind::Shard, true) => "ssubscribe",
-            (Kind::Shard, false) => "sunsubscribe",
+impl Change {
+    /// The name of the command that makes it, which is also that of its confirmation.
+    pub fn command(self, kind: ChannelKind) -> &'static str {
+        match (self, kind) {
+            (Change::Subscribe, ChannelKind::Channel) => "subscribe",
+            (Change::Subscribe, ChannelKind::Pattern) => "psubscribe",
+            (Change::Subscribe, ChannelKind::Shard) => "ssubscribe",
+            (Change::Unsubscribe, ChannelKind::Channel) => "unsubscribe",
+            (Change::Unsubscribe, ChannelKind::Pattern) => "punsubscribe",
+            (Change::Unsubscribe, ChannelKind::Shard) => "sunsubscribe",
         }
     }
 }
@@ -49,18 +40,19 @@ impl Kind {
 /// `PUBLISH`, `SPUBLISH` or `PUBSUB`. A channel keeps to one server, so its messages keep their order.
 pub(super) fn publish(
     settings: &ListenerSettings,
+    kind: ChannelKind,
     request: Request,
 ) -> LocalBoxFuture<'static, Outcome> {
     let request = request.in_database(0);
-    let (args, backends) = (request.args(), &settings.real);
-    let kind = Kind::of(request.command().name.as_bytes());
+    let args = request.args();
+    let backends = &settings.real;
     let first = usize::from(slot_of(args[1])).checked_rem(backends.len()).unwrap_or(0);
     let target = |member: &Rc<PoolMember>| {
         Some(NodeHandle { member: member.clone(), node: node_for(member, kind, args[1], |_| ())? })
     };
     match backends[first..].iter().chain(&backends[..first]).find_map(target) {
         // The slot may have moved, and only a keyed request follows it.
-        Some(target) if kind == Kind::Shard => {
+        Some(target) if kind == ChannelKind::Shard => {
             Box::pin(target.member.call(request.clone().placed_by_first_argument()))
         }
         Some(target) => Box::pin(target.call(&request)),
@@ -71,9 +63,11 @@ pub(super) fn publish(
 /// Whether every node of a cluster has the subscription's messages.
 pub(super) fn is_broadcast((kind, name): &Subscription) -> bool {
     let is_for_key_events = match kind {
-        Kind::Shard => return false,
-        Kind::Pattern => name.starts_with(b"__key"),
-        Kind::Channel => name.starts_with(b"__keyspace@") || name.starts_with(b"__keyevent@"),
+        ChannelKind::Shard => return false,
+        ChannelKind::Pattern => name.starts_with(b"__key"),
+        ChannelKind::Channel => {
+            name.starts_with(b"__keyspace@") || name.starts_with(b"__keyevent@")
+        }
     };
     !is_for_key_events
 }
@@ -85,7 +79,7 @@ pub(super) fn sources<Rank: Ord>(
     subscription @ (kind, name): &Subscription,
     rank: impl Fn(&Arc<Node>) -> Rank,
 ) -> Vec<Arc<Node>> {
-    if *kind == Kind::Shard || is_broadcast(subscription) {
+    if *kind == ChannelKind::Shard || is_broadcast(subscription) {
         return node_for(member, *kind, name, rank).into_iter().collect();
     }
     // A node tells only its own subscribers of its keys' events.
@@ -94,13 +88,13 @@ pub(super) fn sources<Rank: Ord>(
 
 fn node_for<Rank: Ord>(
     member: &PoolMember,
-    kind: Kind,
+    kind: ChannelKind,
     channel: &[u8],
     rank: impl Fn(&Arc<Node>) -> Rank,
 ) -> Option<Arc<Node>> {
     let topology = member.backend().topology();
     match kind {
-        Kind::Shard => topology.master(channel).filter(|node| node.is_up()).cloned(),
+        ChannelKind::Shard => topology.master(channel).filter(|node| node.is_up()).cloned(),
         _ => topology.nodes().into_iter().filter(|node| node.is_up()).min_by_key(rank),
     }
 }

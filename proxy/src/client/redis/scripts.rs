@@ -2,10 +2,11 @@
 
 use std::rc::Rc;
 
-use cacheway_protocol::resp::{self, Value, is};
-use cacheway_protocol::{Dialect, Outcome, Protocol, Reply, Request, Status};
+use cacheway_protocol::resp::Value;
+use cacheway_protocol::{Dialect, Outcome, Protocol, Reply, Request, Status, Subcommand};
 use futures_util::future::join_all;
 
+use super::clients::unavailable;
 use crate::backend::shared::ControlConnection;
 use crate::client::broadcast::{
     NodeHandle, all_masters, all_replies, distinct, known_masters, no_server,
@@ -14,43 +15,42 @@ use crate::client::listener::ListenerSettings;
 
 pub(super) async fn share(settings: Rc<ListenerSettings>, request: Request) -> Outcome {
     let request = request.in_database(0);
-    let (name, args) = (request.command().name, request.args());
-    let is_one_of = |subcommands: &[&str]| {
-        name != "command" && subcommands.iter().any(|subcommand| is(args[1], subcommand))
-    };
     let known = distinct(known_masters(&settings.real));
-    let living: Vec<NodeHandle> =
-        known.iter().filter(|target| target.node.is_up()).cloned().collect();
-
-    if name == "script" && is_one_of(&["debug"]) {
-        return Ok(resp::error(
-            "ERR SCRIPT DEBUG is not available through Cacheway, whose server connections are shared",
-        ));
+    let mut living = known.iter().filter(|target| target.node.is_up());
+    let call = |target: &NodeHandle| target.call(&request);
+    let call_shadows = || {
+        for target in distinct(known_masters(&settings.shadows)) {
+            drop(call(&target));
+        }
+    };
+    match request.subcommand() {
+        Some(Subcommand::Unavailable) => Ok(unavailable(&request)),
+        Some(Subcommand::KillCode) => {
+            // A server that is stuck in a script counts as down, and its shared connection is stuck too.
+            let kill = async |target: &NodeHandle| {
+                ControlConnection::open(&target.node, Dialect::default()).await?.ask(&request).await
+            };
+            best(join_all(known.iter().map(kill)).await)
+        }
+        Some(Subcommand::FindScripts) => match all_replies(living.map(call)).await? {
+            Ok(replies) => Ok(held_by_all(&replies, request.args().len() - 2)),
+            Err(refusal) => Ok(refusal),
+        },
+        Some(Subcommand::LoadScript) => {
+            call_shadows();
+            // A server that misses it says NOSCRIPT later, which clients expect and answer with another load.
+            best(join_all(living.map(call)).await)
+        }
+        Some(Subcommand::ChangeCode) => {
+            call_shadows();
+            all_masters(&settings)?;
+            match all_replies(known.iter().map(call)).await? {
+                Ok(mut replies) => replies.pop().ok_or_else(|| no_server(Protocol::Redis)),
+                Err(refusal) => Ok(refusal),
+            }
+        }
+        _ => call(living.next().ok_or_else(|| no_server(Protocol::Redis))?).await,
     }
-    if is_one_of(&["kill"]) {
-        // A server that is stuck in a script counts as down, and its shared connection is stuck too.
-        let kill = async |target: &NodeHandle| {
-            ControlConnection::open(&target.node, Dialect::default()).await?.ask(&request).await
-        };
-        return best(join_all(known.iter().map(kill)).await);
-    }
-    if name == "script" && is_one_of(&["exists"]) {
-        let replies = all_replies(living.iter().map(|target| target.call(&request))).await?;
-        return Ok(replies.map_or_else(|refusal| refusal, |all| held_by_all(&all, args.len() - 2)));
-    }
-    if !is_one_of(&["load", "flush", "delete", "restore"]) {
-        return living.first().ok_or_else(|| no_server(Protocol::Redis))?.call(&request).await;
-    }
-    distinct(known_masters(&settings.shadows))
-        .iter()
-        .for_each(|target| drop(target.call(&request)));
-    if name == "script" && is_one_of(&["load"]) {
-        // A server that misses it says NOSCRIPT later, which clients expect and answer with another load.
-        return best(join_all(living.iter().map(|target| target.call(&request))).await);
-    }
-    all_masters(&settings)?;
-    let replies = all_replies(known.iter().map(|target| target.call(&request))).await?;
-    replies.map_or_else(Some, |mut replies| replies.pop()).ok_or_else(|| no_server(Protocol::Redis))
 }
 
 /// One reply to `SCRIPT EXISTS` of `count` scripts, from those of every server.

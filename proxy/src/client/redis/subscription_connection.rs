@@ -8,11 +8,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use cacheway_protocol::resp::{self, FrameReader, Value};
-use cacheway_protocol::{Dialect, Frame, Output, Reply, Status, encode_batch};
+use cacheway_protocol::{ChannelKind, Dialect, Frame, Output, Reply, Status, Verb, encode_batch};
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::pubsub::{Kind, Subscription, is_broadcast};
+use super::RedisSession;
+use super::pubsub::{Change, Subscription, is_broadcast};
 use crate::backend::shared::{ControlConnection, Node};
 use crate::client::access;
 use crate::client::listener::WorkerListener;
@@ -32,25 +33,27 @@ pub(super) struct Inbox {
 }
 
 impl Inbox {
-    pub fn new(
-        listener: Rc<WorkerListener>,
-        client: Arc<Client>,
-        pipeline: Weak<Pipeline>,
-        resp3: bool,
-    ) -> Rc<Inbox> {
-        let (resp3, (needs_sync, is_paused, messages)) = (Cell::new(resp3), Default::default());
-        Rc::new(Inbox { listener, client, pipeline, resp3, needs_sync, is_paused, messages })
+    pub fn new(session: &RedisSession) -> Inbox {
+        Inbox {
+            listener: session.listener.clone(),
+            client: session.client.clone(),
+            pipeline: session.pipeline.clone(),
+            resp3: Cell::new(session.dialect().resp3),
+            needs_sync: Cell::default(),
+            is_paused: Cell::default(),
+            messages: RefCell::default(),
+        }
     }
 
     /// Whether the client's user may have a subscription's messages now.
-    pub fn accepts(&self, kind: Kind, name: &[u8]) -> bool {
+    pub fn accepts(&self, kind: ChannelKind, name: &[u8]) -> bool {
         let config = &self.listener.settings().listener.config;
-        access::may_listen(config, &self.client, name, kind == Kind::Pattern)
+        access::may_listen(config, &self.client, kind, name)
     }
 
     /// Keeps messages back, since a channel's first message must not overtake its confirmation.
-    pub fn pause_if(&self, pauses: bool) {
-        self.is_paused.set(pauses);
+    pub fn pause(&self) {
+        self.is_paused.set(true);
     }
 
     pub fn resume_after(&self, mut confirmations: Output) {
@@ -60,15 +63,21 @@ impl Inbox {
         self.deliver();
     }
 
-    /// A RESP3 message differs from a RESP2 one only in its first byte.
-    fn add(&self, message: &Frame) {
+    fn add(&self, kind: ChannelKind, name: &[u8], message: &Frame) {
+        // A reload takes effect at once, though the server hears of it a moment later.
+        if !self.accepts(kind, name) {
+            return;
+        }
         let mut messages = self.messages.borrow_mut();
+        // A RESP3 message differs from a RESP2 one only in its first byte.
         messages.put(if self.resp3.get() { b">" } else { b"*" });
         messages.put_frame(&message.slice(1..message.len()));
     }
 
     fn deliver(&self) {
-        if let Some(pipeline) = self.pipeline.upgrade().filter(|_| !self.is_paused.get()) {
+        if !self.is_paused.get()
+            && let Some(pipeline) = self.pipeline.upgrade()
+        {
             pipeline.push_messages(&mut self.messages.borrow_mut());
         }
     }
@@ -77,39 +86,36 @@ impl Inbox {
 /// Commands to send, and where to say that the server has dealt with them.
 type Round = (Output, oneshot::Sender<Option<Reply>>);
 
+/// | State | Fields | Ended by |
+/// |---|---|---|
+/// | Listening | `unsent` may hold changes | [`Self::commit`], which sends them and a `PING` |
+/// | In a round | The reader holds the [`Round`]'s sender | The reply to that `PING`, or a timeout |
+/// | Lost | `task` is `None` or has ended | The subscriber's next round, which drops it |
 pub(super) struct SubscriptionConnection {
-    pub node: Arc<Node>,
+    reader: Rc<Reader>,
     /// Whether it has been used for subscriptions that one node of a cluster is enough for.
     pub is_for_broadcasts: bool,
-    /// What the server has confirmed.
-    subscriptions: Rc<RefCell<HashSet<Subscription>>>,
     unsent: Output,
     rounds: mpsc::Sender<Round>,
-    inbox: Rc<Inbox>,
     task: Option<AbortOnDropHandle<()>>,
 }
 
 impl SubscriptionConnection {
     pub fn open(node: Arc<Node>, inbox: Rc<Inbox>) -> SubscriptionConnection {
-        let (subscriptions, (rounds, receiver)) = (Rc::default(), mpsc::channel(1));
-        let reader = Reader {
-            node: node.clone(),
-            inbox: inbox.clone(),
-            subscriptions: Rc::clone(&subscriptions),
-        };
-        let task = AbortOnDropHandle::new(tokio::task::spawn_local(async move {
-            reader.run(receiver).await;
-            reader.inbox.needs_sync.set(true);
-        }));
+        let (rounds, receiver) = mpsc::channel(1);
+        let reader = Rc::new(Reader { node, inbox, subscriptions: RefCell::default() });
+        let task = tokio::task::spawn_local(reader.clone().run(receiver));
         SubscriptionConnection {
-            node,
+            reader,
             is_for_broadcasts: false,
-            subscriptions,
             unsent: Output::default(),
             rounds,
-            inbox,
-            task: Some(task),
+            task: Some(AbortOnDropHandle::new(task)),
         }
+    }
+
+    pub fn node(&self) -> &Arc<Node> {
+        &self.reader.node
     }
 
     pub fn is_alive(&self) -> bool {
@@ -117,17 +123,20 @@ impl SubscriptionConnection {
     }
 
     pub fn has_subscriptions(&self) -> bool {
-        !self.subscriptions.borrow().is_empty()
+        !self.reader.subscriptions.borrow().is_empty()
     }
 
-    /// Takes effect at [`Self::commit`].
-    pub fn set(&mut self, subscription @ (kind, name): &Subscription, is_wanted: bool) {
+    /// Notes a change for [`Self::commit`], unless the server has it already.
+    pub fn prepare(&mut self, change: Change, subscription @ (kind, name): &Subscription) {
+        let is_wanted = change == Change::Subscribe;
         self.is_for_broadcasts |= is_wanted && is_broadcast(subscription);
-        if self.subscriptions.borrow().contains(subscription) != is_wanted {
-            let command =
-                resp::command(&[kind.command(is_wanted).as_bytes(), name], Dialect::default());
-            encode_batch([&command].into_iter(), &mut self.unsent);
+        if self.reader.subscriptions.borrow().contains(subscription) != is_wanted {
+            self.put(&[change.command(*kind).as_bytes(), name]);
         }
+    }
+
+    fn put(&mut self, args: &[&[u8]]) {
+        encode_batch([&resp::command(args, Dialect::default())].into_iter(), &mut self.unsent);
     }
 
     /// Waits until the server has made the changes. Returns its refusal of any.
@@ -135,90 +144,105 @@ impl SubscriptionConnection {
         if self.unsent.is_empty() {
             return None;
         }
-        encode_batch([&resp::command(&["PING"], Dialect::default())].into_iter(), &mut self.unsent);
-        let (pool, (done, answer)) = (self.node.context.pool.load_full(), oneshot::channel());
+        self.put(&[b"PING"]);
+        let pool = self.node().context.pool.load_full();
+        let (done, answer) = oneshot::channel();
         self.rounds.try_send((std::mem::take(&mut self.unsent), done)).ok()?;
-        let answer = tokio::time::timeout(pool.connect_timeout.0 + pool.timeout.0, answer)
-            .await
-            .ok()
-            .and_then(Result::ok);
-        if answer.is_none() {
-            self.task = None;
-            self.inbox.needs_sync.set(true);
+        let patience = pool.connect_timeout.0 + pool.timeout.0;
+        if let Ok(Ok(refusal)) = tokio::time::timeout(patience, answer).await {
+            return refusal;
         }
-        answer?
+        self.task = None;
+        self.reader.inbox.needs_sync.set(true);
+        None
     }
 }
 
 struct Reader {
     node: Arc<Node>,
     inbox: Rc<Inbox>,
-    subscriptions: Rc<RefCell<HashSet<Subscription>>>,
+    /// What the server has confirmed.
+    subscriptions: RefCell<HashSet<Subscription>>,
 }
 
 impl Reader {
-    /// Ends when the connection does.
-    async fn run(&self, mut rounds: mpsc::Receiver<Round>) -> Option<()> {
+    async fn run(self: Rc<Self>, rounds: mpsc::Receiver<Round>) {
+        self.read(rounds).await;
+        self.inbox.needs_sync.set(true);
+    }
+
+    /// Connects, and reads until the connection ends.
+    async fn read(&self, mut rounds: mpsc::Receiver<Round>) -> Option<()> {
         let ControlConnection { mut stream, mut input, .. } =
             ControlConnection::open(&self.node, Dialect::default()).await.ok()?;
         let limits = self.node.context.pool.load().reply_limits();
-        let (mut frames, mut waiting, mut refusal) = (FrameReader::default(), None, None);
+        let mut frames = FrameReader::default();
+        let mut waiting = None;
+        let mut refusal = None;
         loop {
             tokio::select! {
+                biased;
                 round = rounds.recv() => {
                     let (mut commands, done) = round?;
                     poll_fn(|context| poll_drain(&mut stream, context, &mut commands)).await.ok()?;
                     waiting = Some(done);
                 }
-                count = poll_fn(|context| poll_fill(&mut stream, context, &mut input)) => drop(count.ok().filter(|&count| count > 0)?),
+                count = poll_fn(|context| poll_fill(&mut stream, context, &mut input)) => {
+                    count.ok().filter(|&count| count > 0)?;
+                }
             }
             while let Some(frame) = frames.next(&mut input, &limits).ok()? {
                 if frame.bytes().starts_with(b"-NOPERM") || frame.bytes().starts_with(b"-ERR") {
                     refusal = Some(frame);
-                } else if self.take_in(&frame, waiting.is_some()) {
-                    waiting.take().map(|done| done.send(refusal.take()));
+                } else if self.take_in(&frame, waiting.is_some())
+                    && let Some(done) = waiting.take()
+                {
+                    let _ = done.send(refusal.take());
                 }
             }
             self.inbox.deliver();
         }
     }
 
-    /// Returns whether the frame is the reply to the `PING` that ends a round.
+    /// Deals with a frame, and returns whether it is the reply to the `PING` that ends a round.
     fn take_in(&self, frame: &Reply, is_in_round: bool) -> bool {
         let value = Value::of(frame).unwrap_or(Value::Nil);
-        match (
-            value.items().first().unwrap_or(&value).text().unwrap_or_default(),
-            value.items().get(1),
-        ) {
-            (b"PONG" | b"pong", _) => return true,
-            (event @ (b"message" | b"pmessage" | b"smessage"), Some(Value::Bulk(name))) => {
-                // A reload takes effect at once, though the server hears of it a moment later.
-                let is_allowed = self.inbox.accepts(Kind::of(event), name);
-                is_allowed.then(|| self.inbox.add(frame.bytes()));
-            }
-            (event, Some(Value::Bulk(name))) => {
-                let (subscription, mut subscriptions) = (
-                    (Kind::of(event), Bytes::copy_from_slice(name)),
-                    self.subscriptions.borrow_mut(),
-                );
-                let has_ended = event.ends_with(b"unsubscribe");
-                if has_ended {
-                    subscriptions.remove(&subscription);
-                } else {
-                    subscriptions.insert(subscription);
-                }
-                // A cluster node ends a shard channel by itself when the slot leaves it.
-                self.inbox.needs_sync.update(|needs| {
-                    needs || (has_ended && (!is_in_round || event == b"sunsubscribe"))
-                });
-            }
+        let event = value.items().first().unwrap_or(&value).text().unwrap_or_default();
+        if matches!(event, b"PONG" | b"pong") {
+            return true;
+        }
+        let Some(Value::Bulk(name)) = value.items().get(1) else {
             // Such as `MOVED`, for a shard channel whose slot no request has followed yet.
-            _ if frame.status() == Status::Refused => {
+            if frame.status() == Status::Refused {
                 self.node.context.rediscover.notify_one();
                 self.inbox.needs_sync.set(true);
             }
-            _ => {}
+            return false;
+        };
+        match event {
+            b"message" => self.inbox.add(ChannelKind::Channel, name, frame.bytes()),
+            b"pmessage" => self.inbox.add(ChannelKind::Pattern, name, frame.bytes()),
+            b"smessage" => self.inbox.add(ChannelKind::Shard, name, frame.bytes()),
+            _ => self.note_confirmation(event, Bytes::copy_from_slice(name), is_in_round),
         }
         false
+    }
+
+    /// A confirmation has the name of the command that it confirms.
+    fn note_confirmation(&self, command: &[u8], name: Bytes, is_in_round: bool) {
+        let mut subscriptions = self.subscriptions.borrow_mut();
+        match resp::command(&[command, &name], Dialect::default()).verb() {
+            Some(Verb::Subscribe(kind)) => {
+                subscriptions.insert((kind, name));
+            }
+            Some(Verb::Unsubscribe(kind)) => {
+                subscriptions.remove(&(kind, name));
+                // A cluster node ends a shard channel by itself when the slot leaves it.
+                if !is_in_round || kind == ChannelKind::Shard {
+                    self.inbox.needs_sync.set(true);
+                }
+            }
+            _ => {}
+        }
     }
 }

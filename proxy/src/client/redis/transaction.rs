@@ -6,22 +6,27 @@
 use std::rc::Rc;
 
 use cacheway_protocol::resp::{self, Value};
-use cacheway_protocol::{Outcome, Reply, Request, Scope, Status};
+use cacheway_protocol::{Outcome, Reply, Request, Status, Verb};
 
-use super::RedisSession;
+use super::{RedisSession, exclusive};
 use crate::client::access;
 use crate::client::action::Action;
 
 /// What a queued command or a watched key is taken to cost besides its own bytes.
 const OVERHEAD: usize = 96;
 
+/// | State | Fields | Entered by | `EXEC` |
+/// |---|---|---|---|
+/// | Closed | `queued` is `None` | `EXEC`, `DISCARD` or `RESET`, which also end every watch | Is refused |
+/// | Open | `queued` is `Some` | `MULTI` | Is routed like any request |
+/// | Open, watching | `watched` has keys too | `WATCH`, then `MULTI` | Runs on the pinned connection |
+/// | Open, watch lost | `is_watch_lost` | A `WATCH` that fails, then `MULTI` | Answers that a key has changed |
+/// | Spoiled | `is_spoiled` | A command that is refused while it is open | Answers `EXECABORT` |
 #[derive(Default)]
 pub(super) struct Transaction {
-    /// `Some` from `MULTI` on.
     queued: Option<Vec<Request>>,
     is_spoiled: bool,
     watched: Vec<Vec<u8>>,
-    /// Whether a `WATCH` has been made that can no longer be relied on.
     is_watch_lost: bool,
     pub bytes: usize,
 }
@@ -55,14 +60,16 @@ impl Transaction {
 
 impl RedisSession {
     pub(super) fn queue(&self, request: Request) -> Reply {
-        let (mut transaction, command) = (self.transaction.borrow_mut(), request.command());
-        let runs_anywhere =
-            matches!(command.name, "ping" | "echo" | "time" | "unwatch" | "publish" | "spublish");
-        let room = match command.scope == Scope::Keyed || runs_anywhere {
-            true => transaction.make_room(&request, self.listener.settings().limits.request),
-            false => Err(resp::error(format!(
+        let mut transaction = self.transaction.borrow_mut();
+        let room = match request.verb() {
+            // These run on whichever server the transaction's keys are.
+            None
+            | Some(Verb::Ping | Verb::Echo | Verb::Time | Verb::Unwatch | Verb::Publish(_)) => {
+                transaction.make_room(&request, self.listener.settings().limits.request)
+            }
+            Some(_) => Err(resp::error(format!(
                 "ERR {} is not available inside a transaction through Cacheway",
-                command.name.replace('|', " ").to_uppercase()
+                request.command().title()
             ))),
         };
         if let Err(refusal) = room {
@@ -73,24 +80,20 @@ impl RedisSession {
         Value::status("QUEUED").reply(false)
     }
 
-    pub(super) fn transact(self: &Rc<Self>, request: Request) -> Action {
+    pub(super) fn transact(self: &Rc<Self>, verb: Verb, request: Request) -> Action {
         let is_open = self.transaction.borrow().is_open();
-        let refusal = match (request.command().name, is_open) {
-            ("exec", true) => return self.execute(),
-            ("watch", false) => return Action::Exclusive(Box::pin(self.clone().watch(request))),
-            ("multi", true) => "ERR MULTI calls can not be nested",
-            ("watch", true) => "ERR WATCH inside MULTI is not allowed",
-            ("exec", false) => "ERR EXEC without MULTI",
-            ("discard", false) => "ERR DISCARD without MULTI",
-            (name, _) => {
-                match name {
-                    "multi" => self.transaction.borrow_mut().queued = Some(Vec::new()),
-                    _ => self.end_transaction(),
-                }
-                return Action::Reply(Value::ok().reply(false));
-            }
-        };
-        Action::Reply(resp::error(refusal))
+        let refuse = |text| Action::Reply(resp::error(text));
+        match verb {
+            Verb::Multi if is_open => return refuse("ERR MULTI calls can not be nested"),
+            Verb::Multi => self.transaction.borrow_mut().queued = Some(Vec::new()),
+            Verb::Watch if is_open => return refuse("ERR WATCH inside MULTI is not allowed"),
+            Verb::Watch => return exclusive(self.clone().watch(request)),
+            Verb::Exec if is_open => return self.execute(),
+            Verb::Exec => return refuse("ERR EXEC without MULTI"),
+            Verb::Discard if !is_open => return refuse("ERR DISCARD without MULTI"),
+            _ => self.end_transaction(),
+        }
+        Action::Reply(Value::ok().reply(false))
     }
 
     pub(super) fn end_transaction(&self) {
@@ -119,7 +122,8 @@ impl RedisSession {
     fn execute(self: &Rc<Self>) -> Action {
         let Transaction { queued, is_spoiled, watched, is_watch_lost, .. } =
             self.transaction.take();
-        let (mut queued, dialect) = (queued.unwrap_or_default(), self.dialect());
+        let mut queued = queued.unwrap_or_default();
+        let dialect = self.dialect();
         let config = &self.listener.settings().listener.config;
         let refusal = if is_spoiled {
             Some(resp::error("EXECABORT Transaction discarded because of previous errors."))
@@ -132,17 +136,19 @@ impl RedisSession {
         };
         if refusal.is_some() || watched.is_empty() {
             self.pinned.release();
-            return refusal
-                .map_or_else(|| Action::Route(resp::transaction(&queued, dialect)), Action::Reply);
+            return match refusal {
+                Some(refusal) => Action::Reply(refusal),
+                None => Action::Route(resp::transaction(&queued, dialect)),
+            };
         }
         // With the watched keys among its own, the transaction is routed to where they are, or refused.
         queued.push(resp::command(&[vec![b"EXISTS".to_vec()], watched].concat(), dialect));
         let this = self.clone();
-        Action::Exclusive(Box::pin(async move {
+        exclusive(async move {
             this.pinned.begin_commit();
             let outcome = this.call_pinned(resp::watched_transaction(&queued, dialect)).await;
             this.pinned.release();
             outcome.map(Reply::without_last_element)
-        }))
+        })
     }
 }

@@ -1,8 +1,8 @@
 //! The classic commands.
 
-use cacheway_protocol::{Operands, Request};
+use cacheway_protocol::{Operands, Operation, Request};
 
-use super::writes::{self, Mode, Unmet, Write};
+use super::writes::{self, Mode, Step, Unmet, Write};
 use super::{Refusal, expiry_time};
 use crate::memory::Memory;
 use crate::memory::items::{Item, Items};
@@ -11,23 +11,25 @@ use crate::memory::pipe::Pipe;
 /// One key of a `get`, `gets`, `gat` or `gats`.
 pub(super) fn retrieve(memory: &Memory, part: &Request, out: &mut Pipe) {
     let key = part.key();
-    let found = match part.effect().writes() {
-        true => touch(&mut memory.lock([key]), key, part.operands().word(0)),
-        false => memory.lock([key]).read(key).cloned(),
+    let found = if part.effect().writes() {
+        touch(&mut memory.lock([key]), key, part.operands().word(0))
+    } else {
+        memory.lock([key]).read(key).cloned()
     };
     let Some(item) = found else { return };
     out.put(b"VALUE ");
     out.put(key);
     out.put_number(b" ", item.flags);
     out.put_number(b" ", item.value.len());
-    if matches!(part.command().name, "gets" | "gats") {
+    if part.uses_cas() {
         out.put_number(b" ", item.version);
     }
     out.put_block(&item.value.into());
 }
 
 pub(super) fn answer(memory: &Memory, request: &Request, out: &mut Pipe) -> Result<(), Refusal> {
-    let (name, key, operands) = (request.command().name, request.key(), request.operands());
+    let key = request.key();
+    let operands = request.operands();
     let number = |index| Operands::number(operands.word(index));
     let items = &mut memory.lock([key]);
     let mut store = |mode, token| {
@@ -36,17 +38,20 @@ pub(super) fn answer(memory: &Memory, request: &Request, out: &mut Pipe) -> Resu
         let write = Write { mode, item, token, accepts_stale: false };
         writes::store(items, key, write).map(|stored| stored.map(|_| "STORED"))
     };
-    let outcome = match name {
-        "set" => store(Mode::Set, None)?,
-        "cas" => store(Mode::Set, number(3))?,
-        "add" => store(Mode::Add, None)?,
-        "replace" => store(Mode::Replace, None)?,
-        "append" => store(Mode::Append, None)?,
-        "prepend" => store(Mode::Prepend, None)?,
-        "delete" => items.remove(key).map(|_| "DELETED").ok_or(Unmet::NotFound),
-        "touch" => touch(items, key, operands.word(0)).map(|_| "TOUCHED").ok_or(Unmet::NotFound),
-        "incr" | "decr" => {
-            let counted = writes::count(items, key, number(0).unwrap_or(0), name == "incr", None)?;
+    let outcome = match request.operation().ok_or("ERROR")? {
+        Operation::Set => store(Mode::Set, None)?,
+        Operation::CompareAndSet => store(Mode::Set, number(3))?,
+        Operation::Add => store(Mode::Add, None)?,
+        Operation::Replace => store(Mode::Replace, None)?,
+        Operation::Append => store(Mode::Append, None)?,
+        Operation::Prepend => store(Mode::Prepend, None)?,
+        Operation::Delete => items.remove(key).map(|_| "DELETED").ok_or(Unmet::NotFound),
+        Operation::Touch => {
+            touch(items, key, operands.word(0)).map(|_| "TOUCHED").ok_or(Unmet::NotFound)
+        }
+        operation @ (Operation::Increment | Operation::Decrement) => {
+            let step = if operation == Operation::Increment { Step::Up } else { Step::Down };
+            let counted = writes::count(items, key, step(number(0).unwrap_or(0)), None)?;
             counted.map(|number| out.put_number(b"", number)).map(|()| "")
         }
         _ => return Err("ERROR"),

@@ -1,8 +1,9 @@
 //! The meta commands. Flags take effect, and are answered, in the order that the client gave them.
 
+use cacheway_protocol::Operation::{MetaCounter, MetaDelete, MetaGet, MetaSet};
 use cacheway_protocol::{Operands, Request};
 
-use super::writes::{self, Mode, Unmet, Write};
+use super::writes::{self, Mode, Step, Unmet, Write};
 use super::{Refusal, expiry_time};
 use crate::memory::Memory;
 use crate::memory::items::{Item, Items, NEVER};
@@ -16,14 +17,15 @@ struct Meta<'a> {
 }
 
 pub(super) fn answer(memory: &Memory, request: &Request, out: &mut Pipe) -> Result<(), Refusal> {
-    let (name, key, mut operands) = (request.command().name, request.key(), request.operands());
-    if name == "ms" {
+    let key = request.key();
+    let mut operands = request.operands();
+    if request.operation() == Some(MetaSet) {
         // Its length is no flag.
         operands.words.remove(0);
     }
     if operands.has_unknown_flag() {
-        return Err(match name {
-            "md" | "ma" => "CLIENT_ERROR invalid or duplicate flag",
+        return Err(match request.operation() {
+            Some(MetaDelete | MetaCounter) => "CLIENT_ERROR invalid or duplicate flag",
             _ => "CLIENT_ERROR invalid flag",
         });
     }
@@ -31,11 +33,11 @@ pub(super) fn answer(memory: &Memory, request: &Request, out: &mut Pipe) -> Resu
         return Err("CLIENT_ERROR opaque token too long");
     }
     let mut meta = Meta { key, operands, items: memory.lock([key]), out };
-    match name {
-        "mg" => meta.get(),
-        "ms" => meta.set()?,
-        "md" => meta.delete(),
-        "ma" => meta.count()?,
+    match request.operation() {
+        Some(MetaGet) => meta.get(),
+        Some(MetaSet) => meta.set()?,
+        Some(MetaDelete) => meta.delete(),
+        Some(MetaCounter) => meta.count()?,
         _ => meta.describe(),
     }
     Ok(())
@@ -43,7 +45,8 @@ pub(super) fn answer(memory: &Memory, request: &Request, out: &mut Pipe) -> Resu
 
 impl Meta<'_> {
     fn get(&mut self) {
-        let (now, is_use) = (self.items.now, !self.has(b'u'));
+        let now = self.items.now;
+        let is_use = !self.has(b'u');
         let found = if is_use { self.items.get(self.key) } else { self.items.peek(self.key) };
         let (mut item, is_created) = match found.cloned() {
             Some(item) => (item, false),
@@ -62,8 +65,11 @@ impl Meta<'_> {
                 _ => self.apply(flag, &mut item, is_created),
             }
         }
-        let marks = [(item.has_refiller, b" Z"), (item.is_stale, b" X"), (wins, b" W")];
-        marks.iter().filter(|(is_set, _)| *is_set).for_each(|(_, mark)| self.out.put(*mark));
+        for (is_set, mark) in [(item.has_refiller, b" Z"), (item.is_stale, b" X"), (wins, b" W")] {
+            if is_set {
+                self.out.put(mark);
+            }
+        }
         item.has_refiller |= wins;
         if is_use {
             item.mark_read(now);
@@ -107,13 +113,14 @@ impl Meta<'_> {
     }
 
     fn count(&mut self) -> Result<(), Refusal> {
-        let is_increment = match self.operands.flag(b'M') {
-            None | Some(b"I" | b"+") => true,
-            Some(b"D" | b"-") => false,
+        let delta = self.number(b'D').unwrap_or(1);
+        let step = match self.operands.flag(b'M') {
+            None | Some(b"I" | b"+") => Step::Up(delta),
+            Some(b"D" | b"-") => Step::Down(delta),
             Some(_) => return Err("CLIENT_ERROR invalid mode for ma M token"),
         };
-        let (delta, token) = (self.number(b'D').unwrap_or(1), self.number(b'C'));
-        let counted = writes::count(&mut self.items, self.key, delta, is_increment, token)?;
+        let token = self.number(b'C');
+        let counted = writes::count(&mut self.items, self.key, step, token)?;
         let (text, mut item, is_created) = match (counted, self.items.peek(self.key).cloned()) {
             (Ok(number), Some(item)) => (number.to_string(), item, false),
             (Err(Unmet::NotFound), _) if self.has(b'N') => {
@@ -179,7 +186,9 @@ impl Meta<'_> {
     /// A whole reply that shows nothing of an item, except perhaps its version.
     fn reply(&mut self, code: &str, version: Option<u64>) {
         self.out.put(code.as_bytes());
-        self.operands.words.clone().iter().for_each(|flag| self.echo(flag, version));
+        for flag in self.operands.words.clone() {
+            self.echo(flag, version);
+        }
         self.out.put(b"\r\n");
     }
 
@@ -223,7 +232,7 @@ fn code(unmet: Unmet) -> &'static str {
     }
 }
 
-/// Rounded up, since memcached never shows 0 for an item that is still there.
+/// An item's time, rounded up, since memcached never shows 0 for an item that is still there.
 fn seconds_left(item: &Item, now: i64) -> i64 {
     item.time_left(now).map_or(-1, |left| (left + 999) / 1000)
 }

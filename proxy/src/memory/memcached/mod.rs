@@ -6,7 +6,7 @@ mod writes;
 
 use std::time::Duration;
 
-use cacheway_protocol::{Expiry, Incoming, Operands, Request};
+use cacheway_protocol::{Expiry, Incoming, Operands, Operation, Request, Verb};
 
 use super::Memory;
 use super::items::NEVER;
@@ -14,27 +14,27 @@ use super::pipe::Pipe;
 
 const END: &[u8] = b"END\r\n";
 
-pub(super) async fn serve(memory: &Memory, mut connection: Pipe) -> Option<()> {
+pub(super) async fn serve(memory: &Memory, mut pipe: Pipe) -> Option<()> {
     loop {
-        match connection.next().await? {
+        match pipe.next().await? {
             Incoming::Keyed(request) if request.is_part() => {
-                classic::retrieve(memory, &request, &mut connection);
-                connection.put(END);
+                classic::retrieve(memory, &request, &mut pipe);
+                pipe.put(END);
             }
             Incoming::Split(parts) => {
                 for (part, _) in parts {
-                    classic::retrieve(memory, &part, &mut connection);
-                    connection.make_room().await?;
+                    classic::retrieve(memory, &part, &mut pipe);
+                    pipe.make_room().await?;
                 }
-                connection.put(END);
+                pipe.put(END);
             }
             Incoming::Keyed(request) | Incoming::Session(request) => {
-                if let Err(error) = answer(memory, &request, &mut connection) {
-                    connection.put(error.as_bytes());
-                    connection.put(b"\r\n");
+                if let Err(error) = answer(memory, &request, &mut pipe) {
+                    pipe.put(error.as_bytes());
+                    pipe.put(b"\r\n");
                 }
             }
-            Incoming::Answered(reply) => connection.put(reply.bytes()),
+            Incoming::Answered(reply) => pipe.put(reply.bytes()),
             Incoming::Oversized { .. } | Incoming::Close { .. } => return None,
         }
     }
@@ -44,15 +44,18 @@ pub(super) async fn serve(memory: &Memory, mut connection: Pipe) -> Option<()> {
 type Refusal = &'static str;
 
 fn answer(memory: &Memory, request: &Request, out: &mut Pipe) -> Result<(), Refusal> {
-    match request.command().name {
-        "version" => out.put(b"VERSION memory\r\n"),
-        "flush_all" => {
+    use Operation::{MetaCounter, MetaDebug, MetaDelete, MetaGet, MetaSet};
+    match (request.verb(), request.operation()) {
+        (Some(Verb::Version), _) => out.put(b"VERSION memory\r\n"),
+        (Some(Verb::FlushAll), _) => {
             let mut items = memory.lock_all();
             let time = expiry_time(request.operands().word(0), items.now);
             items.flush_at(if time == NEVER { items.now } else { time });
             out.put(b"OK\r\n");
         }
-        "mg" | "ms" | "md" | "ma" | "me" => meta::answer(memory, request, out)?,
+        (_, Some(MetaGet | MetaSet | MetaDelete | MetaCounter | MetaDebug)) => {
+            meta::answer(memory, request, out)?
+        }
         _ => classic::answer(memory, request, out)?,
     }
     Ok(())

@@ -44,7 +44,13 @@ fn fits(items: &Items, key: &[u8], item: &Item) -> bool {
     overhead + key.len() + item.value.len() <= MAX_ITEM && items.fits(key, item.value.len())
 }
 
-/// Returns the new version.
+/// What is added to a counter, which wraps around, or taken from it, which stops at 0.
+pub(super) enum Step {
+    Up(u64),
+    Down(u64),
+}
+
+/// Stores the write's item, and returns its version.
 pub(super) fn store(
     items: &mut Items,
     key: &[u8],
@@ -72,8 +78,10 @@ pub(super) fn store(
             if contradicts(token, old) {
                 return Ok(Err(Unmet::Exists));
             }
-            let (old_value, added) = (&old.value[..], &item.value[..]);
-            let pieces = if mode == Mode::Append { [old_value, added] } else { [added, old_value] };
+            let mut pieces = [&old.value[..], &item.value[..]];
+            if mode == Mode::Prepend {
+                pieces.reverse();
+            }
             item = with_value(old, pieces.concat());
             if !fits(items, key, &item) {
                 return Ok(Err(Unmet::NotStored));
@@ -83,12 +91,11 @@ pub(super) fn store(
     Ok(Ok(items.put(key, item)))
 }
 
-/// Adds to a counter, wrapping around, or subtracts from it, stopping at 0. Returns the new number.
+/// Changes a counter, and returns its new number.
 pub(super) fn count(
     items: &mut Items,
     key: &[u8],
-    delta: u64,
-    is_increment: bool,
+    step: Step,
     token: Option<u64>,
 ) -> Result<Result<u64, Unmet>, Refusal> {
     let Some(old) = items.peek(key) else { return Ok(Err(Unmet::NotFound)) };
@@ -97,8 +104,10 @@ pub(super) fn count(
     }
     let number = Operands::number(&old.value)
         .ok_or("CLIENT_ERROR cannot increment or decrement non-numeric value")?;
-    let number =
-        if is_increment { number.wrapping_add(delta) } else { number.saturating_sub(delta) };
+    let number = match step {
+        Step::Up(delta) => number.wrapping_add(delta),
+        Step::Down(delta) => number.saturating_sub(delta),
+    };
     // memcached writes a number that fits over the old one, and fills the rest with spaces.
     let mut text = number.to_string().into_bytes();
     let item = if text.len() <= old.value.len() {

@@ -7,7 +7,7 @@ use smallvec::{SmallVec, smallvec};
 use super::integer;
 use crate::memory::items::{Item, Items};
 
-/// As many as Redis has by default.
+/// A pool has as many databases as Redis has by default.
 const DATABASES: u8 = 16;
 
 pub(super) type StoredKey = SmallVec<[u8; 128]>;
@@ -34,7 +34,7 @@ impl Database<'_> {
         self.items.now
     }
 
-    /// Counts as a use of the key.
+    /// The key's item. Counts as a use of the key.
     pub fn read(&mut self, key: &[u8]) -> Option<Item> {
         self.items.read(&stored_key(self.number, key)).cloned()
     }
@@ -54,9 +54,7 @@ impl Database<'_> {
 
     pub fn check_size(&self, key: &[u8], value_len: usize) -> Result<(), Reply> {
         let fits = self.items.fits(&stored_key(self.number, key), value_len);
-        fits.then_some(()).ok_or_else(|| {
-            resp::error("ERR string exceeds maximum allowed size (for a pool with this `memory`)")
-        })
+        if fits { Ok(()) } else { Err(resp::error(resp::TOO_LARGE_FOR_POOL)) }
     }
 
     /// If the item is too large, the one that it was to replace goes too.
@@ -66,7 +64,7 @@ impl Database<'_> {
         Ok(())
     }
 
-    /// Needs every key locked.
+    /// Runs `act` with another database selected. Needs every key locked.
     pub fn in_database<T>(&mut self, number: u8, act: impl FnOnce(&mut Self) -> T) -> T {
         let own = std::mem::replace(&mut self.number, number);
         let result = act(self);

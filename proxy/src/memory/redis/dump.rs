@@ -3,17 +3,17 @@
 //! A payload is a type byte, the value as an RDB file holds it, a version and a checksum.
 
 use cacheway_protocol::Reply;
-use cacheway_protocol::resp::{self, Value, is};
+use cacheway_protocol::resp::{self, PX, PXAT, Value, is};
 use crc::{CRC_64_REDIS, Crc};
 
 use super::database::Database;
-use super::expiry::{self, PX, PXAT};
-use super::{Answer, integer, needs_real_redis, syntax_error};
+
+use super::{Answer, expiry, integer, needs_real_redis, operand, syntax_error};
 use crate::memory::items::{Item, NEVER};
 
 static CHECKSUM: Crc<u64> = Crc::<u64>::new(&CRC_64_REDIS);
 
-/// That of Redis 7.0. Strings are the same in every version, so any is read.
+/// The RDB version of Redis 7.0. Strings are the same in every version, so any is read.
 const RDB_VERSION: u16 = 10;
 
 const STRING: u8 = 0;
@@ -43,16 +43,19 @@ pub(super) fn dump(database: &mut Database, args: &[&[u8]]) -> Answer {
 }
 
 pub(super) fn restore(database: &mut Database, args: &[&[u8]]) -> Answer {
-    let (key, mut replaces, mut unit, mut options) = (args[1], false, PX, args[4..].iter());
-    while let Some(option) = options.next() {
+    let key = args[1];
+    let mut replaces = false;
+    let mut unit = PX;
+    let mut options = &args[4..];
+    while let Some(option) = options.split_off_first() {
         match option {
             _ if is(option, "replace") => replaces = true,
             _ if is(option, "absttl") => unit = PXAT,
             // Hints for Redis's eviction, which the store has no use for.
-            _ => {
-                let hint = options.next().filter(|_| is(option, "idletime") || is(option, "freq"));
-                integer(hint.ok_or_else(syntax_error)?)?;
+            _ if is(option, "idletime") || is(option, "freq") => {
+                integer(operand(&mut options)?)?;
             }
+            _ => return Err(syntax_error()),
         }
     }
     if !replaces && database.peek(key).is_some() {

@@ -1,13 +1,11 @@
 //! Reading times from arguments, and the commands that report and change a key's expiry time.
 
 use cacheway_protocol::Reply;
-use cacheway_protocol::resp::{self, Value, is};
+use cacheway_protocol::resp::{self, Unit, Value, is};
 
 use super::database::Database;
 use super::{Answer, integer};
 use crate::memory::items::{Item, NEVER};
-
-pub(super) use resp::{EX, EXAT, PX, PXAT, Unit};
 
 /// The Unix time that `amount` of `unit` stands for. Redis's error names the `command`.
 pub(super) fn time(amount: i64, unit: Unit, now: i64, command: &[u8]) -> Result<i64, Reply> {
@@ -18,7 +16,8 @@ pub(super) fn time(amount: i64, unit: Unit, now: i64, command: &[u8]) -> Result<
 
 /// Like [`time`], for the commands that take only times above 0.
 pub(super) fn positive_time(
-    (unit, arg): (Unit, &[u8]),
+    unit: Unit,
+    arg: &[u8],
     now: i64,
     command: &[u8],
 ) -> Result<i64, Reply> {
@@ -34,8 +33,8 @@ fn invalid_time(command: &[u8]) -> Reply {
 }
 
 pub(super) fn report(database: &mut Database, key: &[u8], unit: Unit) -> Answer {
-    let (start, step) =
-        (if unit.is_absolute { 0 } else { database.now() }, unit.milliseconds as i64);
+    let start = if unit.is_absolute { 0 } else { database.now() };
+    let step = unit.milliseconds as i64;
     Ok(Value::Integer(match database.peek(key).map(|item| item.time_left(start)) {
         None => -2,
         Some(None) => -1,

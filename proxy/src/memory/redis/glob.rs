@@ -10,17 +10,21 @@ pub(super) struct Glob<'a>(&'a [u8]);
 
 impl<'a> Glob<'a> {
     pub fn new(pattern: &'a [u8]) -> Result<Glob<'a>, Reply> {
-        (pattern.len() <= MAX_PATTERN).then_some(Glob(pattern)).ok_or_else(|| {
-            resp::error(format!("ERR a memory pool takes patterns of up to {MAX_PATTERN} bytes"))
-        })
+        if pattern.len() > MAX_PATTERN {
+            let text = format!("ERR a memory pool takes patterns of up to {MAX_PATTERN} bytes");
+            return Err(resp::error(text));
+        }
+        Ok(Glob(pattern))
     }
 
     pub fn matches(self, mut text: &[u8]) -> bool {
         // Only the last `*` is ever tried again: whatever an earlier one could take, it can too.
-        let (mut pattern, mut retry) = (self.0, None);
+        let mut retry = None;
+        let mut pattern = self.0;
         while let [byte, rest @ ..] = text {
             if let [b'*', after @ ..] = pattern {
-                (pattern, retry) = (after, Some((pattern, rest)));
+                retry = Some((pattern, rest));
+                pattern = after;
             } else if let Some(next) = after_match(pattern, *byte).map(|it| (it, rest)).or(retry) {
                 (pattern, text) = next;
             } else {
@@ -57,6 +61,7 @@ fn find_in_class(mut class: &[u8], byte: u8) -> (bool, &[u8]) {
             [from, b'-', to, rest @ ..] => (from.min(to), from.max(to), rest),
             [literal, rest @ ..] => (literal, literal, rest),
         };
-        (is_listed, class) = (is_listed || (*from..=*to).contains(&byte), rest);
+        is_listed |= (*from..=*to).contains(&byte);
+        class = rest;
     }
 }

@@ -3,23 +3,26 @@
 use cacheway_protocol::resp::{self, Value, is};
 
 use super::database::{Database, database_number, stored_key};
-use super::{Answer, count, syntax_error};
+use super::{Answer, count, operand, syntax_error};
 use crate::memory::items::Item;
 
 /// Redis keeps a string up to this long inside its object.
 const MAX_EMBEDDED: usize = 44;
 
+/// What becomes of a value that the destination of a rename or a copy has already.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum IfTaken {
+    Replace,
+    Keep,
+}
+
 pub(super) fn count_if(args: &[&[u8]], mut finds: impl FnMut(&[u8]) -> Option<Item>) -> Answer {
     Ok(count(args[1..].iter().filter_map(|key| finds(key)).count()))
 }
 
-pub(super) fn kind(database: &mut Database, args: &[&[u8]]) -> Answer {
-    Ok(Value::status(database.peek(args[1]).map_or("none", |_| "string")))
-}
-
-pub(super) fn rename(database: &mut Database, args: &[&[u8]], replaces: bool) -> Answer {
+pub(super) fn rename(database: &mut Database, args: &[&[u8]], if_taken: IfTaken) -> Answer {
     let item = database.peek(args[1]).ok_or_else(|| resp::error("ERR no such key"))?;
-    if args[1] == args[2] || (!replaces && database.peek(args[2]).is_some()) {
+    if args[1] == args[2] || (if_taken == IfTaken::Keep && database.peek(args[2]).is_some()) {
         return Ok(Value::Integer(0));
     }
     database.check_size(args[2], item.value.len())?;
@@ -28,20 +31,23 @@ pub(super) fn rename(database: &mut Database, args: &[&[u8]], replaces: bool) ->
 }
 
 pub(super) fn copy(database: &mut Database, args: &[&[u8]]) -> Answer {
-    let (mut number, mut replaces, mut options) = (database.number, false, args[3..].iter());
-    while let Some(option) = options.next() {
+    let mut number = database.number;
+    let mut if_taken = IfTaken::Keep;
+    let mut options = &args[3..];
+    while let Some(option) = options.split_off_first() {
         if is(option, "replace") {
-            replaces = true;
+            if_taken = IfTaken::Replace;
+        } else if is(option, "db") {
+            number = database_number(operand(&mut options)?)?;
         } else {
-            let arg = options.next().filter(|_| is(option, "db"));
-            number = database_number(arg.ok_or_else(syntax_error)?)?;
+            return Err(syntax_error());
         }
     }
-    copy_to(database, args[1], (number, args[2]), replaces)
+    copy_to(database, args[1], (number, args[2]), if_taken)
 }
 
 pub(super) fn move_to_database(database: &mut Database, args: &[&[u8]]) -> Answer {
-    let copied = copy_to(database, args[1], (database_number(args[2])?, args[1]), false)?;
+    let copied = copy_to(database, args[1], (database_number(args[2])?, args[1]), IfTaken::Keep)?;
     if copied == Value::Integer(1) {
         database.remove(args[1]);
     }
@@ -52,14 +58,14 @@ fn copy_to(
     database: &mut Database,
     from: &[u8],
     (number, to): (u8, &[u8]),
-    replaces: bool,
+    if_taken: IfTaken,
 ) -> Answer {
     if (number, to) == (database.number, from) {
         return Err(resp::error("ERR source and destination objects are the same"));
     }
     let item = database.peek(from);
     database.in_database(number, |target| match item {
-        Some(item) if replaces || target.peek(to).is_none() => {
+        Some(item) if if_taken == IfTaken::Replace || target.peek(to).is_none() => {
             target.put(to, item).map(|()| Value::Integer(1))
         }
         _ => Ok(Value::Integer(0)),

@@ -1,17 +1,16 @@
 //! The commands on a whole database.
 
-use std::time::Instant;
-
 use cacheway_protocol::Reply;
 use cacheway_protocol::resp::{Value, is};
 
 use super::glob::Glob;
 use super::{Answer, count, integer, syntax_error};
+use crate::clock;
 use crate::memory::Memory;
 
 const DEFAULT_COUNT: usize = 10;
 
-/// One database, or all of them.
+/// Empties one database, or all of them.
 pub(super) fn flush(memory: &Memory, database: Option<u8>, args: &[&[u8]]) -> Result<(), Reply> {
     match args {
         [_] => {}
@@ -27,11 +26,11 @@ pub(super) fn flush(memory: &Memory, database: Option<u8>, args: &[&[u8]]) -> Re
 }
 
 pub(super) fn size(memory: &Memory, database: u8) -> Value {
-    count(memory.store.count_starting_with(database, Instant::now()))
+    count(memory.store.count_starting_with(database, clock::now()))
 }
 
 pub(super) fn random_key(memory: &Memory, database: u8) -> Value {
-    let key = memory.store.random_key(Instant::now(), |key| key.first() == Some(&database));
+    let key = memory.store.random_key(clock::now(), |key| key.first() == Some(&database));
     key.map_or(Value::Nil, |key| Value::bulk(&key[1..]))
 }
 
@@ -41,7 +40,9 @@ pub(super) fn list(memory: &Memory, database: u8, pattern: &[u8]) -> Answer {
 
 pub(super) fn scan(memory: &Memory, database: u8, args: &[&[u8]]) -> Answer {
     let cursor = integer(args[1])? as u64;
-    let (mut pattern, mut count, mut wants_strings) = (&b"*"[..], DEFAULT_COUNT, true);
+    let mut pattern = &b"*"[..];
+    let mut count = DEFAULT_COUNT;
+    let mut wants_strings = true;
     for option in args[2..].chunks(2) {
         match *option {
             [name, arg] if is(name, "match") => pattern = arg,
@@ -50,16 +51,17 @@ pub(super) fn scan(memory: &Memory, database: u8, args: &[&[u8]]) -> Answer {
             _ => return Err(syntax_error()),
         }
     }
-    let (next, keys) = match wants_strings {
-        true => page(memory, database, cursor, count, Glob::new(pattern)?),
-        false => (0, Vec::new()),
+    let (next, keys) = if wants_strings {
+        page(memory, database, cursor, count, Glob::new(pattern)?)
+    } else {
+        (0, Vec::new())
     };
     Ok(Value::Array(vec![Value::bulk(next.to_string()), Value::Array(keys)]))
 }
 
 fn page(memory: &Memory, database: u8, cursor: u64, count: usize, glob: Glob) -> (u64, Vec<Value>) {
     let mut keys = Vec::new();
-    let next = memory.store.scan(cursor, count, Instant::now(), |stored| {
+    let next = memory.store.scan(cursor, count, clock::now(), |stored| {
         let key = stored.strip_prefix(&[database]).filter(|key| glob.matches(key));
         keys.extend(key.map(Value::bulk));
     });

@@ -3,25 +3,25 @@
 use cacheway_protocol::resp::{self, Value, is};
 
 use super::database::Database;
-use super::{Answer, count, integer, needs_real_redis, syntax_error};
+use super::{Answer, count, integer, needs_real_redis, operand, syntax_error};
 
 /// The most that the two lengths, each plus one, may multiply to. It bounds how long a worker is
 /// held up, and keeps a subsequence's length within 16 bits.
 const MAX_CELLS: usize = 4 << 20;
 
 pub(super) fn compare(database: &mut Database, args: &[&[u8]]) -> Answer {
-    let (mut wants_length, mut wants_runs, mut shows_lengths, mut shortest) =
-        (false, false, false, 0);
-    let mut options = args[3..].iter();
-    while let Some(option) = options.next() {
+    let mut wants_length = false;
+    let mut wants_runs = false;
+    let mut shows_lengths = false;
+    let mut shortest = 0;
+    let mut options = &args[3..];
+    while let Some(option) = options.split_off_first() {
         match option {
             _ if is(option, "len") => wants_length = true,
             _ if is(option, "idx") => wants_runs = true,
             _ if is(option, "withmatchlen") => shows_lengths = true,
-            _ => {
-                let arg = options.next().filter(|_| is(option, "minmatchlen"));
-                shortest = integer(arg.ok_or_else(syntax_error)?)?;
-            }
+            _ if is(option, "minmatchlen") => shortest = integer(operand(&mut options)?)?,
+            _ => return Err(syntax_error()),
         }
     }
     if wants_length && wants_runs {
@@ -55,16 +55,22 @@ fn common_positions(a: &[u8], b: &[u8]) -> Vec<(usize, usize)> {
     let cell = |i: usize, j: usize| i * (b.len() + 1) + j;
     // The length of the subsequence of the first `i` bytes of `a` and the first `j` of `b`.
     let mut lengths = vec![0u16; cell(a.len(), b.len()) + 1];
-    for (i, j) in (0..a.len()).flat_map(|i| (0..b.len()).map(move |j| (i, j))) {
-        lengths[cell(i + 1, j + 1)] = match a[i] == b[j] {
-            true => lengths[cell(i, j)] + 1,
-            false => lengths[cell(i, j + 1)].max(lengths[cell(i + 1, j)]),
-        };
+    for i in 0..a.len() {
+        for j in 0..b.len() {
+            lengths[cell(i + 1, j + 1)] = if a[i] == b[j] {
+                lengths[cell(i, j)] + 1
+            } else {
+                lengths[cell(i, j + 1)].max(lengths[cell(i + 1, j)])
+            };
+        }
     }
-    let (mut i, mut j, mut pairs) = (a.len(), b.len(), Vec::new());
+    let mut i = a.len();
+    let mut j = b.len();
+    let mut pairs = Vec::new();
     while i > 0 && j > 0 {
         if a[i - 1] == b[j - 1] {
-            (i, j) = (i - 1, j - 1);
+            i -= 1;
+            j -= 1;
             pairs.push((i, j));
         } else if lengths[cell(i - 1, j)] > lengths[cell(i, j - 1)] {
             i -= 1;

@@ -21,22 +21,23 @@ use super::pipe::Pipe;
 /// A command's result, or its error reply.
 type Answer = Result<Value, Reply>;
 
-pub(super) async fn serve(memory: &Memory, mut connection: Pipe) -> Option<()> {
+pub(super) async fn serve(memory: &Memory, mut pipe: Pipe) -> Option<()> {
     let mut session = Session::new(memory);
     loop {
-        let answer = match connection.next().await? {
+        let answer = match pipe.next().await? {
             Incoming::Keyed(request) | Incoming::Session(request) => session.answer(request),
             Incoming::Split(parts) => session.answer(parts.whole()),
             Incoming::Answered(reply) => Err(session.refuse(reply)),
             Incoming::Oversized { .. } | Incoming::Close { .. } => return None,
         };
-        write(as_value(answer), session.resp3, &mut connection).await?;
+        write(as_value(answer), session.resp3, &mut pipe).await?;
     }
 }
 
 /// Writes one element at a time, since a short `MGET` can ask for more than the machine has.
 async fn write(value: Value, resp3: bool, out: &mut Pipe) -> Option<()> {
-    let (mut next, mut later) = (Some(value), Vec::new());
+    let mut next = Some(value);
+    let mut later = Vec::new();
     while let Some(value) = next.take().or_else(|| later.pop()) {
         match value {
             Value::Array(items) => {
@@ -61,6 +62,11 @@ fn as_value(answer: Answer) -> Value {
 
 fn integer(arg: &[u8]) -> Result<i64, Reply> {
     resp::parse_integer(arg).ok_or_else(|| resp::error(resp::NOT_AN_INTEGER))
+}
+
+/// Takes the operand of the option that was taken last.
+fn operand<'a>(options: &mut &[&'a [u8]]) -> Result<&'a [u8], Reply> {
+    options.split_off_first().copied().ok_or_else(syntax_error)
 }
 
 fn count(number: usize) -> Value {

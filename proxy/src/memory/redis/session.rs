@@ -1,10 +1,10 @@
 //! The state of a connection: its dialect, its transaction and its watches.
 
 use cacheway_protocol::resp::{self, Value};
-use cacheway_protocol::{Dialect, Reply, Request};
+use cacheway_protocol::{Dialect, Reply, Request, Verb};
 
-use super::commands::{self, Handler};
-use super::database::{StoredKey, database_number, stored_key};
+use super::commands::{self, Watch};
+use super::database::{database_number, stored_key};
 use super::{Answer, as_value, keyspace};
 use crate::memory::Memory;
 use crate::memory::items::MAX_VALUE;
@@ -18,9 +18,8 @@ pub(super) struct Session<'a> {
     pub resp3: bool,
     /// From `MULTI` on: the commands, or the error that has spoiled them. A client's session bounds
     /// both this and `watched`.
-    queued: Option<Result<Vec<(Handler, Request)>, Reply>>,
-    /// Each with the version that it had.
-    watched: Vec<(StoredKey, Option<u64>)>,
+    queued: Option<Result<Vec<Request>, Reply>>,
+    watched: Vec<Watch>,
 }
 
 impl<'a> Session<'a> {
@@ -29,29 +28,29 @@ impl<'a> Session<'a> {
     }
 
     pub fn answer(&mut self, request: Request) -> Answer {
-        let name = request.command().name;
-        if name == "exec" {
+        if request.is_exec() {
             return self.execute();
         } else if self.queued.is_some() {
             return self.queue(request);
         }
-        let (memory, args) = (self.memory, request.args());
-        match name {
-            "hello" => self.resp3 = args.get(1).is_some_and(|version| version == b"3"),
-            "select" => self.database = database_number(args[1])?,
-            "multi" => self.queued = Some(Ok(Vec::new())),
-            "watch" => self.watch(&args[1..]),
-            "unwatch" => self.watched = Vec::new(),
-            "flushall" => keyspace::flush(memory, None, &args)?,
-            "flushdb" => keyspace::flush(memory, Some(self.database), &args)?,
-            "dbsize" => return Ok(keyspace::size(memory, self.database)),
-            "randomkey" => return Ok(keyspace::random_key(memory, self.database)),
-            "keys" => return keyspace::list(memory, self.database, args[1]),
-            "scan" => return keyspace::scan(memory, self.database, &args),
+        let memory = self.memory;
+        let args = request.args();
+        match request.verb() {
+            Some(Verb::Hello) => self.resp3 = args.get(1).is_some_and(|version| version == b"3"),
+            Some(Verb::Select) => self.database = database_number(args[1])?,
+            Some(Verb::Multi) => self.queued = Some(Ok(Vec::new())),
+            Some(Verb::Watch) => self.watch(&args[1..]),
+            Some(Verb::Unwatch) => self.watched = Vec::new(),
+            Some(Verb::FlushAll) => keyspace::flush(memory, None, &args)?,
+            Some(Verb::FlushDb) => keyspace::flush(memory, Some(self.database), &args)?,
+            Some(Verb::DbSize) => return Ok(keyspace::size(memory, self.database)),
+            Some(Verb::RandomKey) => return Ok(keyspace::random_key(memory, self.database)),
+            Some(Verb::Keys) => return keyspace::list(memory, self.database, args[1]),
+            Some(Verb::Scan) => return keyspace::scan(memory, self.database, &args),
             _ => {
-                let (run, requests) = (commands::find(&request)?, std::iter::once(&request));
-                let watched = std::iter::empty();
-                return run(&mut commands::lock(memory, self.database, requests, watched), &args);
+                let requests = std::slice::from_ref(&request);
+                let mut database = commands::lock(memory, self.database, requests, &[]);
+                return commands::run(&mut database, &request, &args);
             }
         }
         Ok(Value::ok())
@@ -66,9 +65,9 @@ impl<'a> Session<'a> {
     }
 
     fn queue(&mut self, request: Request) -> Answer {
-        let run = commands::find(&request).map_err(|error| self.refuse(error))?;
+        commands::check(&request).map_err(|error| self.refuse(error))?;
         if let Some(Ok(queued)) = &mut self.queued {
-            queued.push((run, request));
+            queued.push(request);
         }
         Ok(Value::status("QUEUED"))
     }
@@ -88,19 +87,16 @@ impl<'a> Session<'a> {
             let reason = error.bytes().strip_prefix(b"-ERR").unwrap_or_default().trim_ascii();
             resp::error([b"EXECABORT Transaction discarded because of: ", reason].concat())
         })?;
-        let requests = queued.iter().map(|(_, request)| request);
-        let watched_keys = watched.iter().map(|(key, _)| key.clone());
-        let mut database = commands::lock(self.memory, self.database, requests, watched_keys);
-        let has_changed = |(key, version): &(StoredKey, _)| {
-            database.items.peek(key).map(|item| item.version) != *version
-        };
+        let mut database = commands::lock(self.memory, self.database, &queued, &watched);
+        let has_changed =
+            |(key, version): &Watch| database.items.peek(key).map(|item| item.version) != *version;
         if watched.iter().any(has_changed) {
             let aborted = resp::aborted(Dialect { database: 0, resp3: self.resp3 });
             return Ok(Value::Other(aborted.bytes().clone()));
         }
         let mut room = MAX_RESULTS;
-        let result = |(run, request): &(Handler, Request)| {
-            let result = run(&mut database, &request.args())?;
+        let result = |request: &Request| {
+            let result = commands::run(&mut database, request, &request.args())?;
             room = room.checked_sub(value_bytes(&result)).ok_or_else(|| {
                 resp::error("ERR the command ran, but the transaction's reply has no room for this")
             })?;

@@ -1,11 +1,11 @@
 //! The string commands.
 
-use cacheway_protocol::Reply;
-use cacheway_protocol::resp::{self, Value, is};
+use cacheway_protocol::resp::{self, Unit, Value, is};
+use cacheway_protocol::{Operation, Reply};
 
 use super::database::{Database, value_of};
-use super::expiry::{Unit, positive_time};
-use super::{Answer, count, integer, syntax_error};
+use super::expiry::positive_time;
+use super::{Answer, count, integer, operand, syntax_error};
 use crate::memory::items::{Item, NEVER};
 
 /// Redis prints a float with no more places than this.
@@ -24,7 +24,8 @@ struct Options<'a> {
 
 impl<'a> Options<'a> {
     /// An option may be repeated, but not contradicted.
-    fn read(mut args: &[&'a [u8]], is_set: bool) -> Result<Options<'a>, Reply> {
+    fn read(mut args: &[&'a [u8]], operation: Operation) -> Result<Options<'a>, Reply> {
+        let is_set = operation == Operation::Set;
         let mut options = Options::default();
         while let Some(&arg) = args.split_off_first() {
             let Options { must_exist, is_untimed, time, .. } = options;
@@ -38,7 +39,7 @@ impl<'a> Options<'a> {
                 && !is_untimed
                 && time.is_none_or(|(earlier, _)| earlier == unit)
             {
-                options.time = Some((unit, args.split_off_first().ok_or_else(syntax_error)?));
+                options.time = Some((unit, operand(&mut args)?));
             } else {
                 return Err(syntax_error());
             }
@@ -47,7 +48,7 @@ impl<'a> Options<'a> {
     }
 
     fn expires_at(&self, now: i64, command: &[u8]) -> Result<Option<i64>, Reply> {
-        self.time.map(|time| positive_time(time, now, command)).transpose()
+        self.time.map(|(unit, time)| positive_time(unit, time, now, command)).transpose()
     }
 }
 
@@ -60,7 +61,8 @@ pub(super) fn length(database: &mut Database, args: &[&[u8]]) -> Answer {
 }
 
 pub(super) fn get_range(database: &mut Database, args: &[&[u8]]) -> Answer {
-    let (start, end) = (integer(args[2])?, integer(args[3])?);
+    let start = integer(args[2])?;
+    let end = integer(args[3])?;
     let value = database.read(args[1]).map(|item| item.value).unwrap_or_default();
     let offset = |at: i64| if at < 0 { (value.len() as i64 + at).max(0) } else { at } as usize;
     let range = offset(start)..offset(end).saturating_add(1).min(value.len());
@@ -68,12 +70,8 @@ pub(super) fn get_range(database: &mut Database, args: &[&[u8]]) -> Answer {
     Ok(Value::Bulk(if is_empty { Default::default() } else { value.slice(range).into() }))
 }
 
-pub(super) fn get_and_delete(database: &mut Database, args: &[&[u8]]) -> Answer {
-    Ok(value_of(database.remove(args[1])))
-}
-
 pub(super) fn get_and_retime(database: &mut Database, args: &[&[u8]]) -> Answer {
-    let options = Options::read(&args[2..], false)?;
+    let options = Options::read(&args[2..], Operation::GetAndRetime)?;
     let Some(item) = database.read(args[1]) else { return Ok(Value::Nil) };
     let expires_at = options.expires_at(database.now(), args[0])?;
     let expires_at = expires_at.or(options.is_untimed.then_some(NEVER));
@@ -84,12 +82,12 @@ pub(super) fn get_and_retime(database: &mut Database, args: &[&[u8]]) -> Answer 
 }
 
 pub(super) fn set(database: &mut Database, args: &[&[u8]]) -> Answer {
-    let options = Options::read(&args[3..], true)?;
+    let options = Options::read(&args[3..], Operation::Set)?;
     let expires_at = options.expires_at(database.now(), args[0])?;
     let old = if args.len() > 3 { database.peek(args[1]) } else { None };
     let is_wanted = options.must_exist.is_none_or(|must_exist| must_exist == old.is_some());
     if is_wanted {
-        let kept = old.as_ref().filter(|_| options.is_untimed).map(|old| old.expires_at);
+        let kept = if options.is_untimed { old.as_ref().map(|old| old.expires_at) } else { None };
         database.put(args[1], Item::new(args[2], expires_at.or(kept).unwrap_or(NEVER)))?;
     }
     Ok(match (options.returns_old, is_wanted) {
@@ -100,16 +98,21 @@ pub(super) fn set(database: &mut Database, args: &[&[u8]]) -> Answer {
 }
 
 pub(super) fn set_expiring(database: &mut Database, args: &[&[u8]], unit: Unit) -> Answer {
-    let expires_at = positive_time((unit, args[2]), database.now(), args[0])?;
+    let expires_at = positive_time(unit, args[2], database.now(), args[0])?;
     database.put(args[1], Item::new(args[3], expires_at)).map(|()| Value::ok())
 }
 
 pub(super) fn set_many(database: &mut Database, args: &[&[u8]]) -> Answer {
     let pairs = args[1..].as_chunks().0;
-    let stored =
-        pairs.iter().try_for_each(|&[key, value]| database.put(key, Item::new(value, NEVER)));
-    // Half of the command must not stay, nor a value that it meant to replace.
-    stored.inspect_err(|_| pairs.iter().for_each(|[key, _]| drop(database.remove(key))))?;
+    for &[key, value] in pairs {
+        if let Err(refusal) = database.put(key, Item::new(value, NEVER)) {
+            // Half of the command must not stay, nor a value that it meant to replace.
+            for [key, _] in pairs {
+                database.remove(key);
+            }
+            return Err(refusal);
+        }
+    }
     Ok(Value::ok())
 }
 
