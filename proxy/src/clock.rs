@@ -1,17 +1,19 @@
 //! The time, read once for each batch of requests instead of once for each request.
+//!
+//! It is the runtime's, which is the system's except in a simulation.
 
 use std::cell::Cell;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use rustix::time::{ClockId, clock_gettime};
 
 thread_local! {
-    static RECENT: Cell<Instant> = Cell::new(Instant::now());
+    static RECENT: Cell<Instant> = Cell::new(tokio::time::Instant::now().into_std());
 }
 
 #[inline]
 pub fn now() -> Instant {
-    let now = Instant::now();
+    let now = tokio::time::Instant::now().into_std();
     RECENT.set(now);
     now
 }
@@ -20,6 +22,14 @@ pub fn now() -> Instant {
 #[inline]
 pub fn recent() -> Instant {
     RECENT.get()
+}
+
+pub fn unix_time() -> Duration {
+    #[cfg(feature = "simulation")]
+    if let Some(machine) = crate::machine::current() {
+        return machine.unix_time();
+    }
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
 }
 
 /// How much CPU time this thread has used.

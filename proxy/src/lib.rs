@@ -11,16 +11,28 @@ mod client;
 mod clock;
 mod control;
 mod counters;
+mod disk;
 mod hot_keys;
 mod invalidation;
 mod journal;
 mod logging;
+#[cfg(feature = "simulation")]
+mod machine;
 mod memory;
 mod net;
 mod state;
 mod sync;
 mod systemd;
+mod threads;
 mod worker;
+
+/// What the simulation needs to run a proxy. It is no stable interface.
+#[cfg(feature = "simulation")]
+pub mod simulation {
+    pub use crate::control::Proxy;
+    pub use crate::disk::Disk;
+    pub use crate::machine::{Machine, Task, run_on};
+}
 
 use std::process::ExitCode;
 

@@ -46,6 +46,10 @@ impl ConfigFile {
 
     /// Reads one byte more than a config may have, so that the loader can say so.
     pub fn read(&self) -> Result<Vec<u8>, String> {
+        #[cfg(feature = "simulation")]
+        if let Some(machine) = crate::machine::current() {
+            return Ok(machine.config());
+        }
         if let Some(built_in) = &self.built_in {
             return Ok(built_in.yaml().into_bytes());
         }

@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::until;
+use crate::clock;
 use crate::counters::sum;
 use crate::state::{EndpointState, Message, Shared};
 
@@ -24,7 +25,7 @@ fn has_new_clients(shared: &Shared) -> bool {
             .registry
             .clients()
             .last()
-            .is_some_and(|newest| newest.since.elapsed() < FIRST_REQUEST)
+            .is_some_and(|newest| clock::now() - newest.since < FIRST_REQUEST)
     })
 }
 

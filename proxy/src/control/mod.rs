@@ -6,6 +6,8 @@ mod config_file;
 mod drain;
 mod prepare;
 mod reload;
+#[cfg(feature = "simulation")]
+mod simulated;
 mod sockets;
 mod supervisors;
 mod watch;
@@ -19,11 +21,13 @@ use tokio::time::{sleep, timeout};
 
 pub use built_in::BuiltIn;
 pub use config_file::ConfigFile;
+#[cfg(feature = "simulation")]
+pub use simulated::Proxy;
 
 use self::reload::Reloader;
 use crate::backend::shared::NodeStatus;
 use crate::state::Shared;
-use crate::{systemd, worker};
+use crate::{systemd, threads};
 
 /// The longest that start-up waits for backlogs to be replayed and for clusters to be discovered.
 const WARM_UP: Duration = Duration::from_secs(1);
@@ -39,7 +43,7 @@ pub fn run(file: ConfigFile) -> Result<(), String> {
     if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
         tracing::warn!(%error, "can't raise the limit on open files");
     }
-    let runtime = worker::runtime().map_err(|error| format!("can't start: {error}"))?;
+    let runtime = threads::runtime().map_err(|error| format!("can't start: {error}"))?;
     let result = runtime.block_on(serve(file));
     runtime.shutdown_background();
     result
@@ -47,23 +51,16 @@ pub fn run(file: ConfigFile) -> Result<(), String> {
 
 async fn serve(file: ConfigFile) -> Result<(), String> {
     let listen = |kind| signal(kind).map_err(|error| format!("can't listen for signals: {error}"));
-    let (mut hangup, mut terminate, mut interrupt) = (
-        listen(SignalKind::hangup())?,
-        listen(SignalKind::terminate())?,
-        listen(SignalKind::interrupt())?,
-    );
+    let mut hangup = listen(SignalKind::hangup())?;
+    let mut terminate = listen(SignalKind::terminate())?;
+    let mut interrupt = listen(SignalKind::interrupt())?;
     // With a handler, a limit on file size fails the journal's write instead of ending the process.
     let _file_too_large = listen(SignalKind::from_raw(libc::SIGXFSZ))?;
     let (reload_requests, mut requests) = mpsc::channel(16);
     let mut changes = watch::FileWatch::new(file.path());
     let mut reloader = Reloader::start(file, reload_requests).await?;
-    let shared = reloader.shared.clone();
     systemd::warn_of_unused_sockets();
-
-    let _ = timeout(WARM_UP, until(|| is_settled(&shared))).await;
-    reloader.start_serving();
-    shared.is_ready.store(true, Relaxed);
-    tracing::info!(workers = shared.workers.len(), "ready");
+    become_ready(&mut reloader).await;
     reloader.greet();
     systemd::notify_ready();
     loop {
@@ -81,20 +78,35 @@ async fn serve(file: ConfigFile) -> Result<(), String> {
         }
     }
 
-    let drain_timeout = shared.current.load().config.drain_timeout.0;
-    shared.is_ready.store(false, Relaxed);
+    let drain_timeout = reloader.shared.current.load().config.drain_timeout.0;
     systemd::notify_stopping(drain_timeout.saturating_add(LAST_SYNC));
-    tracing::info!("draining");
     drop(requests);
-    reloader.stop_accepting();
-    tokio::select! {
-        () = drain::run(&shared) => {}
-        () = sleep(drain_timeout) => tracing::warn!("drain_timeout has passed; closing the remaining clients"),
-        _ = interrupt.recv() => {}
-    }
-    shared.journal.close();
-    tracing::info!("stopped");
+    stop(&mut reloader, interrupt.recv()).await;
     Ok(())
+}
+
+async fn become_ready(reloader: &mut Reloader) {
+    let _ = timeout(WARM_UP, until(|| is_settled(&reloader.shared))).await;
+    reloader.start_serving();
+    reloader.shared.is_ready.store(true, Relaxed);
+    tracing::info!(workers = reloader.shared.workers.len(), "ready");
+}
+
+/// Drains until the clients are gone, the time is up or `interrupt` completes.
+async fn stop(reloader: &mut Reloader, interrupt: impl Future<Output = Option<()>>) {
+    reloader.shared.is_ready.store(false, Relaxed);
+    tracing::info!("draining");
+    reloader.stop_accepting();
+    let shared = &reloader.shared;
+    let drain_timeout = shared.current.load().config.drain_timeout.0;
+    tokio::select! {
+        biased;
+        () = drain::run(shared) => {}
+        () = sleep(drain_timeout) => tracing::warn!("drain_timeout has passed; closing the remaining clients"),
+        _ = interrupt => {}
+    }
+    shared.journal.close().await;
+    tracing::info!("stopped");
 }
 
 async fn until(condition: impl Fn() -> bool) {

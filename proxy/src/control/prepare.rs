@@ -5,11 +5,11 @@ use std::sync::Arc;
 use cacheway_routing::config::{Config, Discovery, Loaded, Members};
 use cacheway_routing::tree::Lasting;
 use futures_util::future::join_all;
-use tokio::task::spawn_blocking;
 use xxhash_rust::xxh3::Xxh3;
 
 use super::ConfigFile;
 use crate::net::{Dialer, Tls};
+use crate::threads;
 
 /// What a config takes from outside its file, which can change while the file doesn't.
 #[derive(Clone, Default, PartialEq)]
@@ -74,7 +74,7 @@ pub async fn prepare(
     // A large file takes long enough to hold up new clients and probes.
     let load = async |members: Members| {
         let (file, bytes, lasting) = (file.clone(), bytes.to_vec(), lasting.clone());
-        spawn_blocking(move || file.load(&bytes, &lasting, &members))
+        threads::run_blocking(move || file.load(&bytes, &lasting, &members))
             .await
             .map_err(|error| error.to_string())?
     };

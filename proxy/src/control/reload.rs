@@ -2,7 +2,7 @@
 
 use std::io::Write;
 use std::sync::Arc;
-use std::time::{Instant, SystemTime};
+use std::time::SystemTime;
 
 use arc_swap::ArcSwap;
 use cacheway_routing::tree::Lasting;
@@ -18,7 +18,7 @@ use crate::journal::Journal;
 use crate::net::Dialer;
 use crate::state::{Generation, Message, ReloadRequest, Shared, WorkerHandle};
 use crate::sync::lock;
-use crate::{invalidation, worker};
+use crate::{clock, invalidation, worker};
 
 pub struct Reloader {
     pub shared: Arc<Shared>,
@@ -77,7 +77,7 @@ impl Reloader {
             hot_keys: Arc::default(),
             dialer,
             budget: Default::default(),
-            started: Instant::now(),
+            started: clock::now(),
             is_ready: false.into(),
             reloads: Default::default(),
             reload_requests,

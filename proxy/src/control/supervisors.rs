@@ -1,7 +1,6 @@
 //! Keeping a supervisor running for each shard of the current config.
 
-use std::collections::HashMap;
-
+use indexmap::IndexMap;
 use tokio::task::spawn_local;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -10,7 +9,7 @@ use crate::backend::supervise::supervise;
 use crate::state::{EndpointState, Generation};
 
 #[derive(Default)]
-pub struct Supervisors(HashMap<BackendId, AbortOnDropHandle<()>>);
+pub struct Supervisors(IndexMap<BackendId, AbortOnDropHandle<()>>);
 
 impl Supervisors {
     /// Gives each shard its first pool's settings and a supervisor, and ends those of shards that
@@ -21,7 +20,7 @@ impl Supervisors {
             self.0.entry(backend.id.clone()).or_insert_with(|| {
                 backend.context.pool.store(endpoint.pool.clone());
                 backend.context.health_changed.notify_waiters();
-                old.remove(&backend.id).unwrap_or_else(|| {
+                old.swap_remove(&backend.id).unwrap_or_else(|| {
                     let writes = generation.tree.writes().clone();
                     AbortOnDropHandle::new(spawn_local(supervise(backend.clone(), writes)))
                 })

@@ -119,7 +119,7 @@ impl Backlog {
     /// How long the oldest key has been pending. This looks at every key.
     pub fn oldest(&self) -> Option<std::time::Duration> {
         self.read(|ledger| ledger.pending.values().map(|pending| pending.since).min())
-            .map(|since| since.elapsed())
+            .map(|since| crate::clock::now() - since)
     }
 
     pub fn pending_keys(&self) -> Vec<StoredKey> {

@@ -1,12 +1,12 @@
-//! The journal's file: owning it, loading it, appending to it and replacing it.
+//! The journal's file: loading it, appending to it and replacing it, each safe against a crash.
 
-use std::fs::{self, DirBuilder, File, TryLockError};
-use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::fs::TryLockError;
+use std::io;
 use std::path::{Path, PathBuf};
 
 use super::format::{self, Unreadable};
 use super::state::State;
+use crate::disk::{self, Disk};
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
@@ -22,44 +22,36 @@ pub enum OpenError {
 }
 
 pub struct JournalFile {
-    path: PathBuf,
-    /// Kept open, so that running out of descriptors doesn't stop appends.
-    file: File,
-    folder: File,
+    disk: Box<dyn Disk>,
     len: usize,
-    /// A file of its own, since compaction replaces the journal.
-    _ownership: File,
 }
 
 impl JournalFile {
     pub fn open(folder: &Path, state: &mut State) -> Result<JournalFile, OpenError> {
         let failed = |error| OpenError::Io(folder.into(), error);
-        DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(failed)?;
-        let ownership = create(&folder.join("lock")).map_err(failed)?;
-        ownership.try_lock().map_err(|error| match error {
+        let disk = disk::open(folder).map_err(|error| match error {
             TryLockError::WouldBlock => OpenError::Taken(folder.into()),
             TryLockError::Error(error) => failed(error),
         })?;
-
-        let (path, folder) = (folder.join("journal"), File::open(folder).map_err(failed)?);
-        let bytes = match fs::read(&path) {
+        let mut file = JournalFile { disk, len: 0 };
+        let bytes = match file.disk.read() {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                write_new(&path, &folder, &format::file_header()).map(|_| format::file_header())
+                file.replace(&format::file_header()).map_err(failed)?;
+                return Ok(file);
             }
-            read => read,
+            read => read.map_err(failed)?,
         };
-        let bytes = bytes.map_err(failed)?;
-        let torn = format::read(&bytes, |name, record| state.restore(name, record));
-        let len = bytes.len() - torn.map_err(|error| OpenError::Unreadable(path.clone(), error))?;
-        let file = File::options().append(true).open(&path).map_err(failed)?;
-        if len < bytes.len() {
+        let torn = format::read(&bytes, |name, record| state.restore(name, record))
+            .map_err(|error| OpenError::Unreadable(folder.join("journal"), error))?;
+        file.len = bytes.len() - torn;
+        if torn > 0 {
             tracing::warn!(
-                bytes = bytes.len() - len,
+                bytes = torn,
                 "dropped the journal's torn tail, which no client was told of"
             );
-            file.set_len(len as u64).map_err(failed)?;
+            file.disk.truncate(file.len).map_err(failed)?;
         }
-        Ok(JournalFile { path, file, folder, len, _ownership: ownership })
+        Ok(file)
     }
 
     pub fn len(&self) -> usize {
@@ -68,31 +60,25 @@ impl JournalFile {
 
     pub fn append(&mut self, records: &[u8]) -> io::Result<()> {
         self.len += records.len();
-        self.file.write_all(records)?;
-        self.file.sync_data()
+        self.disk.append(records)?;
+        self.disk.sync()
     }
 
+    /// After a crash, the file has either its old content or all of the new.
     pub fn replace(&mut self, content: &[u8]) -> io::Result<()> {
-        self.file = write_new(&self.path, &self.folder, content)?;
+        let disk = &mut self.disk;
+        disk.write_draft(content)
+            .and_then(|()| disk.sync_draft())
+            .and_then(|()| disk.rename_draft())
+            .inspect_err(|_| disk.discard_draft())?;
         self.len = content.len();
-        Ok(())
+        disk.sync_folder()
     }
-}
 
-/// After a crash, `path` has either its old content or all of the new.
-fn write_new(path: &Path, folder: &File, content: &[u8]) -> io::Result<File> {
-    let draft = path.with_extension("new");
-    let mut file = create(&draft)?;
-    let written = file
-        .write_all(content)
-        .and_then(|()| file.sync_all())
-        .and_then(|()| fs::rename(&draft, path));
-    written.inspect_err(|_| drop(fs::remove_file(&draft)))?;
-    folder.sync_all()?;
-    Ok(file)
-}
-
-/// Keys can be private, so only this user may read them.
-fn create(path: &Path) -> io::Result<File> {
-    File::options().write(true).create(true).truncate(true).mode(0o600).open(path)
+    /// Completes when the disk has done all that it was asked.
+    pub async fn settled(&self) {
+        if let Some(done) = self.disk.busy_until() {
+            tokio::time::sleep_until(done).await;
+        }
+    }
 }

@@ -99,7 +99,7 @@ fn release(state: &mut State, name: &str, key: &StoredKey, is_over: impl Fn(&Hol
     holds.retain(|hold| !is_over(hold));
     let needs_record = was_durable && !is_durable(holds);
     if holds.is_empty() {
-        all_holds.remove(key);
+        all_holds.swap_remove(key);
     }
     // The flush may be under way, and the write have landed just after it.
     if state.ledger(name).flush.is_some() {

@@ -11,46 +11,32 @@ mod keys;
 mod state;
 #[cfg(test)]
 mod tests;
+mod writer;
 
 use std::path::Path;
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
-use std::thread::JoinHandle;
-use std::time::Duration;
+use std::sync::{Arc, Mutex, MutexGuard};
 
-use tokio::sync::watch;
+use tokio::sync::Notify;
 
 pub use backlog::{Backlog, Obstacle, Summary};
 pub use file::OpenError;
 pub use holds::LateWrite;
 pub use keys::{StoredKey, StoredKeys, key_of, stored_key};
-pub use state::{Flush, unix_time};
+pub use state::Flush;
+pub use writer::Progress;
+
+pub use crate::clock::unix_time;
 
 use crate::sync::lock;
+use crate::threads;
 use file::JournalFile;
 use state::State;
 
-/// How often a disk that has failed is tried again.
-const RETRY_EVERY: Duration = Duration::from_millis(250);
-
-/// The file is rewritten when it is this much larger than twice the state.
-const COMPACTION_SLACK: usize = 4 << 20;
-
 pub struct Journal {
     state: Mutex<State>,
-    has_work: Condvar,
-    progress: watch::Sender<Progress>,
-    writer: Mutex<Option<JoinHandle<()>>>,
-}
-
-/// How far the writer has got.
-#[derive(Clone, Debug, Default)]
-pub struct Progress {
-    on_disk: u64,
-    pub file_size: usize,
-    pub syncs: u64,
-    pub failures: u64,
-    /// Why the last write failed, until one succeeds.
-    pub error: Option<String>,
+    has_work: Notify,
+    progress: Mutex<Progress>,
+    has_progressed: Notify,
 }
 
 /// Records that have been queued for the disk.
@@ -63,11 +49,15 @@ pub struct Commit {
 impl Commit {
     /// Fails with the disk's error.
     pub async fn on_disk(self) -> Result<(), String> {
-        let mut progress = self.journal.progress.subscribe();
-        let is_decided =
-            |progress: &Progress| progress.on_disk >= self.sequence || progress.error.is_some();
-        let progress = progress.wait_for(is_decided).await.map_err(|error| error.to_string())?;
-        progress.error.clone().filter(|_| progress.on_disk < self.sequence).map_or(Ok(()), Err)
+        let is_written = |progress: &Progress| progress.on_disk >= self.sequence;
+        let progress = self
+            .journal
+            .wait_for(|progress| is_written(progress) || progress.error.is_some())
+            .await;
+        match progress.error {
+            Some(ref error) if !is_written(&progress) => Err(error.clone()),
+            _ => Ok(()),
+        }
     }
 }
 
@@ -88,15 +78,12 @@ impl Journal {
         let file_size = file.as_ref().map_or(0, JournalFile::len);
         let journal = Arc::new(Journal {
             state: Mutex::new(state),
-            has_work: Condvar::new(),
-            progress: watch::Sender::new(Progress { file_size, ..Progress::default() }),
-            writer: Mutex::new(None),
+            has_work: Notify::new(),
+            progress: Mutex::new(Progress { file_size, ..Progress::default() }),
+            has_progressed: Notify::new(),
         });
         let shared = journal.clone();
-        let writer = std::thread::Builder::new()
-            .name("journal".into())
-            .spawn(move || shared.write_until_closed(file));
-        *lock(&journal.writer) = Some(writer?);
+        threads::spawn("journal".into(), async move || writer::run(&shared, file).await)?;
         Ok(journal)
     }
 
@@ -133,14 +120,25 @@ impl Journal {
     }
 
     pub fn progress(&self) -> Progress {
-        self.progress.borrow().clone()
+        lock(&self.progress).clone()
     }
 
     /// Writes what is queued, and gives up the file.
-    pub fn close(&self) {
+    pub async fn close(&self) {
         self.state().is_closing = true;
         self.has_work.notify_one();
-        let _ = lock(&self.writer).take().map(JoinHandle::join);
+        self.wait_for(|progress| progress.is_closed).await;
+    }
+
+    async fn wait_for(&self, is_enough: impl Fn(&Progress) -> bool) -> Progress {
+        loop {
+            let has_progressed = self.has_progressed.notified();
+            let progress = self.progress();
+            if is_enough(&progress) {
+                return progress;
+            }
+            has_progressed.await;
+        }
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -152,56 +150,5 @@ impl Journal {
             self.has_work.notify_one();
         }
         Commit { journal: self.clone(), sequence: state.sequence }
-    }
-
-    fn write_until_closed(&self, mut file: Option<JournalFile>) {
-        // After a failed write or fsync nothing is known of the file's end, so it is written anew.
-        let mut has_failed = false;
-        loop {
-            let is_idle =
-                |state: &mut State| state.unwritten.is_empty() && !state.is_closing && !has_failed;
-            let mut state = self
-                .has_work
-                .wait_while(self.state(), is_idle)
-                .unwrap_or_else(PoisonError::into_inner);
-            let (records, sequence, is_closing) =
-                (std::mem::take(&mut state.unwritten), state.sequence, state.is_closing);
-            let Some(file) = &mut file else {
-                self.progress.send_modify(|progress| progress.on_disk = sequence);
-                if is_closing { return } else { continue }
-            };
-            let is_bloated =
-                file.len() + records.len() > 2 * state.file_size_bound() + COMPACTION_SLACK;
-            let has_gap = std::mem::take(&mut state.has_gap);
-            let snapshot = (has_failed || is_bloated || has_gap).then(|| state.snapshot());
-            drop(state);
-
-            let result = match snapshot {
-                Some(snapshot) => file.replace(&snapshot),
-                None => file.append(&records),
-            };
-            match &result {
-                Ok(()) if has_failed => tracing::info!("the journal can be written again"),
-                Err(error) if !has_failed => {
-                    tracing::error!(%error, "can't write the journal; deletes that a server doesn't confirm now fail");
-                }
-                _ => {}
-            }
-            has_failed = result.is_err();
-            self.progress.send_modify(|progress| {
-                progress.error = result.err().map(|error| error.to_string());
-                progress.failures += u64::from(has_failed);
-                if !has_failed {
-                    (progress.on_disk, progress.file_size, progress.syncs) =
-                        (sequence, file.len(), progress.syncs + 1);
-                }
-            });
-            if is_closing {
-                return;
-            }
-            if has_failed {
-                std::thread::sleep(RETRY_EVERY);
-            }
-        }
     }
 }

@@ -1,15 +1,15 @@
 //! What the journal says now: the sum of its records, and what is kept only in memory.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant};
 
 use indexmap::IndexMap;
 use tokio::sync::Notify;
 
 use super::StoredKey;
 use super::format::{self, Record};
+use crate::clock::{self, unix_time};
 
 /// What a pending key is taken to cost besides its own bytes.
 const KEY_OVERHEAD: usize = 100;
@@ -35,9 +35,9 @@ pub struct State {
 #[derive(Default)]
 pub struct Ledger {
     pub signals: Arc<Signals>,
-    pub pending: HashMap<StoredKey, Pending>,
+    pub pending: IndexMap<StoredKey, Pending>,
     pub bytes: usize,
-    pub holds: HashMap<StoredKey, Vec<Hold>>,
+    pub holds: IndexMap<StoredKey, Vec<Hold>>,
     pub flush: Option<Flush>,
 }
 
@@ -85,7 +85,7 @@ pub enum Flush {
 impl Ledger {
     pub fn insert(&mut self, key: &[u8], sequence: u64) {
         let waiting = self.pending.get(key).filter(|pending| pending.stage == Stage::Waiting);
-        let since = waiting.map_or_else(Instant::now, |pending| pending.since);
+        let since = waiting.map_or_else(clock::now, |pending| pending.since);
         if self
             .pending
             .insert(key.into(), Pending { sequence, since, stage: Stage::Waiting })
@@ -96,14 +96,14 @@ impl Ledger {
     }
 
     pub fn remove(&mut self, key: &[u8]) {
-        if self.pending.remove(key).is_some() {
+        if self.pending.swap_remove(key).is_some() {
             self.bytes -= key.len() + KEY_OVERHEAD;
         }
     }
 
     /// A flush makes every pending delete needless.
     pub fn require_flush(&mut self, reason: Flush) {
-        (self.pending, self.bytes) = (HashMap::new(), 0);
+        (self.pending, self.bytes) = (IndexMap::new(), 0);
         self.flush = self.flush.max(Some(reason));
     }
 
@@ -130,6 +130,10 @@ impl State {
             .get_index_of(name)
             .unwrap_or_else(|| self.ledgers.insert_full(name.to_owned(), Ledger::default()).0);
         &mut self.ledgers[index]
+    }
+
+    pub fn has_no_work(&self) -> bool {
+        self.unwritten.is_empty() && !self.is_closing
     }
 
     /// Queues a record for the disk, and returns its sequence number.
@@ -197,10 +201,10 @@ impl State {
                     .min(Duration::from_secs(3600));
                 ledger.holds.insert(
                     key.into(),
-                    vec![Hold { sequence: 0, until: Instant::now() + left, is_durable: true }],
+                    vec![Hold { sequence: 0, until: clock::now() + left, is_durable: true }],
                 );
             }
-            Record::Released(key) => drop(ledger.holds.remove(key)),
+            Record::Released(key) => drop(ledger.holds.swap_remove(key)),
             Record::Overflowed => ledger.require_flush(Flush::Overflowed),
             Record::FlushOwed => ledger.require_flush(Flush::Owed),
             Record::Flushed => ledger.flush = None,
@@ -230,10 +234,6 @@ impl State {
     }
 }
 
-pub fn unix_time() -> Duration {
-    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
-}
-
 pub fn unix_millis(moment: Instant) -> u64 {
-    (unix_time() + moment.saturating_duration_since(Instant::now())).as_millis() as u64
+    (unix_time() + moment.saturating_duration_since(clock::now())).as_millis() as u64
 }

@@ -1,7 +1,8 @@
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use cacheway_protocol::{Key, Protocol};
 
+use super::writer::COMPACTION_SLACK;
 use super::*;
 
 const SERVER: &str = "10.0.0.1:11211";
@@ -28,7 +29,7 @@ async fn pending_and_held_keys_outlast_a_restart_and_replayed_ones_do_not() {
     backlog.hold(keys("held"), Instant::now() + Duration::from_secs(60), true);
     backlog.hold(keys("answered"), Instant::now() + Duration::from_secs(60), true).answered(false);
     backlog.add(&keys("pending")).on_disk().await.unwrap();
-    journal.close();
+    journal.close().await;
 
     let (_, backlog) = open(folder.path());
     let obstacles =
@@ -80,7 +81,7 @@ async fn the_file_stays_small_however_many_keys_have_passed() {
         replay(&backlog).await;
         assert!(journal.progress().file_size < COMPACTION_SLACK + (1 << 20));
     }
-    journal.close();
+    journal.close().await;
     let (journal, backlog) = open(folder.path());
     assert!(!backlog.is_busy());
     assert_eq!(journal.backlog("other").summary().pending, 1);
@@ -93,7 +94,7 @@ async fn overflow_costs_the_largest_backlog_and_outlasts_a_restart() {
     journal.reconfigure(1000);
     (0..8).for_each(|index| drop(backlog.add(&keys(&index.to_string()))));
     (0..2).for_each(|index| drop(journal.backlog("small").add(&keys(&index.to_string()))));
-    journal.close();
+    journal.close().await;
 
     let (journal, backlog) = open(folder.path());
     assert_eq!(backlog.obstacle(&keys("any")), Some(Obstacle::NeedsFlush));
@@ -102,17 +103,17 @@ async fn overflow_costs_the_largest_backlog_and_outlasts_a_restart() {
     assert!(!backlog.is_busy());
 }
 
-#[test]
-fn a_journal_has_one_owner_at_a_time() {
+#[tokio::test]
+async fn a_journal_has_one_owner_at_a_time() {
     let folder = tempfile::tempdir().unwrap();
     let (first, _) = open(folder.path());
     assert!(matches!(Journal::open(folder.path(), 1), Err(OpenError::Taken(_))));
-    first.close();
+    first.close().await;
     assert!(Journal::open(folder.path(), 1).is_ok());
 }
 
-#[test]
-fn a_flush_does_not_cover_a_write_that_may_land_after_it() {
+#[tokio::test]
+async fn a_flush_does_not_cover_a_write_that_may_land_after_it() {
     let folder = tempfile::tempdir().unwrap();
     let (journal, backlog) = open(folder.path());
     let hold = |name| backlog.hold(keys(name), Instant::now() + Duration::from_secs(60), true);
@@ -121,7 +122,7 @@ fn a_flush_does_not_cover_a_write_that_may_land_after_it() {
     backlog.owe_flush();
     during.answered(false);
     backlog.flushed();
-    journal.close();
+    journal.close().await;
 
     let (_, backlog) = open(folder.path());
     let obstacles = ["before", "during", "after"].map(|name| backlog.obstacle(&keys(name)));
@@ -135,20 +136,23 @@ async fn records_do_not_pile_up_until_a_timer() {
     // After this the writer is asleep.
     backlog.add(&keys("first")).on_disk().await.unwrap();
     (0..2000).for_each(|_| backlog.add_lazily(&keys(&"k".repeat(1000))));
-    let mut progress = journal.progress.subscribe();
-    let written = progress.wait_for(|progress| progress.file_size > 1 << 20);
+    let written = journal.wait_for(|progress| progress.file_size > 1 << 20);
     assert!(tokio::time::timeout(Duration::from_secs(30), written).await.is_ok());
 }
 
-#[test]
-fn a_writer_that_is_held_up_gets_a_bounded_queue_and_loses_nothing() {
+#[tokio::test]
+async fn a_writer_that_is_held_up_gets_a_bounded_queue_and_loses_nothing() {
     let folder = tempfile::tempdir().unwrap();
     let (journal, _) = open(folder.path());
-    let (mut state, long) = (journal.state(), stored_key(0, &[b'k'; 1 << 20]));
-    state.owe_delete(SERVER, &stored_key(0, b"first"));
-    (0..=state::MAX_UNWRITTEN >> 20).for_each(|_| state.owe_delete(SERVER, &long));
-    assert!(state.unwritten.len() < state::MAX_UNWRITTEN);
-    drop(state);
-    journal.close();
+    let long = stored_key(0, &[b'k'; 1 << 20]);
+    {
+        let mut state = journal.state();
+        state.owe_delete(SERVER, &stored_key(0, b"first"));
+        for _ in 0..=state::MAX_UNWRITTEN >> 20 {
+            state.owe_delete(SERVER, &long);
+        }
+        assert!(state.unwritten.len() < state::MAX_UNWRITTEN);
+    }
+    journal.close().await;
     assert_eq!(open(folder.path()).1.summary().pending, 2);
 }

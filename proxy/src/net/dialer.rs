@@ -18,6 +18,10 @@ pub struct Dialer {
 
 impl Dialer {
     pub async fn connect(&self, address: &Address, pool: &Pool) -> io::Result<Stream> {
+        #[cfg(feature = "simulation")]
+        if let Some(machine) = crate::machine::current() {
+            return machine.connect(&address.to_string()).await.map(Stream::Memory);
+        }
         let (stream, host) = match address {
             Address::Tcp { host, port } => {
                 let stream = match address.ip() {

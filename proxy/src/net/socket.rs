@@ -25,17 +25,25 @@ pub enum Socket {
     Tcp(TcpListener),
     /// With the file to remove afterwards, unless that is systemd's.
     Unix(UnixListener, Option<PathBuf>),
+    #[cfg(feature = "simulation")]
+    Simulated(tokio::sync::Mutex<tokio::sync::mpsc::UnboundedReceiver<tokio::io::DuplexStream>>),
 }
 
 /// A connection that belongs to no thread's runtime yet.
 pub enum Accepted {
     Tcp(std::net::TcpStream, SocketAddr),
     Unix(unix::UnixStream),
+    #[cfg(feature = "simulation")]
+    Simulated(tokio::io::DuplexStream),
 }
 
 impl Socket {
     /// Takes the socket that systemd has passed for `address`, or else opens one.
     pub async fn bind(address: &Address) -> io::Result<Socket> {
+        #[cfg(feature = "simulation")]
+        if let Some(machine) = crate::machine::current() {
+            return Ok(Socket::Simulated(machine.listen().into()));
+        }
         match address {
             Address::Unix(path) => bind_unix(path),
             Address::Memory(_) => Err(io::ErrorKind::Unsupported.into()),
@@ -64,6 +72,11 @@ impl Socket {
                     .await
                     .and_then(|(stream, _)| stream.into_std())
                     .map(Accepted::Unix),
+                #[cfg(feature = "simulation")]
+                Socket::Simulated(clients) => {
+                    let client = clients.lock().await.recv().await;
+                    client.map(Accepted::Simulated).ok_or(io::ErrorKind::NotConnected.into())
+                }
             };
             match accepted {
                 Ok(accepted) => return accepted,
@@ -131,6 +144,8 @@ impl Accepted {
         match self {
             Accepted::Tcp(stream, _) => refuse(stream, message),
             Accepted::Unix(stream) => refuse(stream, message),
+            #[cfg(feature = "simulation")]
+            Accepted::Simulated(_) => {}
         }
     }
 
@@ -139,6 +154,8 @@ impl Accepted {
         match self {
             Accepted::Tcp(stream, _) => Stream::tcp(TcpStream::from_std(stream)?, CLIENT_KEEPALIVE),
             Accepted::Unix(stream) => UnixStream::from_std(stream).map(Stream::Unix),
+            #[cfg(feature = "simulation")]
+            Accepted::Simulated(pipe) => Ok(Stream::Memory(pipe)),
         }
     }
 }

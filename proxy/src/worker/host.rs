@@ -52,7 +52,7 @@ impl Host for WorkerHost {
     }
 
     fn unix_time(&self) -> Duration {
-        journal::unix_time()
+        clock::unix_time()
     }
 
     fn sleep(&self, time: Duration) -> LocalBoxFuture<'static, ()> {

@@ -3,12 +3,12 @@
 mod host;
 mod invalidate;
 
-use std::collections::HashMap;
 use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use cacheway_routing::tree::{Marker, Router, ServerId};
+use indexmap::IndexMap;
 use tokio::sync::mpsc;
 
 use self::host::WorkerHost;
@@ -16,21 +16,11 @@ use crate::backend::worker::{BackendClients, Batcher, PoolMember};
 use crate::client::{self, FlushTimer, ListenerSettings, WorkerListener};
 use crate::hot_keys::Sampler;
 use crate::state::{ClientRegistry, EndpointState, Generation, Message, Shared, WorkerHandle};
-
-/// How many tasks run between two looks at the sockets. All that are ready should run first, so
-/// that their requests share one write.
-const EVENT_INTERVAL: u32 = 1024;
+use crate::threads;
 
 pub fn channel() -> (WorkerHandle, mpsc::UnboundedReceiver<Message>) {
     let (inbox, messages) = mpsc::unbounded_channel();
     (WorkerHandle { inbox, clients: Arc::default() }, messages)
-}
-
-pub fn runtime() -> io::Result<tokio::runtime::LocalRuntime> {
-    tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .event_interval(EVENT_INTERVAL)
-        .build_local(Default::default())
 }
 
 /// Returns once the worker runs.
@@ -39,7 +29,6 @@ pub fn spawn(
     shared: Arc<Shared>,
     mut messages: mpsc::UnboundedReceiver<Message>,
 ) -> io::Result<()> {
-    let (started, has_started) = std::sync::mpsc::channel();
     let work = async move || {
         let batcher = Rc::<Batcher>::default();
         let mut worker = Worker {
@@ -49,7 +38,7 @@ pub fn spawn(
             backend_clients: BackendClients::new(index, batcher.clone()),
             batcher,
             flush_timer: Rc::default(),
-            listeners: HashMap::new(),
+            listeners: IndexMap::new(),
             current: None,
         };
         tokio::task::spawn_local(worker.flush_timer.clone().run());
@@ -66,14 +55,7 @@ pub fn spawn(
             worker.handle(message);
         }
     };
-    std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || match runtime() {
-        Ok(runtime) => {
-            let _ = started.send(Ok(()));
-            runtime.block_on(work());
-        }
-        Err(error) => drop(started.send(Err(error))),
-    })?;
-    has_started.recv().map_err(io::Error::other)?
+    threads::spawn(format!("worker-{index}"), work)
 }
 
 struct Worker {
@@ -83,7 +65,7 @@ struct Worker {
     batcher: Rc<Batcher>,
     marker: Rc<Marker>,
     flush_timer: Rc<FlushTimer>,
-    listeners: HashMap<*const ClientRegistry, Rc<WorkerListener>>,
+    listeners: IndexMap<*const ClientRegistry, Rc<WorkerListener>>,
     current: Option<(Router, Arc<Generation>)>,
 }
 
@@ -164,7 +146,7 @@ impl Worker {
                 shadows: members(&listener.shadows),
             };
             let registry = Arc::as_ptr(&listener.registry);
-            let local = match old.remove(&registry) {
+            let local = match old.swap_remove(&registry) {
                 Some(local) => {
                     local.set_settings(settings);
                     local

@@ -1,0 +1,43 @@
+//! The control thread of a simulated proxy, which takes calls in place of signals.
+
+use tokio::sync::mpsc;
+
+use super::ConfigFile;
+use super::reload::Reloader;
+
+/// Its methods must run on a [`Machine`](crate::machine::Machine).
+pub struct Proxy(Reloader);
+
+impl Proxy {
+    pub async fn start() -> Result<Proxy, String> {
+        let file = ConfigFile::new("/simulated.yaml".into());
+        let mut reloader = Reloader::start(file, mpsc::channel(1).0).await?;
+        super::become_ready(&mut reloader).await;
+        Ok(Proxy(reloader))
+    }
+
+    pub async fn reload(&mut self) -> Result<(), String> {
+        self.0.reload().await.map(drop)
+    }
+
+    pub async fn stop(mut self) {
+        super::stop(&mut self.0, std::future::pending()).await;
+    }
+
+    /// The servers that aren't up, the backlogs that aren't empty, and the disk's error.
+    pub fn troubles(&self) -> Vec<String> {
+        let shared = &self.0.shared;
+        let mut troubles = Vec::from_iter(shared.journal.progress().error);
+        for endpoint in &shared.current.load().endpoints {
+            for node in endpoint.backend.topology().nodes().iter().filter(|node| !node.is_up()) {
+                troubles.push(format!("{} is {}", node.address, node.status().name()));
+            }
+        }
+        for (name, backlog) in shared.journal.summaries() {
+            if backlog.pending + backlog.held > 0 || backlog.flush.is_some() {
+                troubles.push(format!("{name} has {backlog:?}"));
+            }
+        }
+        troubles
+    }
+}
