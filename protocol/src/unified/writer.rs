@@ -14,6 +14,12 @@ const STAGING_LIMIT: usize = 4 * 1024 * 1024;
 pub struct BrokenReply;
 
 /// Turns outcomes, given in the order of their requests, into the bytes that one server would send.
+///
+/// | State, within a split command | Fields | A part's reply | A part's error |
+/// |---|---|---|---|
+/// | Staging | None set | Is held back until the last part, or `STAGING_LIMIT` | Is kept as `error` |
+/// | Failed | `error` | Is dropped. After the last part, the error is the whole reply | Is dropped |
+/// | Streaming | `streaming` | Is written at once | Is a [`BrokenReply`] |
 #[derive(Debug, Default)]
 pub struct ReplyWriter {
     staged: Output,

@@ -34,7 +34,7 @@ use crate::sync::lock;
 /// | State | Holds while | Runs | Any other command |
 /// |---|---|---|---|
 /// | Only listening | A RESP2 client has subscriptions | Changes to them, `PING`, `QUIT`, `RESET` | Is refused |
-/// | In a transaction | [`Transaction`] is open | `MULTI`, `EXEC`, `DISCARD`, `WATCH`, `QUIT`, `RESET` | Is queued or refused |
+/// | In a transaction | `transaction` is open | `MULTI`, `EXEC`, `DISCARD`, `WATCH`, `QUIT`, `RESET` | Is queued or refused |
 /// | Plain | Otherwise | Every command | |
 pub struct RedisSession {
     listener: Rc<WorkerListener>,
