@@ -6,9 +6,11 @@
 //! This crate is a part of the `cacheway` binary, not a library with a stable interface.
 
 pub mod config;
+pub mod consistency;
 pub mod import;
 mod placement;
 mod routes;
+mod settings;
 pub mod store;
 pub mod tree;
 mod yaml;

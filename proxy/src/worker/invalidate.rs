@@ -22,7 +22,9 @@ pub fn start(job: Job, router: &Router, config: &Config) {
             })
         }
         #[cfg(feature = "kafka")]
-        EntryPoint::Source(name) => tree.inlet(name).map(|inlet| (inlet.protocol, inlet.route)),
+        EntryPoint::Source(name) => {
+            tree.source_route(name).map(|source| (source.protocol, source.route))
+        }
     };
     let Some((protocol, target)) = entry_point else { return };
     let send = |key: Key| {

@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use cacheway_protocol::Request;
 use serde_json::Value;
 
-use super::pool::Server;
-use super::{Address, Loaded, Pool, Secret};
+use super::Loaded;
+use crate::settings::{Address, Pool, Secret, Server};
 use crate::tree::Destination;
 
 /// Keys tried for each pool or listener. A share is then right to about 0.3 points.

@@ -5,8 +5,9 @@ use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Address, ListenerTls, Size, Span, User};
-use crate::routes::RouteSpec;
+use crate::settings::{Address, ListenerTls, User};
+use crate::tree::RouteSpec;
+use crate::yaml::{Size, Span};
 
 /// memcached's own limit.
 pub(super) const MEMCACHED_KEY: Size = Size(250);

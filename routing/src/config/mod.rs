@@ -1,20 +1,11 @@
 //! The config file: its model, and how it is loaded, checked and compared.
 
-mod address;
 mod check;
 mod diff;
-mod dns;
 mod explain;
-mod findings;
-pub(crate) mod forms;
 mod listener;
-mod pool;
-mod secret;
-mod source;
 #[cfg(test)]
 mod tests;
-mod tls;
-mod user;
 
 use std::path::PathBuf;
 
@@ -22,19 +13,16 @@ use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-pub use address::Address;
 pub use diff::diff;
-pub use dns::{Discovery, Dns};
-pub(crate) use findings::Findings;
 pub use listener::{Listener, ListenerProtocol};
-pub use pool::{Health, Pool, PoolProtocol, ReadErrors};
-pub use secret::Secret;
-pub use source::{Format, Kafka, Mechanism, Source, WhenBehind};
-pub use tls::{ListenerTls, ServerTls};
-pub use user::User;
 
-use crate::routes::RouteSpec;
-use crate::tree::{self, Lasting, Tree};
+use crate::routes::KINDS;
+pub use crate::settings::{
+    Address, Discovery, Dns, Format, Health, Kafka, ListenerTls, Mechanism, Pool, PoolProtocol,
+    ReadErrors, Secret, ServerTls, Source, User, WhenBehind,
+};
+use crate::settings::{Findings, Server, forms};
+use crate::tree::{self, Definitions, Lasting, RouteSpec, Tree};
 use crate::yaml::Document;
 pub use crate::yaml::{MAX_BYTES, Problem, Size, Span, suggest};
 
@@ -96,6 +84,18 @@ impl Config {
             .filter(|setting| !running.contains(setting))
             .map(|(name, _)| name)
             .collect()
+    }
+
+    fn definitions(&self) -> Definitions<'_> {
+        let listeners = self.listeners.iter();
+        Definitions {
+            listeners: listeners.map(|(name, it)| (&**name, it.protocol(), &it.route)).collect(),
+            pools: &self.pools,
+            routes: &self.routes,
+            sources: &self.sources,
+            has_region: self.region.is_some(),
+            kinds: KINDS,
+        }
     }
 }
 
@@ -176,9 +176,9 @@ pub fn load_with_members(
     check::settings(&config, &mut findings);
     for pool in config.pools.values_mut() {
         let found = pool.discover.iter().flat_map(|discovery| members.get(discovery)).flatten();
-        pool.servers.extend(found.cloned().map(pool::Server::at));
+        pool.servers.extend(found.cloned().map(Server::at));
     }
-    let tree = tree::build(&config, lasting, &mut findings);
+    let tree = tree::build(&config.definitions(), lasting, &mut findings);
     check::shared_servers(tree.endpoints(), &mut findings);
     let Findings { mut errors, mut warnings, .. } = findings;
     for problems in [&mut errors, &mut warnings] {

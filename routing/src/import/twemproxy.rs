@@ -6,8 +6,8 @@ use serde_json::{Value, json};
 
 use super::draft::{Draft, Section, literal, milliseconds};
 use super::{Fallible, Imported, refuse};
-use crate::config::Address;
 use crate::placement::KeyHash;
+use crate::settings::Address;
 use crate::yaml::{Document, Path, Position, Problem, decode};
 
 /// Stands in for twemproxy's default, which is to wait forever.

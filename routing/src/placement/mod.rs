@@ -10,6 +10,7 @@ mod key_rule;
 mod lookup3;
 mod member;
 mod rendezvous;
+mod share;
 mod spooky;
 #[cfg(test)]
 mod tests;
@@ -24,6 +25,7 @@ pub use key_hash::KeyHash;
 pub use key_rule::KeyRule;
 pub use member::{Member, PlacementError};
 use rendezvous::Rendezvous;
+pub(crate) use share::Positions;
 use twemproxy::{Ketama, Modula};
 
 /// Keeps a ketama ring under 13 MiB.

@@ -36,7 +36,7 @@ pub(super) struct Scope {
     spared: Vec<Place>,
     pub caller: Option<Rc<dyn Caller>>,
     client: u64,
-    is_hot: bool,
+    pub is_hot: bool,
 }
 
 impl Scope {
@@ -62,7 +62,10 @@ impl Router {
 
     /// A router for one request of the connection numbered `client`.
     pub fn for_client(&self, client: u64, is_hot: bool) -> Router {
-        self.with_scope(|scope| (scope.client, scope.is_hot) = (client, is_hot))
+        self.with_scope(|scope| {
+            scope.client = client;
+            scope.is_hot = is_hot;
+        })
     }
 
     /// Zero for a request that no client sent.
@@ -70,16 +73,9 @@ impl Router {
         self.scope.as_ref().map_or(0, |scope| scope.client)
     }
 
-    /// Whether the key was hot as the client named it, before any rewriting.
-    pub(crate) fn is_hot(&self) -> bool {
-        self.scope.as_ref().is_some_and(|scope| scope.is_hot)
-    }
-
     pub(crate) fn is_caller_gone(&self) -> bool {
-        self.scope
-            .as_ref()
-            .and_then(|scope| scope.caller.as_ref())
-            .is_some_and(|caller| caller.is_gone())
+        let caller = self.scope.as_ref().and_then(|scope| scope.caller.as_ref());
+        caller.is_some_and(|caller| caller.is_gone())
     }
 
     /// A router for copies of traffic, which share no lock and no connection with the original.
@@ -93,39 +89,40 @@ impl Router {
 
     /// A router that holds the locks of `keys`, against every worker and every tree. Whatever
     /// moves a value between servers, or must not be overtaken by such a move, holds them.
-    pub(crate) async fn lock(&self, request: &Request, keys: &[Key]) -> Result<Router, Failure> {
+    pub(crate) async fn lock(&self, keys: &[Key]) -> Result<Router, Failure> {
         let mut locks = Vec::new();
         for hash in self.missing_locks(keys) {
             let lock = match self.tree().locks.try_lock(hash) {
                 Some(lock) => Some(lock),
                 None => within(self.host().sleep(LOCK_WAIT), self.tree().locks.lock(hash)).await,
             };
-            let busy = || {
-                Failure::new(
-                    request.protocol(),
-                    Cause::Timeout,
-                    "timed out behind other requests on the same key",
-                )
+            let Some(lock) = lock else {
+                // There is a key, since its lock is missing.
+                let message = "timed out behind other requests on the same key";
+                return Err(Failure::new(keys[0].protocol(), Cause::Timeout, message));
             };
-            locks.push(Rc::new(lock.ok_or_else(busy)?));
+            locks.push(Rc::new(lock));
         }
-        Ok(self.with_scope(|scope| scope.locks.extend(locks)))
+        Ok(self.holding(locks))
     }
 
     /// Like [`Self::lock`], unless that would mean waiting.
     pub(crate) fn try_lock(&self, keys: &[Key]) -> Option<Router> {
-        let locks = self
-            .missing_locks(keys)
-            .into_iter()
-            .map(|hash| self.tree().locks.try_lock(hash).map(Rc::new));
-        let locks: Vec<_> = locks.collect::<Option<_>>()?;
-        Some(self.with_scope(|scope| scope.locks.extend(locks)))
+        let take = |hash| self.tree().locks.try_lock(hash).map(Rc::new);
+        Some(self.holding(self.missing_locks(keys).into_iter().map(take).collect::<Option<_>>()?))
+    }
+
+    fn holding(&self, locks: Vec<Rc<KeyLock>>) -> Router {
+        if locks.is_empty() {
+            return self.clone();
+        }
+        self.with_scope(|scope| scope.locks.extend(locks))
     }
 
     /// Sorted, so that two requests can't each hold what the other waits for.
     fn missing_locks(&self, keys: &[Key]) -> Vec<u64> {
-        let (realm, held) =
-            self.scope.as_ref().map_or((0, &[][..]), |scope| (scope.realm, &scope.locks));
+        let realm = self.scope.as_ref().map_or(0, |scope| scope.realm);
+        let held = self.scope.as_ref().map_or(&[][..], |scope| &scope.locks);
         let mut hashes: Vec<u64> =
             keys.iter().map(|key| xxh3_64_with_seed(key.name(), realm)).collect();
         hashes.retain(|&hash| held.iter().all(|lock| lock.hash() != hash));
@@ -171,7 +168,9 @@ impl Call {
 impl Sink for Mailbox {
     fn complete(&self, _: u64, outcome: Outcome) {
         self.outcome.set(Some(outcome));
-        self.waker.take().into_iter().for_each(Waker::wake);
+        if let Some(waker) = self.waker.take() {
+            waker.wake();
+        }
     }
 }
 

@@ -5,6 +5,7 @@ use std::fmt::Write;
 use cacheway_protocol::Request;
 use serde_json::{Value, json};
 
+use super::route::Logic;
 use super::{Branch, Hop, Place, ServerId, Target, Tree};
 
 /// The most nodes that an outline shows, since a route that is used twice is drawn twice.
@@ -18,42 +19,32 @@ impl Tree {
         let mut servers: Vec<String> = Vec::new();
         for (server, _) in self.places(target, request) {
             let name = self.endpoint(server).location.to_string();
-            servers.extend((!servers.contains(&name)).then_some(name));
+            if !servers.contains(&name) {
+                servers.push(name);
+            }
         }
-        text + "servers: "
-            + &if servers.is_empty() { "none".to_owned() } else { servers.join(", ") }
-            + "\n"
+        let servers = if servers.is_empty() { "none".to_owned() } else { servers.join(", ") };
+        format!("{text}servers: {servers}\n")
     }
 
     fn write_step(&self, branch: &Branch, request: &Request, depth: usize, text: &mut String) {
         let request = branch.request.as_ref().unwrap_or(request);
-        let reason =
-            if branch.reason.is_empty() { String::new() } else { format!("{}: ", branch.reason) };
-        let _ = writeln!(
-            text,
-            "{:indent$}{reason}{}",
-            "",
-            self.title(branch.target),
-            indent = depth * 2
-        );
-        self.branches(branch.target, request)
-            .iter()
-            .for_each(|next| self.write_step(next, request, depth + 1, text));
+        let indent = "  ".repeat(depth);
+        let colon = if branch.reason.is_empty() { "" } else { ": " };
+        let _ = writeln!(text, "{indent}{}{colon}{}", branch.reason, self.title(branch.target));
+        for next in self.branches(branch.target, request) {
+            self.write_step(&next, request, depth + 1, text);
+        }
     }
 
     /// Every server that `request` may reach from `target`, with each of its keys as named there.
     pub(crate) fn places(&self, target: Target, request: &Request) -> Vec<Place> {
-        match target.hop() {
-            Hop::Server(server) => {
-                request.keys().into_iter().map(|key| (server, key.to_vec())).collect()
-            }
-            Hop::Route(_) => {
-                let places = |branch: Branch| {
-                    self.places(branch.target, branch.request.as_ref().unwrap_or(request))
-                };
-                self.branches(target, request).into_iter().flat_map(places).collect()
-            }
+        if let Hop::Server(server) = target.hop() {
+            return request.keys().into_iter().map(|key| (server, key.to_vec())).collect();
         }
+        let places =
+            |branch: Branch| self.places(branch.target, branch.request.as_ref().unwrap_or(request));
+        self.branches(target, request).into_iter().flat_map(places).collect()
     }
 
     /// The server that `request` usually reaches, and the request as it arrives there.
@@ -71,10 +62,7 @@ impl Tree {
     }
 
     fn outline_within(&self, role: &str, target: Target, room: &mut usize) -> Value {
-        let all = match target.hop() {
-            Hop::Route(node) => &self.nodes[node as usize].children[..],
-            Hop::Server(_) => &[],
-        };
+        let all = self.node(target.hop()).map_or(&[][..], |node| &node.children);
         let mut children = Vec::new();
         for (role, child) in all {
             let Some(left) = room.checked_sub(1) else { break };
@@ -82,8 +70,7 @@ impl Tree {
             children.push(self.outline_within(role, *child, room));
         }
         let meter = target.meter().map(|meter| &self.meters[usize::from(meter)]);
-        let server =
-            if let Hop::Server(server) = target.hop() { Some(self.endpoint(server)) } else { None };
+        let server = target.hop().server().map(|server| self.endpoint(server));
         json!({
             "role": role,
             "title": self.title(target),
@@ -95,9 +82,11 @@ impl Tree {
     }
 
     fn branches(&self, target: Target, request: &Request) -> Vec<Branch> {
-        match target.hop() {
-            Hop::Route(node) => self.nodes[node as usize].route.branches(request),
-            Hop::Server(_) => Vec::new(),
+        match self.node(target.hop()).map(|node| &node.logic) {
+            Some(Logic::Forward(next)) => vec![Branch::new("", *next)],
+            Some(Logic::Selector(selector)) => vec![selector.branch(request.key())],
+            Some(Logic::Route(route)) => route.branches(request),
+            None => Vec::new(),
         }
     }
 

@@ -10,36 +10,47 @@ mod host;
 mod lasting;
 mod locks;
 mod meter;
+mod pool;
 mod reply_to;
 mod route;
 mod router;
 mod streams;
 mod target;
+mod view;
 mod watch;
 mod writes;
 
-use std::collections::BTreeSet;
-use std::fmt;
+use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
+use cacheway_protocol::Key;
 use indexmap::IndexMap;
 
-pub(crate) use build::{Builder, build};
+pub(crate) use build::{Builder, Definitions, InlineRoute, RouteSpec, Spec, build};
 pub use call::{Call, Caller};
 pub(crate) use call::{Place, within};
 pub use host::{Condition, Host};
 pub use lasting::{Event, Lasting};
 pub use meter::{Meter, Tally, Verdict};
+pub(crate) use pool::Shards;
 pub use reply_to::{ReplyTo, Sink};
-pub(crate) use route::{Branch, Route, Serving, Standing, Step};
+pub(crate) use route::{
+    Branch, ChildRole, Description, Node, Route, Selector, Serving, Step, Tried, nothing_here,
+};
 pub use router::{Journey, Router};
-pub use streams::{Destination, Freshness, Inlet, Stream, StreamId};
+pub use streams::{Destination, Freshness, SourceRoute, Stream, StreamId};
 use target::Hop;
 pub use target::{ServerId, Target};
+pub(crate) use view::View;
+pub(crate) use watch::with_original_keys;
 pub(crate) use writes::Stamp;
 pub use writes::{Marker, Writes};
 
-use crate::config::{Address, Pool};
+pub use crate::settings::Location;
+use crate::settings::Pool;
+
+#[deprecated(note = "renamed to `SourceRoute`")]
+pub type Inlet = SourceRoute;
 
 /// One shard of one pool.
 #[derive(Debug)]
@@ -47,38 +58,6 @@ pub struct Endpoint {
     pub pool_name: String,
     pub pool: Arc<Pool>,
     pub location: Location,
-}
-
-/// What holds a shard's keys. Its text names the shard's backlog in the journal, so it must not
-/// change between releases.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Location {
-    Server(Address),
-    /// The whole Redis Cluster of the named pool.
-    Cluster(String),
-    /// Whichever server the pool's sentinels give this name.
-    Master {
-        pool: String,
-        name: String,
-    },
-}
-
-impl fmt::Display for Location {
-    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        match self {
-            Location::Server(address) => address.fmt(formatter),
-            Location::Cluster(pool) => write!(formatter, "cluster/{pool}"),
-            Location::Master { pool, name } => write!(formatter, "sentinel/{pool}/{name}"),
-        }
-    }
-}
-
-struct Node {
-    route: Box<dyn Route>,
-    /// The route's key in the config, or `pool NAME`, or `route NAME`.
-    title: String,
-    /// Each child, with the option that holds it.
-    children: Vec<(String, Target)>,
 }
 
 /// The routes of every listener of one config.
@@ -93,8 +72,7 @@ pub struct Tree {
     locks: Arc<locks::KeyLocks>,
     writes: Arc<Writes>,
     streams: Vec<Stream>,
-    /// By source.
-    inlets: IndexMap<String, Inlet>,
+    source_routes: IndexMap<String, SourceRoute>,
 }
 
 impl Tree {
@@ -116,20 +94,18 @@ impl Tree {
 
     /// Every server that a request sent to `target` could reach, once for each location.
     pub fn servers_under(&self, target: Target) -> Vec<ServerId> {
-        self.servers_among(self.reachable(target, Standing::Aside))
+        self.servers_up_to(target, ChildRole::Shadow)
     }
 
     /// Like [`Self::servers_under`], without those that only hold copies on the side.
     pub fn serving_under(&self, target: Target) -> Vec<ServerId> {
-        self.servers_among(self.reachable(target, Standing::Serving))
+        self.servers_up_to(target, ChildRole::StandIn)
     }
 
-    fn servers_among(&self, hops: BTreeSet<Hop>) -> Vec<ServerId> {
-        let mut seen = std::collections::HashSet::new();
-        let servers = hops
-            .into_iter()
-            .filter_map(|hop| if let Hop::Server(server) = hop { Some(server) } else { None });
-        servers.filter(|&server| seen.insert(self.store(server))).collect()
+    pub(crate) fn servers_up_to(&self, target: Target, furthest: ChildRole) -> Vec<ServerId> {
+        let mut seen = HashSet::new();
+        let hops = self.reachable(target, furthest).into_iter();
+        hops.filter_map(Hop::server).filter(|&server| seen.insert(self.store(server))).collect()
     }
 
     /// Two endpoints with the same store hold the same keys.
@@ -142,15 +118,20 @@ impl Tree {
         &self.streams
     }
 
-    pub fn inlet(&self, source: &str) -> Option<&Inlet> {
-        self.inlets.get(source)
+    pub fn source_route(&self, source: &str) -> Option<&SourceRoute> {
+        self.source_routes.get(source)
+    }
+
+    #[deprecated(note = "renamed to `source_route`")]
+    pub fn inlet(&self, source: &str) -> Option<&SourceRoute> {
+        self.source_route(source)
     }
 
     /// Voids what local tiers under `target` remember of `key`, and touches no server.
-    pub fn forget_locally(&self, target: Target, key: &cacheway_protocol::Key) {
-        self.places(target, &key.invalidation())
-            .iter()
-            .for_each(|(_, name)| self.writes.forget(name));
+    pub fn forget_locally(&self, target: Target, key: &Key) {
+        for (_, name) in self.places(target, &key.invalidation()) {
+            self.writes.forget(&name);
+        }
     }
 
     pub fn writes(&self) -> &Arc<Writes> {
@@ -159,37 +140,42 @@ impl Tree {
 
     /// Whether a route under `target` needs a router from [`Router::for_client`].
     pub fn needs_client(&self, target: Target) -> bool {
-        self.routes_under(target).any(Route::needs_client)
+        self.descriptions(target).any(|route| route.needs_client)
     }
 
     /// Whether a route under `target` changes keys.
     pub fn renames_keys(&self, target: Target) -> bool {
-        self.routes_under(target).any(Route::renames_keys)
+        self.descriptions(target).any(|route| route.renames_keys)
     }
 
     /// The prefixes that a listener's routes have rules for.
     pub(crate) fn prefixes(&self, listener: &str) -> impl Iterator<Item = &str> {
-        self.root(listener)
-            .into_iter()
-            .flat_map(|root| self.routes_under(root))
-            .flat_map(|route| route.prefixes())
+        let routes = self.root(listener).into_iter().flat_map(|root| self.descriptions(root));
+        routes.flat_map(|route| &route.prefixes).map(String::as_str)
     }
 
-    fn routes_under(&self, target: Target) -> impl Iterator<Item = &dyn Route> {
-        self.reachable(target, Standing::Aside).into_iter().filter_map(|hop| match hop {
-            Hop::Route(index) => Some(&*self.nodes[index as usize].route),
-            Hop::Server(_) => None,
-        })
+    /// Those of `target` and of the routes that its requests can pass.
+    fn descriptions(&self, target: Target) -> impl Iterator<Item = &Description> {
+        let hops = self.reachable(target, ChildRole::Shadow).into_iter();
+        hops.filter_map(|hop| Some(&self.node(hop)?.description))
     }
 
-    /// Children whose standing is beyond `furthest` are left out.
-    fn reachable(&self, target: Target, furthest: Standing) -> BTreeSet<Hop> {
-        let (mut found, mut queue) = (BTreeSet::new(), vec![target.hop()]);
+    /// `None` for a server.
+    fn node(&self, hop: Hop) -> Option<&Node> {
+        let Hop::Route(index) = hop else { return None };
+        self.nodes.get(index as usize)
+    }
+
+    /// Children whose role is beyond `furthest` are left out.
+    fn reachable(&self, target: Target, furthest: ChildRole) -> BTreeSet<Hop> {
+        let mut found = BTreeSet::new();
+        let mut queue = vec![target.hop()];
         while let Some(hop) = queue.pop() {
-            if let (true, Hop::Route(index)) = (found.insert(hop), hop) {
-                let node = &self.nodes[index as usize];
-                let followed =
-                    if node.route.later_children() <= furthest { node.children.len() } else { 1 };
+            if found.insert(hop)
+                && let Some(node) = self.node(hop)
+            {
+                let follows_all = node.description.later_children <= furthest;
+                let followed = if follows_all { node.children.len() } else { 1 };
                 queue.extend(node.children.iter().take(followed).map(|(_, child)| child.hop()));
             }
         }

@@ -1,13 +1,12 @@
 //! The way back: where a request's outcome goes, and who learns of it on the way.
 
-use std::cell::Cell;
 use std::num::NonZeroU32;
 use std::rc::Rc;
 
 use cacheway_protocol::{Outcome, Request};
 
 use super::router::PerWorker;
-use super::{Router, Verdict};
+use super::{Journey, Router, Verdict};
 
 /// Something that waits for outcomes.
 pub trait Sink {
@@ -65,23 +64,24 @@ impl ReplyTo {
             && self.trail.fallback.or(other.trail.fallback).is_none()
     }
 
-    /// The same way back, with room for more meters.
-    pub(super) fn with_new_trail(self) -> ReplyTo {
-        ReplyTo::new(Rc::new(Relay(Cell::new(Some(self)))), 0)
+    /// Delivers an outcome that no server was asked for.
+    pub(crate) fn answer(self, outcome: Outcome) -> Journey {
+        self.deliver(outcome);
+        Journey::Direct
     }
 
     #[cold]
     fn fall_back(mut self, failure: Outcome) {
-        let (Some(node), Some(worker), Some(request)) =
-            (self.trail.fallback.take(), self.trail.worker.clone(), self.sink.request(self.tag))
+        let Some(node) = self.trail.fallback.take() else { return self.deliver(failure) };
+        let Some((worker, request)) = self.trail.worker.clone().zip(self.sink.request(self.tag))
         else {
             return self.deliver(failure);
         };
         self.trail.count(self.trail.first_below_fallback, &failure);
         self.trail.len = self.trail.first_below_fallback;
         let router = Router { worker, scope: None };
-        let tried = router.route(node.get()).reads_first_from().map(|first| (first, failure));
-        router.serve(node.get(), request, tried, self);
+        let first = router.node(node.get()).description.reads_first_from;
+        router.serve(node.get(), request, first.map(|first| (first, failure)), self);
     }
 }
 
@@ -95,13 +95,15 @@ impl Trail {
     pub fn push(&mut self, worker: &Rc<PerWorker>, meter: u16, reads: bool) {
         self.worker.get_or_insert_with(|| worker.clone());
         self.meters[usize::from(self.len)] = meter;
-        (self.len, self.reads) = (self.len + 1, reads);
+        self.len += 1;
+        self.reads = reads;
     }
 
     #[inline]
     pub fn fall_back_on(&mut self, worker: &Rc<PerWorker>, node: NonZeroU32) {
         self.worker.get_or_insert_with(|| worker.clone());
-        (self.fallback, self.first_below_fallback) = (Some(node), self.len);
+        self.fallback = Some(node);
+        self.first_below_fallback = self.len;
     }
 
     #[inline]
@@ -110,16 +112,6 @@ impl Trail {
         let verdict = Verdict::of(self.reads, outcome);
         for &meter in &self.meters[first.into()..self.len.into()] {
             worker.tallies[usize::from(meter)].add(verdict);
-        }
-    }
-}
-
-struct Relay(Cell<Option<ReplyTo>>);
-
-impl Sink for Relay {
-    fn complete(&self, _: u64, outcome: Outcome) {
-        if let Some(reply_to) = self.0.take() {
-            reply_to.deliver(outcome);
         }
     }
 }

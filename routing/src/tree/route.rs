@@ -1,40 +1,81 @@
-//! What every route provides.
+//! What a node of the tree provides: a [`Selector`] or a [`Route`], and a [`Description`].
 
 use std::borrow::Cow;
 
+use cacheway_protocol::resp::Value;
 use cacheway_protocol::{Cause, Failure, Outcome, Reply, Request};
 use futures_util::future::LocalBoxFuture;
 
-use super::{Journey, ReplyTo, Router, Target};
+use super::{Journey, ReplyTo, Router, Target, View};
+
+/// A route that picks a child by key alone, and does nothing else.
+pub(crate) trait Selector: Send + Sync {
+    fn select(&self, view: View, key: &[u8]) -> Target;
+
+    /// The child that the key goes to while all servers are up, and why.
+    fn branch(&self, key: &[u8]) -> Branch;
+}
+
+pub(crate) trait Route: Send + Sync {
+    /// Decides what is to be done, and changes nothing: routes above call it to look ahead, for
+    /// requests that may never come. Whatever counts, spends or sends belongs in the methods below.
+    fn step(&self, view: View, request: &Request) -> Step;
+
+    /// Everywhere the request may go, its usual way first. `explain` prints these, and a route above
+    /// finds the key's servers by them.
+    fn branches(&self, request: &Request) -> Vec<Branch>;
+
+    /// Takes a request over without waiting, after [`Step::Handle`]. It must answer `reply_to` or
+    /// pass it on.
+    fn handle(&self, _router: &Router, request: Request, reply_to: ReplyTo) -> Journey {
+        reply_to.answer(Err(unserved(&request)))
+    }
+
+    /// Answers a request in several steps, after [`Step::Serve`], or after a [`Step::Try`] that came
+    /// to `tried`. The client's later requests on the same key wait until this is done.
+    fn serve<'a>(&'a self, _router: &'a Router, request: Request, _tried: Tried) -> Serving<'a> {
+        Box::pin(std::future::ready(Err(unserved(&request))))
+    }
+}
+
+pub(super) fn unserved(request: &Request) -> Failure {
+    Failure::new(request.protocol(), Cause::Error, "this route can't serve the request")
+}
+
+/// The child that a [`Step::Try`] went to, and what came of it.
+pub(crate) type Tried = Option<(Target, Outcome)>;
 
 pub(crate) type Serving<'a> = LocalBoxFuture<'a, Outcome>;
 
-/// A route's decision, made without waiting. The earlier kinds cost less.
+/// A route's decision. The earlier kinds cost less.
 pub(crate) enum Step {
     To(Target),
-    /// Send this request instead.
+    /// Send this request instead, which has the same keys.
     Changed(Target, Request),
+    /// Send this request instead, which has other keys. The reply shows the original ones.
+    Renamed(Target, Request),
     Answer(Outcome),
-    /// Send this request instead, and pass its reply through [`Route::translate`].
-    Translate(Target, Request),
+    /// Call [`Route::handle`], which usually passes the request on to this child.
+    Handle(Target),
     /// Send it on. If it fails, or if `on_miss` is set and it may have missed, call [`Route::serve`].
     Try {
         target: Target,
         on_miss: bool,
     },
-    /// Call [`Route::handle`].
-    Handle,
     /// Call [`Route::serve`].
     Serve,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Standing {
-    Serving,
-    /// They hold copies on the side: flushed with the rest, and never scanned.
-    Aside,
-    /// They belong to somebody else, and only ever get deletes.
-    Remote,
+impl Step {
+    pub fn error(request: &Request, message: &str) -> Step {
+        Step::Answer(Err(Failure::new(request.protocol(), Cause::Error, message)))
+    }
+}
+
+/// The reply of a server that lacks the key and stores nothing.
+pub(crate) fn nothing_here(request: &Request) -> Reply {
+    // Only Redis has commands, such as INCR, with no reply for a key that stays absent.
+    request.miss().unwrap_or_else(|| Value::Nil.reply(request.dialect().resp3))
 }
 
 /// One place where a route may send a request.
@@ -52,73 +93,99 @@ impl Branch {
     }
 }
 
-pub(crate) trait Route: Send + Sync {
-    fn step(&self, router: &Router, request: &Request) -> Step;
+/// What a route's children after the first are to a key. The order is by distance from clients.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum ChildRole {
+    /// Each request goes to one child only.
+    #[default]
+    Alternative,
+    /// It holds a copy that is as good as the first child's.
+    Serving,
+    /// It serves while the children before it are out.
+    StandIn,
+    /// It holds copies that reads may be answered from. Its keys are never listed.
+    Aside,
+    /// It gets a copy of the traffic, and no client sees its replies.
+    Shadow,
+    /// It belongs to somebody else, and only ever gets deletes.
+    Remote,
+}
 
-    /// Everywhere the request may go, its usual way first. Sends nothing.
-    fn branches(&self, request: &Request) -> Vec<Branch>;
-
-    /// Answers a request that takes more than one step. `tried` is what a [`Step::Try`] came to.
-    /// The client's later requests on the same key wait until this is done.
-    fn serve<'a>(
-        &'a self,
-        _router: &'a Router,
-        request: Request,
-        _tried: Option<(Target, Outcome)>,
-    ) -> Serving<'a> {
-        Box::pin(std::future::ready(Err(unserved(&request))))
-    }
-
-    /// Takes a request over without waiting. `reply_to` must be answered.
-    fn handle(&self, _router: &Router, request: Request, reply_to: ReplyTo) -> Journey {
-        reply_to.deliver(Err(unserved(&request)));
-        Journey::Direct
-    }
-
-    fn translate(&self, _request: &Request, reply: Reply) -> Reply {
-        reply
-    }
-
-    /// For a route that picks a child by key alone, and does nothing else: that child.
-    fn select(&self, _router: &Router, _key: &[u8]) -> Option<Target> {
-        None
-    }
-
-    /// For a route that sends every read to one child, and only serves it if that fails: that child.
-    fn reads_first_from(&self) -> Option<Target> {
-        None
-    }
-
-    /// Where the request would go first. A route whose `step` has side effects overrides this.
-    fn peek(&self, router: &Router, request: &Request) -> Step {
-        self.step(router, request)
-    }
-
-    /// What its children after the first are to clients.
-    fn later_children(&self) -> Standing {
-        Standing::Serving
-    }
-
+/// What is fixed about one route. The tree gathers these over all the routes under a listener, so a
+/// route never speaks for its children.
+#[derive(Default)]
+pub(crate) struct Description {
+    pub later_children: ChildRole,
     /// Whether it asks which client a request is from, or whether its key is hot.
-    fn needs_client(&self) -> bool {
-        false
-    }
-
+    pub needs_client: bool,
     /// Whether servers know keys by other names than clients do.
-    fn renames_keys(&self) -> bool {
-        false
-    }
-
-    fn prefixes(&self) -> Vec<&str> {
-        Vec::new()
-    }
-
+    pub renames_keys: bool,
+    /// The child that gets every read, if the route only serves a read after that has failed.
+    pub reads_first_from: Option<Target>,
+    /// The key prefixes that it has rules for.
+    pub prefixes: Vec<String>,
     /// For a route that shares keys out at random: what makes its choice differ from another's.
-    fn share_salt(&self) -> Option<&str> {
-        None
+    pub share_salt: Option<String>,
+}
+
+pub(super) enum Logic {
+    Forward(Target),
+    Selector(Box<dyn Selector>),
+    Route(Box<dyn Route>),
+}
+
+/// A route, ready to serve.
+pub(crate) struct Node {
+    pub(super) logic: Logic,
+    pub(super) description: Description,
+    /// The route's key in the config, or `pool NAME`, or `route NAME`.
+    pub(super) title: String,
+    /// Each child, with the option that holds it.
+    pub(super) children: Vec<(String, Target)>,
+}
+
+impl Node {
+    pub fn route(route: impl Route + 'static) -> Node {
+        Node::new(Logic::Route(Box::new(route)))
+    }
+
+    pub fn selector(selector: impl Selector + 'static) -> Node {
+        Node::new(Logic::Selector(Box::new(selector)))
+    }
+
+    /// Passes everything on to `child`.
+    pub fn forward(child: Target) -> Node {
+        Node::new(Logic::Forward(child))
+    }
+
+    /// Stands in for a route that couldn't be built, so that the rest can still be checked.
+    pub fn placeholder() -> Node {
+        Node::route(Unavailable("this route has an error".to_owned()))
+    }
+
+    /// A pool whose servers haven't been discovered. Even deletes fail: no server is known to owe them.
+    pub fn empty_pool(name: &str) -> Node {
+        Node::route(Unavailable(format!("pool {name} has no servers yet")))
+    }
+
+    pub fn described(self, description: Description) -> Node {
+        Node { description, ..self }
+    }
+
+    fn new(logic: Logic) -> Node {
+        let description = Description::default();
+        Node { logic, description, title: String::new(), children: Vec::new() }
     }
 }
 
-fn unserved(request: &Request) -> Failure {
-    Failure::new(request.protocol(), Cause::Error, "this route can't serve the request")
+struct Unavailable(String);
+
+impl Route for Unavailable {
+    fn step(&self, _: View, request: &Request) -> Step {
+        Step::Answer(Err(Failure::new(request.protocol(), Cause::Down, &self.0)))
+    }
+
+    fn branches(&self, _: &Request) -> Vec<Branch> {
+        Vec::new()
+    }
 }

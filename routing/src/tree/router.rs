@@ -6,12 +6,13 @@ use std::num::NonZeroU32;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use cacheway_protocol::{Origin, Outcome, Reply, Request};
+use cacheway_protocol::{Origin, Request};
 
 use super::call::Scope;
 use super::meter::Tally;
-use super::watch::Then;
-use super::{Condition, Hop, Host, ReplyTo, Route, ServerId, Step, Target, Tree};
+use super::route::{Logic, nothing_here, unserved};
+use super::watch::{Recovery, with_original_keys};
+use super::{Hop, Host, Node, ReplyTo, ServerId, Step, Target, Tree, Tried, View};
 
 /// One worker's way into one tree. It is cheap to clone, and keeps the tree alive.
 #[derive(Clone)]
@@ -58,8 +59,13 @@ impl Router {
     }
 
     #[inline]
-    pub(super) fn route(&self, index: u32) -> &dyn Route {
-        &*self.worker.tree.nodes[index as usize].route
+    pub(crate) fn view(&self) -> View<'_> {
+        View(self)
+    }
+
+    #[inline]
+    pub(super) fn node(&self, index: u32) -> &Node {
+        &self.worker.tree.nodes[index as usize]
     }
 
     /// Like [`Self::dispatch`], for a client's request that the sink keeps: see
@@ -74,32 +80,34 @@ impl Router {
     ) -> Journey {
         let mut journey = Journey::Direct;
         if !request.effect().writes() && !request.is_multi_key() && self.scope.is_none() {
-            let (key, trail, nodes) =
-                (request.key(), &mut reply_to.trail, &self.worker.tree.nodes[..]);
+            let key = request.key();
+            let trail = &mut reply_to.trail;
             while !trail.is_full() {
                 if let Some(meter) = target.meter() {
                     trail.push(&self.worker, meter, true);
                 }
-                let node = match target.hop() {
-                    Hop::Route(node) => node,
+                let index = match target.hop() {
+                    Hop::Route(index) => index,
                     Hop::Server(server) => {
                         return journey.max(self.host().send(server, request, reply_to, None));
                     }
                 };
-                let route = &*nodes[node as usize].route;
-                target = if let Some(next) = route.select(self, key) {
-                    next
-                } else if let (Journey::Direct, Some(first), Some(node)) =
-                    (journey, route.reads_first_from(), NonZeroU32::new(node))
+                let node = self.node(index);
+                if let Some(next) = self.view().select(node, key) {
+                    target = next;
+                } else if journey == Journey::Direct
+                    && let Some(first) = node.description.reads_first_from
+                    && let Some(index) = NonZeroU32::new(index)
+                    && !request.has_cursor()
                 {
-                    trail.fall_back_on(&self.worker, node);
+                    trail.fall_back_on(&self.worker, index);
                     journey = Journey::Indirect;
-                    first
+                    target = first;
                 } else {
-                    // Its meter is on the trail already.
-                    target = Target::new(Hop::Route(node), None);
+                    // The node's meter is on the trail already.
+                    target = Target::new(Hop::Route(index), None);
                     break;
-                };
+                }
             }
         }
         journey.max(self.dispatch(target, request, reply_to))
@@ -114,9 +122,11 @@ impl Router {
     ) -> Journey {
         let mut journey = Journey::Direct;
         loop {
-            if let Some(meter) = target.meter().filter(|_| request.origin() == Origin::Client) {
+            if let Some(meter) = target.meter()
+                && request.origin() == Origin::Client
+            {
                 if reply_to.trail.is_full() {
-                    reply_to = reply_to.with_new_trail();
+                    reply_to = reply_to.after(|outcome, reply_to| reply_to.deliver(outcome));
                 }
                 reply_to.trail.push(&self.worker, meter, !request.effect().writes());
             }
@@ -124,38 +134,36 @@ impl Router {
                 Hop::Route(node) => node,
                 Hop::Server(server) => return journey.max(self.send(server, request, reply_to)),
             };
-            target = match self.route(node).step(self, &request) {
+            target = match self.view().step(node, &request) {
                 Step::To(next) => next,
                 Step::Changed(next, changed) => {
                     request = changed;
                     next
                 }
-                Step::Answer(outcome) => {
-                    reply_to.deliver(outcome);
-                    return journey;
-                }
-                Step::Translate(next, changed) => {
-                    reply_to = self.watch(
-                        node,
-                        std::mem::replace(&mut request, changed),
-                        reply_to,
-                        Then::Translate,
-                    );
+                Step::Renamed(next, renamed) => {
+                    let original = std::mem::replace(&mut request, renamed);
+                    if original.reply_names_keys() {
+                        let renamed = request.clone();
+                        reply_to = reply_to.after(move |outcome, reply_to| {
+                            reply_to.deliver(with_original_keys(&original, &renamed, outcome));
+                        });
+                    }
                     next
                 }
+                Step::Answer(outcome) => return journey.max(reply_to.answer(outcome)),
                 Step::Try { target, on_miss } => {
+                    let router = self.clone();
+                    let request = request.clone();
+                    reply_to = Recovery { router, node, request, target, on_miss }.before(reply_to);
                     journey = Journey::Indirect;
-                    reply_to = self.watch(
-                        node,
-                        request.clone(),
-                        reply_to,
-                        Then::Recover { target, on_miss },
-                    );
                     target
                 }
-                Step::Handle => {
-                    return journey.max(self.route(node).handle(self, request, reply_to));
-                }
+                Step::Handle(next) => match &self.node(node).logic {
+                    Logic::Route(route) => {
+                        return journey.max(route.handle(self, request, reply_to));
+                    }
+                    _ => next,
+                },
                 Step::Serve => {
                     self.clone().serve(node, request, None, reply_to);
                     return Journey::Indirect;
@@ -169,70 +177,21 @@ impl Router {
         let Some(scope) = &self.scope else {
             return self.host().send(server, request, reply_to, None);
         };
-        if let Some(absent) =
-            scope.spares(self.tree(), server, &request).then(|| request.miss()).flatten()
-        {
-            reply_to.deliver(Ok(absent));
-            return Journey::Direct;
+        if scope.spares(self.tree(), server, &request) {
+            return reply_to.answer(Ok(nothing_here(&request).assumed()));
         }
-        let caller = scope.caller.as_ref().filter(|_| request.origin() == Origin::Client);
+        let caller = if request.origin() == Origin::Client { scope.caller.as_ref() } else { None };
         self.host().send(server, request, reply_to, caller)
     }
 
-    pub(super) fn serve(
-        self,
-        node: u32,
-        request: Request,
-        tried: Option<(Target, Outcome)>,
-        reply_to: ReplyTo,
-    ) {
+    /// Has the route at `node` answer the request, in a task of its own.
+    pub(super) fn serve(self, node: u32, request: Request, tried: Tried, reply_to: ReplyTo) {
         let host = self.worker.host.clone();
         host.spawn(Box::pin(async move {
-            reply_to.deliver(self.route(node).serve(&self, request, tried).await)
+            reply_to.deliver(match &self.node(node).logic {
+                Logic::Route(route) => route.serve(&self, request, tried).await,
+                _ => Err(unserved(&request)),
+            });
         }));
-    }
-
-    /// The step of a route that only selects by key. Several keys must agree on a way.
-    #[inline]
-    pub(crate) fn select(&self, route: &impl Route, request: &Request) -> Step {
-        let target = if request.is_multi_key() {
-            self.select_common(route, request)
-        } else {
-            route.select(self, request.key())
-        };
-        target.map_or_else(|| Step::Answer(Ok(Reply::cross_slot())), Step::To)
-    }
-
-    /// Keys that different rules match still go together if those rules lead to the same place.
-    fn select_common(&self, route: &dyn Route, request: &Request) -> Option<Target> {
-        let way = |key| {
-            std::iter::successors(route.select(self, key), move |target| match target.hop() {
-                Hop::Route(node) => self.route(node).select(self, key),
-                Hop::Server(_) => None,
-            })
-        };
-        let keys = request.keys();
-        let mut first = way(keys.first().copied().unwrap_or_default());
-        first.find(|stop| {
-            keys.iter().skip(1).all(|key| way(key).any(|other| other.hop() == stop.hop()))
-        })
-    }
-
-    /// The condition of the server that `request` would reach first. Sends nothing.
-    pub(crate) fn condition(&self, target: Target, request: &Request) -> Condition {
-        match target.hop() {
-            Hop::Server(server) => self.host().condition(server, request.key()),
-            Hop::Route(node) => match self.route(node).peek(self, request) {
-                // A route that can recover may well answer though its first server is down.
-                Step::Try { target, .. } => {
-                    Condition { is_down: false, ..self.condition(target, request) }
-                }
-                Step::To(next) => self.condition(next, request),
-                Step::Changed(next, changed) | Step::Translate(next, changed) => {
-                    self.condition(next, &changed)
-                }
-                Step::Answer(_) | Step::Handle | Step::Serve => Condition::default(),
-            },
-        }
     }
 }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use cacheway_protocol::Protocol;
 
 use super::Target;
-use crate::config::Kafka;
+use crate::settings::Kafka;
 
 /// An index into [`super::Tree::streams`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,7 +33,7 @@ pub enum Destination {
 
 /// Where one source's deletes go.
 #[derive(Clone, Debug)]
-pub struct Inlet {
+pub struct SourceRoute {
     pub protocol: Protocol,
     pub route: Target,
     pub freshness: Arc<Freshness>,
@@ -53,10 +53,8 @@ impl Freshness {
     }
 
     pub fn caught_up_to(&self, moment: Instant) {
-        self.caught_up.fetch_max(
-            moment.saturating_duration_since(self.epoch).as_micros() as u64 + 1,
-            Relaxed,
-        );
+        let micros = moment.saturating_duration_since(self.epoch).as_micros() as u64;
+        self.caught_up.fetch_max(micros + 1, Relaxed);
     }
 
     /// `None` until the source has caught up once.

@@ -20,6 +20,12 @@ pub(super) enum Hop {
     Server(ServerId),
 }
 
+impl Hop {
+    pub fn server(self) -> Option<ServerId> {
+        if let Hop::Server(server) = self { Some(server) } else { None }
+    }
+}
+
 /// An index into [`super::Tree::endpoints`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ServerId(pub(super) u32);

@@ -1,55 +1,62 @@
-//! Letting a route see the outcome of a request that it has passed on.
+//! Seeing the outcome of a request that a route has passed on.
 
-use std::cell::Cell;
+use std::cell::{Cell, LazyCell};
+use std::collections::HashMap;
 use std::rc::Rc;
 
 use cacheway_protocol::{Outcome, Request};
 
 use super::{ReplyTo, Router, Sink, Target};
 
-pub(super) enum Then {
-    Translate,
-    Recover { target: Target, on_miss: bool },
+/// Has a route serve a request whose [`super::Step::Try`] has failed or missed.
+pub(super) struct Recovery {
+    pub router: Router,
+    pub node: u32,
+    pub request: Request,
+    pub target: Target,
+    pub on_miss: bool,
 }
 
-struct Watch {
-    router: Router,
-    node: u32,
-    request: Request,
-    then: Then,
-    reply_to: Cell<Option<ReplyTo>>,
-}
-
-impl Router {
+impl Recovery {
     #[inline]
-    pub(super) fn watch(
-        &self,
-        node: u32,
-        request: Request,
-        reply_to: ReplyTo,
-        then: Then,
-    ) -> ReplyTo {
-        let (router, reply_to) = (self.clone(), Cell::new(Some(reply_to)));
-        ReplyTo::new(Rc::new(Watch { router, node, request, then, reply_to }), 0)
+    pub fn before(self, reply_to: ReplyTo) -> ReplyTo {
+        reply_to.after(move |outcome, reply_to| match outcome {
+            Ok(reply) if !(self.on_miss && self.request.may_have_missed(&reply)) => {
+                reply_to.deliver(Ok(reply));
+            }
+            _ => self.router.serve(self.node, self.request, Some((self.target, outcome)), reply_to),
+        })
     }
 }
 
-impl Sink for Watch {
+/// Puts the keys of `request` into the outcome of its `renamed` twin.
+pub(crate) fn with_original_keys(
+    request: &Request,
+    renamed: &Request,
+    outcome: Outcome,
+) -> Outcome {
+    if !request.reply_names_keys() {
+        return outcome;
+    }
+    let new_names: LazyCell<HashMap<_, _>, _> =
+        LazyCell::new(|| request.keys().into_iter().zip(renamed.keys()).collect());
+    Ok(request.restore_keys(outcome?, |key| new_names.get(key).copied().unwrap_or(key).to_vec()))
+}
+
+impl ReplyTo {
+    /// A way back that calls `then` with the outcome and with this one, which `then` must answer.
+    #[inline]
+    pub(crate) fn after(self, then: impl FnOnce(Outcome, ReplyTo) + 'static) -> ReplyTo {
+        ReplyTo::new(Rc::new(Watch(Cell::new(Some((then, self))))), 0)
+    }
+}
+
+struct Watch<F>(Cell<Option<(F, ReplyTo)>>);
+
+impl<F: FnOnce(Outcome, ReplyTo)> Sink for Watch<F> {
     fn complete(&self, _: u64, outcome: Outcome) {
-        let Some(reply_to) = self.reply_to.take() else { return };
-        let Watch { router, node, request, .. } = self;
-        match (&self.then, outcome) {
-            (Then::Translate, outcome) => {
-                reply_to.deliver(outcome.map(|reply| router.route(*node).translate(request, reply)))
-            }
-            (Then::Recover { on_miss, .. }, Ok(reply))
-                if !(*on_miss && request.may_have_missed(&reply)) =>
-            {
-                reply_to.deliver(Ok(reply))
-            }
-            (Then::Recover { target, .. }, outcome) => {
-                router.clone().serve(*node, request.clone(), Some((*target, outcome)), reply_to)
-            }
+        if let Some((then, reply_to)) = self.0.take() {
+            then(outcome, reply_to);
         }
     }
 }

@@ -62,9 +62,10 @@ impl Marker {
     pub fn begin(&self, request: &Request) -> bool {
         // An unmarked write that blocks could keep stamps from being taken for ever.
         let is_marked = self.is_marking.get() || request.command().blocks;
-        match is_marked {
-            true => self.writes.add(request, 1),
-            false => self.unmarked.set(self.unmarked.get() + 1),
+        if is_marked {
+            self.writes.add(request, 1);
+        } else {
+            self.unmarked.set(self.unmarked.get() + 1);
         }
         is_marked
     }
@@ -124,7 +125,7 @@ impl Writes {
         for key in request.keys() {
             self.counters[usize::from(counter_of(key))].fetch_add(amount, SeqCst);
         }
-        if request.command().name.starts_with("flush") {
+        if request.flushes() {
             self.everything.fetch_add(amount, SeqCst);
         }
     }

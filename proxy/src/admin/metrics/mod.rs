@@ -181,7 +181,7 @@ fn sources(out: &mut Families, generation: &Generation) {
         series.counter("source_deletes_total", "Deletes confirmed or journaled.", deletes);
         let help = "Messages in the topic that are yet to be applied.";
         series.gauge("source_backlog_messages", help, counters.backlog.load(Relaxed) as f64);
-        if let Some(entry_point) = generation.tree.inlet(name)
+        if let Some(entry_point) = generation.tree.source_route(name)
             && let Some(lag) = entry_point.freshness.lag(clock::now())
         {
             let help = "The time since the source was last known to be caught up.";

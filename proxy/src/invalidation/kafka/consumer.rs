@@ -47,7 +47,7 @@ pub async fn consume(shared: Arc<Shared>, name: String, state_dir: Option<PathBu
             source: source.clone(),
             region: region.clone(),
             counters: generation.sources[&name].clone(),
-            freshness: generation.tree.inlet(&name).map(|entry| entry.freshness.clone()),
+            freshness: generation.tree.source_route(&name).map(|entry| entry.freshness.clone()),
             stop,
         };
         drop(generation);

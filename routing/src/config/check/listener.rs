@@ -3,9 +3,9 @@
 use cacheway_protocol::Protocol;
 
 use super::MAX_SIZE;
-use crate::config::listener::MEMCACHED_KEY;
-use crate::config::{Findings, Listener, Size};
-use crate::yaml::Path;
+use crate::config::listener::{Listener, MEMCACHED_KEY};
+use crate::settings::Findings;
+use crate::yaml::{Path, Size};
 
 pub(super) fn check(listener: &Listener, path: &Path, findings: &mut Findings) {
     let asks_for_certificates = listener.tls.as_ref().is_some_and(|tls| tls.client_ca.is_some());

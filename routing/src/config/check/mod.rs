@@ -7,8 +7,9 @@ mod sharing;
 use std::collections::HashMap;
 
 pub(super) use self::sharing::shared_servers;
-use super::{Address, Config, Findings, Size, Span};
-use crate::yaml::Path;
+use super::Config;
+use crate::settings::{Address, Findings};
+use crate::yaml::{Path, Size, Span};
 
 /// Offsets within a frame are 32 bits wide.
 const MAX_SIZE: Size = Size(1 << 30);

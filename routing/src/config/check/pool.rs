@@ -1,9 +1,9 @@
 //! The checks on one pool.
 
 use super::MAX_SIZE;
-use crate::config::{Address, Discovery, Findings, Pool, PoolProtocol, Size};
 use crate::placement::{Algorithm, KeyHash};
-use crate::yaml::Path;
+use crate::settings::{Address, Discovery, Findings, Pool, PoolProtocol};
+use crate::yaml::{Path, Size};
 
 const MIN_MEMORY: Size = Size(1 << 20);
 const MAX_MEMORY: Size = Size(1 << 40);

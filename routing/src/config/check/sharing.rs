@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use crate::config::{Findings, Health, Pool};
+use crate::settings::{Findings, Health, Pool};
 use crate::tree::Endpoint;
 use crate::yaml::Path;
 

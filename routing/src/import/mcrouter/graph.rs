@@ -5,8 +5,8 @@ use std::rc::Rc;
 
 use indexmap::{IndexMap, IndexSet};
 
-use crate::config::Address;
 use crate::import::{Fallible, refuse};
+use crate::settings::Address;
 use crate::yaml::Position;
 
 /// Bounds every recursion over the graph.

@@ -17,8 +17,8 @@ pub(super) struct Fallback {
 impl Builder<'_, '_> {
     /// Notes that the route at `path` falls back from the first of `children` on the others.
     pub fn falls_back(&mut self, children: &[Target], path: &Path) {
-        let (path, listener) = (path.clone(), self.tree.roots.len());
-        self.fallbacks.push(Fallback { path, listener, children: children.to_vec() });
+        let listener = self.tree.roots.len();
+        self.fallbacks.push(Fallback { path: path.clone(), listener, children: children.to_vec() });
     }
 
     /// Call when the listeners' routes are built. One that renames keys is trusted to keep them apart.
@@ -35,12 +35,15 @@ impl Builder<'_, '_> {
         let mut first_users = HashMap::new();
         for fallback in self.fallbacks.iter().filter(|fallback| !renames[fallback.listener]) {
             let Some((primary, later)) = fallback.children.split_at_checked(1) else { continue };
-            let (primary, mut rival) = (stores(primary), None);
+            let primary = stores(primary);
+            let mut rival = None;
             for store in stores(later) {
                 let first = *first_users.entry(store).or_insert(fallback);
                 // Listeners that reach the same primary mean the same thing by a key.
                 let is_apart = !primary.iter().any(|server| own[first.listener].contains(server));
-                rival = rival.or((is_apart && !primary.is_empty()).then_some((first, store.0)));
+                if is_apart && !primary.is_empty() {
+                    rival.get_or_insert((first, store.0));
+                }
             }
             if let Some((Fallback { path: other, .. }, server)) = rival {
                 self.findings.warning(

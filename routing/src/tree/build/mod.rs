@@ -1,8 +1,10 @@
 //! Compiling a config's routes into a tree, and checking them on the way.
 
 mod fallbacks;
+mod lag_guard;
 mod names;
 mod pools;
+mod spec;
 mod streams;
 
 use std::any::Any;
@@ -10,10 +12,12 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use cacheway_protocol::Protocol;
+use indexmap::IndexMap;
 
-use super::{Event, Hop, Lasting, Meter, Node, Route, Target, Tree};
-use crate::config::{Config, Findings};
-use crate::routes::{self, RouteSpec, Shards};
+pub(crate) use spec::{InlineRoute, RouteSpec, Spec};
+
+use super::{ChildRole, Event, Hop, Lasting, Meter, Node, Shards, Target, Tree};
+use crate::settings::{Findings, Pool, Source};
 use crate::yaml::Path;
 
 /// The most routes from a listener to a server, named routes included.
@@ -22,18 +26,25 @@ const MAX_DEPTH: usize = 64;
 /// The most servers that one request may reach. Routes that share children multiply quickly.
 const MAX_FAN_OUT: usize = 4096;
 
-pub(crate) fn build(config: &Config, lasting: &Lasting, findings: &mut Findings) -> Tree {
+/// The parts of a config that a tree is built from.
+pub(crate) struct Definitions<'a> {
+    pub listeners: Vec<(&'a str, Protocol, &'a RouteSpec)>,
+    pub pools: &'a IndexMap<String, Pool>,
+    pub routes: &'a IndexMap<String, RouteSpec>,
+    pub sources: &'a IndexMap<String, Source>,
+    pub has_region: bool,
+    /// The names of the kinds of route.
+    pub kinds: &'a [&'a str],
+}
+
+pub(crate) fn build(config: &Definitions, lasting: &Lasting, findings: &mut Findings) -> Tree {
     lasting.forget_unused();
     let mut builder = Builder::new(config, lasting, findings);
-    for (name, listener) in &config.listeners {
-        builder.protocol = Some(listener.protocol());
-        builder.owner = name.clone();
-        let root = builder.child(
-            "",
-            &listener.route,
-            &Path::root().key("listeners").key(name).key("route"),
-        );
-        builder.tree.roots.insert(name.clone(), root);
+    for &(name, protocol, route) in &config.listeners {
+        builder.protocol = Some(protocol);
+        builder.owner = name.to_owned();
+        let root = builder.child("", route, &Path::root().key("listeners").key(name).key("route"));
+        builder.tree.roots.insert(name.to_owned(), root);
     }
     builder.connect_sources();
     builder.warn_of_shared_fallbacks();
@@ -50,11 +61,8 @@ pub(crate) fn build(config: &Config, lasting: &Lasting, findings: &mut Findings)
         builder.findings.warning(&path, format!("route `{name}` is not used"), hint);
     }
     for name in config.pools.keys().filter(|name| !pools.contains_key(*name)) {
-        findings.warning(
-            &Path::root().key("pools").key(name),
-            format!("pool `{name}` is not used"),
-            hint,
-        );
+        let path = Path::root().key("pools").key(name);
+        findings.warning(&path, format!("pool `{name}` is not used"), hint);
     }
     tree
 }
@@ -68,7 +76,7 @@ struct Extent {
 
 pub(crate) struct Builder<'a, 'd> {
     pub findings: &'a mut Findings<'d>,
-    config: &'a Config,
+    config: &'a Definitions<'a>,
     lasting: &'a Lasting,
     tree: Tree,
     /// That of the listener whose routes are being built. `None` for routes that nothing uses.
@@ -93,7 +101,7 @@ pub(crate) struct Builder<'a, 'd> {
 }
 
 impl<'a, 'd> Builder<'a, 'd> {
-    fn new(config: &'a Config, lasting: &'a Lasting, findings: &'a mut Findings<'d>) -> Self {
+    fn new(config: &'a Definitions, lasting: &'a Lasting, findings: &'a mut Findings<'d>) -> Self {
         Builder {
             findings,
             config,
@@ -122,10 +130,11 @@ impl<'a, 'd> Builder<'a, 'd> {
         self.protocol
     }
 
-    /// Builds the route at `path` as a child of the one being built.
-    pub fn child(&mut self, role: &str, spec: &RouteSpec, path: &Path) -> Target {
+    /// Builds the route at `path` as a child of the one being built. The status page draws `label`
+    /// on the line to it.
+    pub fn child(&mut self, label: &str, spec: &RouteSpec, path: &Path) -> Target {
         let target = self.build(spec, path);
-        self.adopt(role, target)
+        self.adopt(label, target)
     }
 
     /// Builds the list of routes at `path`, of which there must be some.
@@ -133,11 +142,8 @@ impl<'a, 'd> Builder<'a, 'd> {
         if specs.is_empty() {
             self.findings.error(path, format!("`{path}` is empty"), "list at least one route");
         }
-        specs
-            .iter()
-            .enumerate()
-            .map(|(index, spec)| self.child(&(index + 1).to_string(), spec, &path.index(index)))
-            .collect()
+        let child = |(index, spec)| self.child(&format!("{}", index + 1), spec, &path.index(index));
+        specs.iter().enumerate().map(child).collect()
     }
 
     /// Like [`Self::child`], for a prefix rule, whose requests are counted.
@@ -147,43 +153,44 @@ impl<'a, 'd> Builder<'a, 'd> {
         self.adopt(&format!("{prefix:?}"), target)
     }
 
-    pub fn adopt(&mut self, role: &str, target: Target) -> Target {
-        self.children.push((role.to_owned(), target));
+    pub fn adopt(&mut self, label: &str, target: Target) -> Target {
+        self.children.push((label.to_owned(), target));
         target
     }
 
-    /// Adds a node for the route that `make` returns, with the children that it builds. A route
-    /// that `fans_out` may send one request to several children.
+    /// Adds the node that `make` returns, with the children that it builds.
     pub fn node(
         &mut self,
         title: &str,
         path: &Path,
-        fans_out: bool,
-        make: impl FnOnce(&mut Self) -> Box<dyn Route>,
+        make: impl FnOnce(&mut Self) -> Node,
     ) -> Target {
         let first_child = self.children.len();
-        let route = make(self);
-        let mut children = self.children.split_off(first_child);
-        let extents: Vec<Extent> = children.iter().map(|(_, child)| self.extent(*child)).collect();
-        let fan_outs = extents.iter().map(|extent| extent.fan_out);
-        let mut extent = Extent {
-            depth: 1 + extents.iter().map(|extent| extent.depth).max().unwrap_or(0),
-            fan_out: if fans_out { fan_outs.sum() } else { fan_outs.max().unwrap_or(1) },
+        let mut node = make(self);
+        node.title = title.to_owned();
+        node.children = self.children.split_off(first_child);
+        let extents = node.children.iter().map(|(_, child)| self.extent(*child));
+        let depth = 1 + extents.clone().map(|extent| extent.depth).max().unwrap_or(0);
+        let fan_outs = extents.map(|extent| extent.fan_out);
+        let fan_out = match node.description.later_children {
+            ChildRole::Alternative => fan_outs.max().unwrap_or(1),
+            _ => fan_outs.sum(),
         };
-        if extent.depth > MAX_DEPTH {
+        if depth > MAX_DEPTH {
             self.too_deep(path);
-        } else if extent.fan_out > MAX_FAN_OUT {
-            self.findings.error(
-                path,
-                format!("one request could reach more than {MAX_FAN_OUT} servers from here"),
-                "use fewer copies",
-            );
+        } else if fan_out > MAX_FAN_OUT {
+            let message =
+                format!("one request could reach more than {MAX_FAN_OUT} servers from here");
+            self.findings.error(path, message, "use fewer copies");
         }
-        if extent.depth > MAX_DEPTH || extent.fan_out > MAX_FAN_OUT {
-            (extent, children) = (Extent { depth: 0, fan_out: 0 }, Vec::new());
+        if depth > MAX_DEPTH || fan_out > MAX_FAN_OUT {
+            // The routes above don't report it again.
+            node.children.clear();
+            self.extents.push(Extent { depth: 0, fan_out: 0 });
+        } else {
+            self.extents.push(Extent { depth, fan_out });
         }
-        self.extents.push(extent);
-        self.tree.nodes.push(Node { route, title: title.to_owned(), children });
+        self.tree.nodes.push(node);
         Target::new(Hop::Route(self.tree.nodes.len() as u32 - 1), None)
     }
 
@@ -196,6 +203,7 @@ impl<'a, 'd> Builder<'a, 'd> {
         self.tree.renames_keys(target)
     }
 
+    /// A counter, which `cacheway_route_events_total` shows with `event=NAME`.
     pub fn event(&self, name: &'static str) -> Arc<Event> {
         self.lasting.event(&self.owner, name)
     }
@@ -216,7 +224,7 @@ impl<'a, 'd> Builder<'a, 'd> {
     }
 
     pub fn has_share_salt(&self, target: Target, salt: &str) -> bool {
-        self.tree.routes_under(target).any(|route| route.share_salt() == Some(salt))
+        self.tree.descriptions(target).any(|route| route.share_salt.as_deref() == Some(salt))
     }
 
     fn build(&mut self, spec: &RouteSpec, path: &Path) -> Target {
@@ -226,7 +234,11 @@ impl<'a, 'd> Builder<'a, 'd> {
                 self.too_deep(path);
                 None
             }
-            RouteSpec::Inline(kind) => Some(kind.build(self, path)),
+            RouteSpec::Inline(route) => {
+                let (kind, options) = route.spec();
+                let path = path.key(kind);
+                Some(self.node(kind, &path, |builder| options.build(builder, &path)))
+            }
             RouteSpec::Name(name) if self.config.pools.contains_key(name) => {
                 self.pool(name, path).map(|(_, target)| target)
             }
@@ -237,14 +249,14 @@ impl<'a, 'd> Builder<'a, 'd> {
             (RouteSpec::Name(name), Some(target)) => Some(self.guarded(name, target, path)),
             (_, target) => target,
         };
-        target.unwrap_or_else(|| self.node("", path, false, |_| routes::placeholder()))
+        target.unwrap_or_else(|| self.node("", path, |_| Node::placeholder()))
     }
 
     /// Past 65,536 meters, further routes and rules work but aren't counted.
     fn metered(&mut self, target: Target, prefix: Option<String>) -> Target {
         let meter = Meter { route: self.owner.clone(), prefix };
-        if let (false, Ok(index)) =
-            (self.meters.contains_key(&meter), self.tree.meters.len().try_into())
+        if !self.meters.contains_key(&meter)
+            && let Ok(index) = self.tree.meters.len().try_into()
         {
             self.tree.meters.push(meter.clone());
             self.meters.insert(meter.clone(), index);
@@ -260,10 +272,7 @@ impl<'a, 'd> Builder<'a, 'd> {
     }
 
     fn too_deep(&mut self, path: &Path) {
-        self.findings.error(
-            path,
-            format!("routes are nested more than {MAX_DEPTH} deep here"),
-            "flatten the tree",
-        );
+        let message = format!("routes are nested more than {MAX_DEPTH} deep here");
+        self.findings.error(path, message, "flatten the tree");
     }
 }

@@ -1,29 +1,21 @@
 //! Following a name to its route, and what to say of a name that leads nowhere.
 
 use super::Builder;
-use crate::routes;
-use crate::tree::Target;
+use crate::tree::{Node, Target};
 use crate::yaml::{Path, suggest};
 
 impl Builder<'_, '_> {
     pub(super) fn named(&mut self, name: &str, path: &Path) -> Option<Target> {
         let config = self.config;
         let Some(spec) = config.routes.get(name) else {
-            self.unknown(
-                format!("there is no pool or route named `{name}`"),
-                name,
-                config.pools.keys().chain(config.routes.keys()),
-                path,
-            );
+            let message = format!("there is no pool or route named `{name}`");
+            self.unknown(message, name, config.pools.keys().chain(config.routes.keys()), path);
             return None;
         };
         if let Some(start) = self.open.iter().position(|open| open == name) {
             let cycle = self.open[start..].join(" -> ");
-            self.findings.error(
-                path,
-                format!("routes form a cycle: {cycle} -> {name}"),
-                "every route must end in a pool",
-            );
+            let message = format!("routes form a cycle: {cycle} -> {name}");
+            self.findings.error(path, message, "every route must end in a pool");
             return None;
         }
         let key = (name.to_owned(), self.protocol);
@@ -31,10 +23,10 @@ impl Builder<'_, '_> {
             self.open.push(name.to_owned());
             let outer = std::mem::replace(&mut self.owner, name.to_owned());
             let path = Path::root().key("routes").key(name);
-            let target = self.node(&format!("route {name}"), &path, false, |builder| {
+            let target = self.node(&format!("route {name}"), &path, |builder| {
                 let inner = builder.build(spec, &path);
                 let inner = builder.metered(inner, None);
-                routes::named(builder.adopt("", inner))
+                Node::forward(builder.adopt("", inner))
             });
             self.owner = outer;
             self.open.pop();
@@ -51,12 +43,11 @@ impl Builder<'_, '_> {
         path: &Path,
     ) {
         // A file with thousands of wrong names and thousands of right ones must still fail quickly.
-        let suggestion = (self.findings.errors.len() < 100)
-            .then(|| suggest(name, known.map(String::as_str)))
-            .flatten();
+        let has_many = self.findings.errors.len() >= 100;
+        let suggestion = if has_many { None } else { suggest(name, known.map(String::as_str)) };
         let hint = match suggestion {
             Some(known) => format!("did you mean `{known}`?"),
-            None if routes::KINDS.contains(&name) => {
+            None if self.config.kinds.contains(&name) => {
                 format!("to use the `{name}` route, write it as a map: `{{{name}: ...}}`")
             }
             None => "define it under `pools` or `routes`".to_owned(),

@@ -4,9 +4,8 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::Builder;
-use crate::config::forms::{All, Count};
-use crate::routes::{self, Shards};
-use crate::tree::{Endpoint, ServerId, Target};
+use crate::settings::forms::{All, Count};
+use crate::tree::{Endpoint, Node, ServerId, Shards, Target};
 use crate::yaml::Path;
 
 impl Builder<'_, '_> {
@@ -18,12 +17,8 @@ impl Builder<'_, '_> {
     ) -> Option<(Option<Arc<Shards>>, Target)> {
         let config = self.config;
         let Some(pool) = config.pools.get(name) else {
-            self.unknown(
-                format!("there is no pool named `{name}`"),
-                name,
-                config.pools.keys(),
-                path,
-            );
+            let message = format!("there is no pool named `{name}`");
+            self.unknown(message, name, config.pools.keys(), path);
             return None;
         };
         if self.protocol.is_some_and(|protocol| protocol != pool.protocol()) {
@@ -40,13 +35,14 @@ impl Builder<'_, '_> {
             let first = self.tree.endpoints.len() as u32;
             self.tree.endpoints.extend(pool.shards(name).into_iter().map(endpoint));
             let servers = (first..self.tree.endpoints.len() as u32).map(ServerId).collect();
-            let shards = pool
-                .place()
-                .ok()
-                .map(|placement| Arc::new(Shards { placement, servers, rehash: pool.rehash }));
-            let target = self.node(&format!("pool {name}"), path, false, |builder| match &shards {
-                Some(shards) => routes::pool(builder, shards.clone()),
-                None => routes::empty_pool(name),
+            let shards = |placement| Arc::new(Shards { placement, servers, rehash: pool.rehash });
+            let shards = pool.place().ok().map(shards);
+            let target = self.node(&format!("pool {name}"), path, |builder| {
+                let Some(shards) = &shards else { return Node::empty_pool(name) };
+                for &server in &shards.servers {
+                    builder.adopt("", server.into());
+                }
+                Node::selector(shards.clone())
             });
             self.pools.insert(name.to_owned(), (shards, target));
         }
@@ -76,10 +72,8 @@ impl Builder<'_, '_> {
     /// Whether two of `targets` can reach the same server.
     pub fn share_servers(&self, targets: &[Target]) -> bool {
         let mut seen = HashSet::new();
-        targets
-            .iter()
-            .flat_map(|&target| self.tree.servers_under(target))
-            .any(|server| !seen.insert(self.tree.store(server)))
+        let mut servers = targets.iter().flat_map(|&target| self.tree.servers_under(target));
+        servers.any(|server| !seen.insert(self.tree.store(server)))
     }
 }
 

@@ -6,9 +6,9 @@ use std::time::Duration;
 use cacheway_protocol::Protocol;
 
 use super::Builder;
-use crate::config::Kafka;
-use crate::routes::Fresh;
-use crate::tree::{Destination, Freshness, Inlet, Standing, Stream, StreamId, Target};
+use super::lag_guard::LagGuard;
+use crate::settings::{Kafka, Source};
+use crate::tree::{ChildRole, Destination, Freshness, Node, SourceRoute, Stream, StreamId, Target};
 use crate::yaml::Path;
 
 impl Builder<'_, '_> {
@@ -21,38 +21,25 @@ impl Builder<'_, '_> {
         path: &Path,
     ) -> StreamId {
         let protocol = self.protocol.unwrap_or(Protocol::Memcached);
-        let name = format!(
-            "stream/{}/{name}",
-            if protocol == Protocol::Redis { "redis" } else { "memcached" }
-        );
-        let index = self
-            .tree
-            .streams
-            .iter()
-            .position(|stream| stream.name == name)
-            .unwrap_or(self.tree.streams.len());
-        match self.tree.streams.get(index) {
-            Some(first) if first.destination != destination || first.sync_every != sync_every => {
-                self.findings.error(
-                    path,
-                    "another `delete_stream` has this target, with other settings",
-                    "they share one queue: make them alike",
-                );
-            }
-            Some(_) => {}
-            None => self.tree.streams.push(Stream { name, protocol, destination, sync_every }),
+        let dialect = if protocol == Protocol::Redis { "redis" } else { "memcached" };
+        let name = format!("stream/{dialect}/{name}");
+        let streams = &mut self.tree.streams;
+        let Some(index) = streams.iter().position(|stream| stream.name == name) else {
+            streams.push(Stream { name, protocol, destination, sync_every });
+            return StreamId(streams.len() - 1);
+        };
+        if streams[index].destination != destination || streams[index].sync_every != sync_every {
+            let message = "another `delete_stream` has this target, with other settings";
+            self.findings.error(path, message, "they share one queue: make them alike");
         }
         StreamId(index)
     }
 
     pub fn check_kafka_target(&mut self, kafka: &Kafka, path: &Path) {
         kafka.check(path, self.findings);
-        if self.config.region.is_none() {
-            self.findings.error_at_key(
-                path,
-                "messages must say which region they come from",
-                "set `region` at the top of the file, alike for proxies that share servers",
-            );
+        if !self.config.has_region {
+            let hint = "set `region` at the top of the file, alike for proxies that share servers";
+            self.findings.error_at_key(path, "messages must say which region they come from", hint);
         }
     }
 
@@ -64,16 +51,15 @@ impl Builder<'_, '_> {
 
     /// `target` behind a guard for each source that bounds the staleness of the route `name`.
     pub(super) fn guarded(&mut self, name: &str, mut target: Target, path: &Path) -> Target {
-        let (config, key) = (self.config, (name.to_owned(), self.protocol));
+        let sources = self.config.sources;
+        let key = (name.to_owned(), self.protocol);
         if let Some(&guarded) = self.guards.get(&key) {
             return guarded;
         }
-        for (source, settings) in
-            config.sources.iter().filter(|(_, settings)| settings.route == name)
-        {
+        for (source, settings) in sources.iter().filter(|(_, settings)| settings.route == name) {
             let Some(max_lag) = settings.max_lag.map(|lag| lag.0) else { continue };
-            target = self.node(&format!("max_lag of source {source}"), path, false, |builder| {
-                Box::new(Fresh {
+            target = self.node(&format!("max_lag of source {source}"), path, |builder| {
+                Node::route(LagGuard {
                     route: builder.adopt("", target),
                     source: source.clone(),
                     freshness: builder.freshness(source),
@@ -88,46 +74,29 @@ impl Builder<'_, '_> {
 
     /// Call when the listeners' routes are built, which says what protocol each source's keys are in.
     pub(super) fn connect_sources(&mut self) {
-        let config = self.config;
-        for (name, source) in &config.sources {
+        for (name, source) in self.config.sources {
             let path = Path::root().key("sources").key(name).key("route");
             let built = |protocol| {
                 Some((protocol, *self.guards.get(&(source.route.clone(), Some(protocol)))?))
             };
-            let in_pool = || {
-                Some((
-                    config.pools.get(&source.route)?.protocol(),
-                    self.pools.get(&source.route)?.1,
-                ))
-            };
-            match built(Protocol::Memcached).or_else(|| built(Protocol::Redis)) {
-                Some((protocol, route)) => {
-                    self.warn_of_bypassed(route, &path);
-                    let freshness = self.freshness(name);
-                    self.tree.inlets.insert(name.clone(), Inlet { protocol, route, freshness });
-                }
-                None if in_pool().is_some() => self.findings.error(
-                    &path,
-                    "this pool is only used for copies",
-                    "name the route that holds its `replicate`",
-                ),
-                None => {
-                    let used: Vec<String> =
-                        self.guards.keys().map(|(name, _)| name.clone()).collect();
-                    self.unknown(
-                        format!("no listener uses a pool or route named `{}`", source.route),
-                        &source.route,
-                        used.iter(),
-                        &path,
-                    );
-                }
+            if let Some((protocol, route)) = built(Protocol::Memcached).or(built(Protocol::Redis)) {
+                self.warn_of_bypassed(route, &path);
+                let source_route = SourceRoute { protocol, route, freshness: self.freshness(name) };
+                self.tree.source_routes.insert(name.clone(), source_route);
+            } else if self.pools.contains_key(&source.route) {
+                let hint = "name the route that holds its `replicate`";
+                self.findings.error(&path, "this pool is only used for copies", hint);
+            } else {
+                let used: Vec<String> = self.guards.keys().map(|(name, _)| name.clone()).collect();
+                let message = format!("no listener uses a pool or route named `{}`", source.route);
+                self.unknown(message, &source.route, used.iter(), &path);
             }
         }
     }
 
-    fn warn_of_bypassed(&mut self, inlet: Target, path: &Path) {
+    fn warn_of_bypassed(&mut self, start: Target, path: &Path) {
         for (keeper, route) in &self.keepers {
-            if self.tree.reachable(*route, Standing::Serving).contains(&inlet.hop()) {
+            if self.tree.reachable(*route, ChildRole::StandIn).contains(&start.hop()) {
                 self.findings.warning(
                     path,
                     format!("this source's deletes start below `{keeper}`, which can go on serving the old values"),
@@ -137,15 +106,9 @@ impl Builder<'_, '_> {
         }
     }
 
-    /// It outlasts a reload, unless the source then reads something else.
+    /// A source's freshness outlasts a reload, unless the source then reads something else.
     fn freshness(&self, source: &str) -> Arc<Freshness> {
-        let settings = &self.config.sources[source];
-        self.keep(
-            format!(
-                "{source} {:?} {} {}",
-                settings.kafka.brokers, settings.kafka.topic, settings.route
-            ),
-            Freshness::new,
-        )
+        let Source { kafka, route, .. } = &self.config.sources[source];
+        self.keep(format!("{source} {:?} {} {route}", kafka.brokers, kafka.topic), Freshness::new)
     }
 }

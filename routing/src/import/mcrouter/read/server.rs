@@ -2,8 +2,8 @@
 
 use super::super::json::Json;
 use super::pools::Lineage;
-use crate::config::Address;
 use crate::import::{Fallible, refuse};
+use crate::settings::Address;
 use crate::yaml::{Position, quoted};
 
 const FORMS: &str = "write `host:port`, `[v6]:port` or `unix:/path`, then any `:ascii:plain`";

@@ -5,8 +5,8 @@ use serde_json::{Value, json};
 
 use super::super::graph::{Hashing, Id, Server};
 use super::{Writer, with, with_flag};
-use crate::config::Health;
 use crate::import::draft::{Section, milliseconds};
+use crate::settings::Health;
 
 impl Writer<'_> {
     pub(super) fn hashed(&mut self, children: &[Id], hashing: &Hashing, has_prefix: bool) -> Value {

@@ -1,0 +1,177 @@
+//! Writing to every copy: whose answer the client gets, and when.
+
+use std::sync::Arc;
+
+use cacheway_protocol::{Cause, Effect, Failure, Origin, Outcome, Reply, Request, Status};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use smallvec::SmallVec;
+
+use super::background::Background;
+use super::copies::Copies;
+use super::rule::Change;
+use crate::tree::{Event, Router};
+
+/// Who must take a write for it to be acknowledged.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Quorum {
+    /// This many of the copies.
+    Count(usize),
+    /// The first copy, whose outcome is the answer.
+    First,
+}
+
+#[derive(Clone)]
+pub(crate) struct Ack {
+    pub quorum: Quorum,
+    /// If set, a client is answered once the quorum is met. That trades the promise away until the
+    /// other copies have answered.
+    pub background: Option<Background>,
+    /// Counts the writes that some copy has missed.
+    pub missed: Option<Arc<Event>>,
+}
+
+impl Ack {
+    /// Waits for every copy, and counts nothing.
+    pub const fn new(quorum: Quorum) -> Ack {
+        Ack { quorum, background: None, missed: None }
+    }
+
+    /// A route that sends a request of its own relies on it having happened everywhere.
+    pub(super) fn background_for(&self, request: &Request) -> Option<Background> {
+        if request.origin() == Origin::Client { self.background } else { None }
+    }
+}
+
+/// Each copy's number and outcome.
+type Answers = SmallVec<[(usize, Outcome); 4]>;
+
+impl Copies {
+    /// Sends a write to every copy, and clears those that have missed it.
+    pub async fn write_all(&self, router: &Router, request: &Request, ack: &Ack) -> Outcome {
+        let ask = |index| {
+            let call = self.call(router, index, request);
+            async move { (index, call.await) }
+        };
+        let mut answers = Answers::new();
+        let Some(background) = ack.background_for(request) else {
+            let calls: SmallVec<[_; 4]> = (0..self.len()).map(ask).collect();
+            for call in calls {
+                answers.push(call.await);
+            }
+            return self.conclude(router, request, ack, answers).await;
+        };
+
+        let mut calls: FuturesUnordered<_> = (0..self.len()).map(ask).collect();
+        let mut early = None;
+        while early.is_none()
+            && let Some(answer) = calls.next().await
+        {
+            answers.push(answer);
+            if !calls.is_empty() {
+                early = early_answer(request, ack.quorum, &answers);
+            }
+        }
+        let finish = {
+            let router = router.clone();
+            let copies = self.clone();
+            let request = request.detached();
+            let ack = ack.clone();
+            async move {
+                answers.extend(calls.collect::<Vec<_>>().await);
+                answers.sort_by_key(|(index, _)| *index);
+                copies.conclude(&router, &request, &ack, answers).await
+            }
+        };
+        let Some(early) = early else { return finish.await };
+        background.start_or_wait(router, request.size(), finish).await;
+        early
+    }
+
+    /// Picks the client's answer from those of all copies, which are in the copies' order.
+    async fn conclude(
+        &self,
+        router: &Router,
+        request: &Request,
+        ack: &Ack,
+        answers: Answers,
+    ) -> Outcome {
+        let Some((chosen, outcome)) = final_answer(request, ack.quorum, &answers) else {
+            return Err(Failure::new(request.protocol(), Cause::Down, "the key has no copies"));
+        };
+        let change = Change::of(request, &outcome);
+        // Each copy decides a conditional write by its own state, and so can end up elsewhere.
+        let must_agree = request.effect() == Effect::Update && change == Change::Applied;
+        let mut current: SmallVec<[usize; 4]> = SmallVec::new();
+        for (index, other) in &answers {
+            if *index == chosen || (is_taken(other) && (!must_agree || *other == outcome)) {
+                current.push(*index);
+            }
+        }
+        if let Some(missed) = &ack.missed
+            && !self.outdated(request, change, &current).is_empty()
+        {
+            missed.add();
+        }
+        self.settle(router, request, change, &current).await?;
+        outcome
+    }
+}
+
+/// What the client can be told before every copy has answered. A reply that was made up, as for a
+/// journaled delete, counts toward the quorum, but a server's is worth waiting for.
+fn early_answer(request: &Request, quorum: Quorum, answers: &Answers) -> Option<Outcome> {
+    let is_met = match quorum {
+        Quorum::Count(needed) => taken(answers).count() >= needed,
+        Quorum::First => answers.iter().any(|(index, _)| *index == 0),
+    };
+    let (_, outcome) = final_answer(request, quorum, answers)?;
+    (is_met && !outcome.as_ref().is_ok_and(Reply::is_assumed)).then_some(outcome)
+}
+
+/// The client's answer, and the copy that gave it.
+fn final_answer(request: &Request, quorum: Quorum, answers: &Answers) -> Option<(usize, Outcome)> {
+    let needed = match quorum {
+        Quorum::Count(needed) => needed,
+        Quorum::First => {
+            let first = answers.iter().find(|(index, _)| *index == 0)?;
+            let is_made_up = first.1.as_ref().is_ok_and(Reply::is_assumed);
+            if !is_made_up || request.effect() != Effect::Remove {
+                return Some(first.clone());
+            }
+            1
+        }
+    };
+    let mut missed = answers.iter().filter(|(_, outcome)| !is_taken(outcome));
+    if taken(answers).count() < needed {
+        let may_have_applied = answers.iter().any(|(_, outcome)| match outcome {
+            Ok(_) => is_taken(outcome),
+            Err(failure) => failure.may_have_applied,
+        });
+        let (index, outcome) = missed.next()?.clone();
+        return Some((index, outcome.map_err(|failure| failure.applied_if(may_have_applied))));
+    }
+    // Only a copy that holds the key can refuse it for its type, and then nothing has changed.
+    if request.effect() == Effect::Retime
+        && let Some(refusal) = missed.find(|(_, outcome)| outcome.is_ok())
+        && taken(answers).all(|(_, reply)| request.may_have_missed(reply))
+    {
+        return Some(refusal.clone());
+    }
+    // A copy that found the key knows best, and any server knows better than the journal.
+    let (index, best) = taken(answers).min_by_key(|(_, reply)| {
+        let found_nothing = reply.status() != Status::Done || reply.integer() == Some(0);
+        (reply.is_assumed(), found_nothing)
+    })?;
+    Some((index, Ok(best.clone())))
+}
+
+/// The replies of the copies that took the write.
+fn taken(answers: &Answers) -> impl Iterator<Item = (usize, &Reply)> {
+    let answers = answers.iter().filter(|(_, outcome)| is_taken(outcome));
+    answers.filter_map(|(index, outcome)| Some((*index, outcome.as_ref().ok()?)))
+}
+
+fn is_taken(outcome: &Outcome) -> bool {
+    outcome.as_ref().is_ok_and(|reply| reply.status() != Status::Refused)
+}

@@ -1,0 +1,81 @@
+//! Places that never decide a write, and only have to forget: copies on the side and remote targets.
+
+use std::borrow::Borrow;
+
+use cacheway_protocol::{Failure, Key, Outcome, Request, Status};
+use smallvec::SmallVec;
+
+use super::rule::Change;
+use crate::tree::{Call, ChildRole, Description, Router, Target};
+
+/// The endings of the keys that routes keep beside a client's. Proxies of different releases must
+/// agree on these.
+pub(crate) const LEASE_SUFFIX: &str = "|cw:lease";
+pub(crate) const STALE_SUFFIX: &str = "|cw:stale";
+
+pub(crate) fn is_side_key(name: &[u8]) -> bool {
+    [LEASE_SUFFIX, STALE_SUFFIX].iter().any(|suffix| name.ends_with(suffix.as_bytes()))
+}
+
+pub(crate) trait SidePlace {
+    /// [`ChildRole::Aside`] or [`ChildRole::Remote`].
+    const ROLE: ChildRole;
+
+    /// For a route whose children after the first are such places.
+    fn description() -> Description {
+        Description { later_children: Self::ROLE, ..Description::default() }
+    }
+
+    /// Deletes the request's keys here. It ends when each delete is confirmed, or is on disk.
+    async fn clear(&self, router: &Router, request: &Request) -> Result<(), Failure>;
+}
+
+/// Writes to `route`, and clears `place` as the outcome obliges.
+pub(crate) async fn write_through<P: SidePlace>(
+    router: &Router,
+    route: Target,
+    request: &Request,
+    place: &P,
+) -> Outcome {
+    let outcome = router.call(route, request.clone()).await;
+    if Change::of(request, &outcome).clears(P::ROLE, request) {
+        place.clear(router, request).await.map_err(|failure| failure.applied_if(true))?;
+    }
+    outcome
+}
+
+/// Like [`write_through`], where `copy` gives `place` the new value by way of `route`.
+///
+/// The copy is stored before its value, and removed unless both are stored. So however a write and a
+/// delete cross, no copy outlives the delete of its value.
+pub(crate) async fn write_with_copy(
+    router: &Router,
+    route: Target,
+    request: &Request,
+    copy: Request,
+    place: &impl SidePlace,
+) -> Outcome {
+    let is_stored =
+        |outcome: &Outcome| outcome.as_ref().is_ok_and(|reply| reply.status() == Status::Done);
+    let copied = router.call(route, copy).await;
+    let outcome = router.call(route, request.clone()).await;
+    if !is_stored(&copied) || !is_stored(&outcome) {
+        place.clear(router, request).await.map_err(|failure| failure.applied_if(true))?;
+    }
+    outcome
+}
+
+/// Deletes each key at its target, and returns the first failure as that of a write which may have
+/// applied. Every delete is waited for, so that none is still on its way when a lock is let go.
+pub(crate) async fn invalidate(
+    router: &Router,
+    deletes: impl Iterator<Item = (Target, impl Borrow<Key>)>,
+) -> Result<(), Failure> {
+    let calls: SmallVec<[Call; 2]> =
+        deletes.map(|(target, key)| router.call(target, key.borrow().invalidation())).collect();
+    let mut result = Ok(());
+    for call in calls {
+        result = result.and(call.await.map(drop));
+    }
+    result.map_err(|failure| failure.applied_if(true))
+}

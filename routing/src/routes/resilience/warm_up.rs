@@ -1,0 +1,181 @@
+//! `warm_up`: `cold` serves, and fills itself from `warm` as keys are asked for.
+//!
+//! - A read that misses copies the key, with its remaining TTL, unless `cold` has it by then.
+//! - A whole-value write goes to `cold`, and then invalidates `warm`.
+//! - A delete goes to both.
+//! - A conditional or partial write copies the key first, so it never starts from nothing.
+//!
+//! Writes and deletes hold the key's lock, so a copy can't land after one.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use cacheway_protocol::{Cause, Effect, Failure, Key, Outcome, Request, Restore};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::consistency::{Ack, Copied, Copies, Quorum, copy, exclusively, holds, is_plain_read};
+use crate::tree::{
+    Branch, Builder, Event, Node, Route, RouteSpec, Router, Serving, Spec, Step, Target, Tried,
+    View,
+};
+use crate::yaml::{Path, Span};
+
+const COLD: usize = 0;
+const WARM: usize = 1;
+
+/// Reads a miss in `cold` from `warm`, and copies it over.
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[schemars(rename = "WarmUp")]
+pub(crate) struct Config {
+    cold: RouteSpec,
+    warm: RouteSpec,
+    /// The longest that a copy made for a read lives. Its remaining TTL if left out.
+    ttl: Option<Span>,
+}
+
+impl Spec for Config {
+    fn build(&self, builder: &mut Builder, path: &Path) -> Node {
+        let ttl = self.ttl.map(|ttl| ttl.0);
+        if let Some(ttl) = ttl {
+            builder.findings.require_time(&path.key("ttl"), ttl);
+        }
+        let cold = builder.child("cold", &self.cold, &path.key("cold"));
+        let warm = builder.child("warm", &self.warm, &path.key("warm"));
+        let copies = Copies::new(&[cold, warm], builder, path);
+        let description = copies.description();
+        Node::route(WarmUp { cold, warm, copies, ttl, copied: builder.event("warm_up_copy") })
+            .described(description)
+    }
+}
+
+struct WarmUp {
+    cold: Target,
+    warm: Target,
+    copies: Copies,
+    ttl: Option<Duration>,
+    copied: Arc<Event>,
+}
+
+impl WarmUp {
+    /// Copies `key` if `warm` has it and `cold` doesn't, to live no longer than `ttl`.
+    async fn copy(
+        &self,
+        router: &Router,
+        key: &Key,
+        ttl: Option<Duration>,
+    ) -> Result<Copied, Failure> {
+        let copied = copy(router, key, self.warm, self.cold, Restore::IfAbsent, ttl).await?;
+        if copied == Copied::Stored {
+            self.copied.add();
+        }
+        Ok(copied)
+    }
+
+    /// Makes sure that `cold` has the current state of `key`, with all its remaining time.
+    async fn bring_for_write(&self, router: &Router, key: &Key) -> Result<(), Failure> {
+        let is_there = holds(router, self.cold, key).await.map_err(Failure::unapplied)?;
+        if is_there && self.ttl.is_none() {
+            return Ok(());
+        }
+        let result = match self.copy(router, key, None).await {
+            // A read's short-lived copy is about to become the only one.
+            Ok(Copied::Kept(expiry)) if self.ttl.is_some() => {
+                let retime = key.retime(expiry, router.host().unix_time());
+                router.call(self.cold, retime).await.map(drop).map_err(Failure::unapplied)
+            }
+            copied => copied.map(drop),
+        };
+        if is_there { Ok(()) } else { result }
+    }
+
+    /// A plain read, for which a miss is always a right answer.
+    async fn read_value(&self, router: &Router, request: Request, cold: Outcome) -> Outcome {
+        let keys = request.subjects();
+        let can_copy = cold.as_ref().err().is_none_or(|failure| failure.cause == Cause::Stale);
+        // If the key is locked, it is being copied or written already.
+        if can_copy
+            && let [key] = &keys[..]
+            && let Some(locked) = router.try_lock(&keys)
+        {
+            match self.copy(&locked, key, self.ttl).await {
+                Ok(Copied::Nothing) => return cold,
+                Ok(_) => match locked.call(self.cold, request.clone()).await {
+                    Ok(reply) if !request.may_have_missed(&reply) => return Ok(reply),
+                    _ => {}
+                },
+                Err(failure) if failure.cause == Cause::Timeout => return cold,
+                Err(_) => {}
+            }
+        }
+        match self.copies.call(router, WARM, &request).await {
+            Ok(reply) if !request.may_have_missed(&reply) => Ok(reply),
+            // The write that held the lock may just have moved the key.
+            Ok(_) if can_copy => router.call(self.cold, request).await,
+            _ => cold,
+        }
+    }
+
+    /// A read that must not take a key that is only in `warm` for absent.
+    async fn read_state(&self, router: &Router, request: Request) -> Outcome {
+        let keys = request.subjects();
+        let locked = router.lock(&keys).await?;
+        for key in &keys {
+            if !holds(&locked, self.cold, key).await.map_err(Failure::unapplied)? {
+                self.copy(&locked, key, self.ttl).await?;
+            }
+        }
+        drop(locked);
+        router.call(self.cold, request).await
+    }
+
+    async fn write(&self, router: &Router, request: &Request) -> Outcome {
+        if request.effect() == Effect::Remove {
+            return self.copies.write_all(router, request, &Ack::new(Quorum::Count(1))).await;
+        }
+        if request.effect() != Effect::Replace {
+            for key in &request.subjects() {
+                self.bring_for_write(router, key).await?;
+            }
+        }
+        self.copies.write_at(router, COLD, request).await
+    }
+}
+
+impl Route for WarmUp {
+    fn step(&self, _: View, request: &Request) -> Step {
+        // With several keys, a reply can't show that none was missing.
+        if request.effect().writes() || request.is_multi_key() || request.blocking().is_some() {
+            return Step::Serve;
+        }
+        Step::Try { target: self.cold, on_miss: true }
+    }
+
+    fn serve<'a>(&'a self, router: &'a Router, request: Request, tried: Tried) -> Serving<'a> {
+        match tried {
+            _ if request.effect().writes() => {
+                let write =
+                    async |router: &Router, request: &Request| self.write(router, request).await;
+                Box::pin(exclusively(router, request, write))
+            }
+            Some((_, cold)) if is_plain_read(&request) => {
+                Box::pin(self.read_value(router, request, cold))
+            }
+            Some((_, Err(failure))) if failure.cause != Cause::Stale => {
+                Box::pin(std::future::ready(Err(failure)))
+            }
+            _ => Box::pin(self.read_state(router, request)),
+        }
+    }
+
+    fn branches(&self, request: &Request) -> Vec<Branch> {
+        let warm = match request.effect() {
+            Effect::Read | Effect::Inspect => "warm, copied from on a miss",
+            Effect::Remove => "warm, also",
+            Effect::Replace => "warm, invalidated",
+            Effect::Retime | Effect::Update => "warm, copied from first, then invalidated",
+        };
+        self.copies.branches("cold", warm)
+    }
+}

@@ -1,0 +1,79 @@
+//! `rewrite`: every key of every request is changed, and replies show the client's own key.
+
+use cacheway_protocol::{Protocol, Request};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::tree::{Branch, Builder, Description, Node, Route, RouteSpec, Spec, Step, Target, View};
+use crate::yaml::Path;
+
+const MAX_PREFIX: usize = 200;
+
+/// Changes keys on their way to the servers.
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[schemars(rename = "Rewrite")]
+pub(crate) struct Config {
+    route: RouteSpec,
+    /// Removed from keys that start with it.
+    #[serde(default)]
+    strip_prefix: String,
+    /// Then put in front of every key.
+    #[serde(default)]
+    add_prefix: String,
+}
+
+impl Spec for Config {
+    fn build(&self, builder: &mut Builder, path: &Path) -> Node {
+        if self.strip_prefix.is_empty() && self.add_prefix.is_empty() {
+            let hint = "set `strip_prefix`, `add_prefix` or both";
+            builder.findings.error_at_key(path, "`rewrite` changes nothing", hint);
+        }
+        if self.add_prefix.len() > MAX_PREFIX {
+            let hint = format!("use at most {MAX_PREFIX} bytes");
+            builder.findings.error(&path.key("add_prefix"), "this prefix is too long", hint);
+        }
+        if builder.protocol() == Some(Protocol::Memcached)
+            && self.add_prefix.contains([' ', '\n', '\0'])
+        {
+            let message = "a Memcached key can't hold a space, a line break or a NUL";
+            builder.findings.error(&path.key("add_prefix"), message, "use `:` or `_`");
+        }
+        Node::route(Rewrite {
+            route: builder.child("", &self.route, &path.key("route")),
+            strip: self.strip_prefix.clone().into_bytes(),
+            add: self.add_prefix.clone().into_bytes(),
+        })
+        .described(Description { renames_keys: true, ..Description::default() })
+    }
+}
+
+struct Rewrite {
+    route: Target,
+    strip: Vec<u8>,
+    add: Vec<u8>,
+}
+
+impl Rewrite {
+    fn rename(&self, key: &[u8]) -> Vec<u8> {
+        [&self.add, key.strip_prefix(&self.strip[..]).unwrap_or(key)].concat()
+    }
+}
+
+impl Route for Rewrite {
+    fn step(&self, _: View, request: &Request) -> Step {
+        match request.with_keys(|key| self.rename(key)) {
+            Ok(renamed) => Step::Renamed(self.route, renamed),
+            Err(refusal) => Step::Answer(Ok(refusal)),
+        }
+    }
+
+    fn branches(&self, request: &Request) -> Vec<Branch> {
+        let branch = |renamed: Request| Branch {
+            reason: format!("as {:?}", String::from_utf8_lossy(renamed.key())).into(),
+            target: self.route,
+            request: Some(renamed),
+        };
+        request.with_keys(|key| self.rename(key)).into_iter().map(branch).collect()
+    }
+}

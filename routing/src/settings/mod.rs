@@ -1,0 +1,21 @@
+//! The parts of the config that routes and the tree are built from. `config/` has the whole file.
+
+mod address;
+mod dns;
+mod findings;
+pub(crate) mod forms;
+mod pool;
+mod secret;
+mod source;
+mod tls;
+mod user;
+
+pub use address::Address;
+pub use dns::{Discovery, Dns};
+pub(crate) use findings::Findings;
+pub(crate) use pool::Server;
+pub use pool::{Health, Location, Pool, PoolProtocol, ReadErrors};
+pub use secret::Secret;
+pub use source::{Format, Kafka, Mechanism, Source, WhenBehind};
+pub use tls::{ListenerTls, ServerTls};
+pub use user::User;

@@ -1,0 +1,225 @@
+//! Kafka topics, and the sources that read invalidations from them.
+
+use std::fmt;
+use std::str::FromStr;
+
+use indexmap::IndexMap;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{Address, Findings, Secret, ServerTls};
+use crate::yaml::{Path, Span};
+
+/// A Kafka topic.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Kafka {
+    pub brokers: super::forms::List<Address>,
+    pub topic: String,
+    pub tls: Option<ServerTls>,
+    pub sasl: Option<Sasl>,
+    /// Further settings of librdkafka. They show in `/config`, so keep secrets out of them.
+    #[serde(default)]
+    pub options: IndexMap<String, String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Sasl {
+    #[serde(default)]
+    pub mechanism: Mechanism,
+    pub user: String,
+    pub password: Secret,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub enum Mechanism {
+    #[default]
+    #[serde(rename = "plain")]
+    Plain,
+    #[serde(rename = "scram-sha-256")]
+    ScramSha256,
+    #[serde(rename = "scram-sha-512")]
+    ScramSha512,
+}
+
+/// Deletes the keys that a topic's messages name.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Source {
+    pub kafka: Kafka,
+    /// The pool or named route that the deletes go to.
+    pub route: String,
+    pub format: Format,
+    /// For `debezium`: the keys of a row, such as `user:{id}`.
+    #[serde(default)]
+    pub keys: Vec<Template>,
+    /// For `debezium`: keys by table, for a topic that has several.
+    #[serde(default)]
+    pub tables: IndexMap<String, Vec<Template>>,
+    /// The consumer group. `cacheway-` and the source's name if left out.
+    pub group: Option<String>,
+    /// Give each proxy a group of its own, so that every `local_cache` hears every message.
+    #[serde(default)]
+    pub per_proxy: bool,
+    /// The Redis database that keys are in, unless a message says otherwise.
+    #[serde(default)]
+    pub database: u16,
+    /// Delete each key a second time after this long, for a database replica that lags.
+    pub again_after: Option<Span>,
+    /// Reads on `route` are not served while the source is further behind than this.
+    pub max_lag: Option<Span>,
+    #[serde(default)]
+    pub when_behind: WhenBehind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Format {
+    /// Each message's value is one key.
+    Keys,
+    /// What a `delete_stream` writes.
+    Cacheway,
+    /// Change events in JSON, with or without the schema envelope.
+    Debezium,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum WhenBehind {
+    #[default]
+    Miss,
+    Error,
+}
+
+/// A key with `{column}` in it. `{{` and `}}` stand for the braces themselves.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Template {
+    text: String,
+    /// Each piece of fixed text, and the column after it.
+    pieces: Vec<(String, Option<String>)>,
+}
+
+impl Template {
+    /// The key, unless `column` lacks one of its columns.
+    pub fn fill(&self, column: impl Fn(&str) -> Option<String>) -> Option<String> {
+        let piece = |(text, name): &(String, Option<String>)| {
+            Some(text.clone() + &name.as_deref().map_or(Some(String::new()), &column)?)
+        };
+        self.pieces.iter().map(piece).collect()
+    }
+}
+
+impl FromStr for Template {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Template, String> {
+        let (mut pieces, mut fixed, mut rest) = (Vec::new(), String::new(), text);
+        while let Some(at) = rest.find(['{', '}']) {
+            let (brace, after) = rest[at..].split_at(1);
+            fixed += &rest[..at];
+            rest = match (after.strip_prefix(brace), after.split_once('}')) {
+                (Some(after), _) => {
+                    fixed += brace;
+                    after
+                }
+                (None, Some((name, after))) if brace == "{" && !name.is_empty() && !name.contains('{') => {
+                    pieces.push((std::mem::take(&mut fixed), Some(name.to_owned())));
+                    after
+                }
+                _ => return Err("a column goes in braces, as in `user:{id}`; for a brace itself, write it twice".into()),
+            };
+        }
+        pieces.push((fixed + rest, None));
+        Ok(Template { text: text.to_owned(), pieces })
+    }
+}
+
+impl fmt::Display for Template {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        self.text.fmt(formatter)
+    }
+}
+
+super::forms::written_as_text!(Template, {"type": "string", "description": "A key with columns in braces, such as `user:{id}`"});
+
+impl Kafka {
+    pub(crate) fn check(&self, path: &Path, findings: &mut Findings) {
+        if !cfg!(feature = "kafka") {
+            findings.error_at_key(
+                path,
+                "this Cacheway was built without Kafka",
+                "use a release package, or build with `--features kafka`",
+            );
+        }
+        if self.brokers.0.is_empty()
+            || self.brokers.0.iter().any(|broker| matches!(broker, Address::Unix(_)))
+        {
+            findings.error(
+                &path.key("brokers"),
+                "Kafka needs brokers with a host and a port",
+                "write `[10.0.0.1:9092]`",
+            );
+        }
+        if !(1..=249).contains(&self.topic.len())
+            || !self
+                .topic
+                .bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte))
+        {
+            findings.error(
+                &path.key("topic"),
+                "this is not the name of a topic",
+                "use up to 249 letters, digits, dots, dashes and underscores",
+            );
+        }
+        if self.tls.as_ref().is_some_and(|tls| tls.server_name.is_some()) {
+            findings.error_at_key(
+                &path.key("tls").key("server_name"),
+                "`server_name` has no effect here",
+                "brokers are checked against their own names",
+            );
+        }
+        self.tls.iter().for_each(|tls| tls.check(&path.key("tls"), findings));
+    }
+}
+
+impl Source {
+    pub(crate) fn check(&self, path: &Path, findings: &mut Findings) {
+        self.kafka.check(&path.key("kafka"), findings);
+        let has_templates = !self.keys.is_empty() || !self.tables.is_empty();
+        if has_templates != (self.format == Format::Debezium) {
+            findings.error(
+                &path.key("format"),
+                "`keys` or `tables` go with `format: debezium`, and only with that",
+                "write `keys: [\"user:{id}\"]`",
+            );
+        }
+        let least = self.again_after.map_or(std::time::Duration::ZERO, |delay| delay.0)
+            + std::time::Duration::from_secs(1);
+        if self.max_lag.is_some_and(|lag| lag.0 < least) {
+            findings.error(
+                &path.key("max_lag"),
+                "a source could never keep within this",
+                format!("use {} or more", Span(least)),
+            );
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn templates_take_columns_and_doubled_braces() {
+        let fill = |text: &str| {
+            text.parse::<Template>()
+                .map(|template| template.fill(|name| (name != "none").then(|| name.to_uppercase())))
+        };
+        assert_eq!(fill("user:{id}:{é}"), Ok(Some("user:ID:É".into())));
+        assert_eq!(fill("{{u{id}}}:x"), Ok(Some("{uID}:x".into())));
+        assert_eq!(fill("a:{none}"), Ok(None));
+        assert!(["a{", "a}b", "{}", "{a{b}"].iter().all(|text| fill(text).is_err()));
+    }
+}
