@@ -67,28 +67,30 @@ pub async fn all_replies(
 /// `flush_all`, `FLUSHALL` or `FLUSHDB`.
 pub async fn flush(settings: Rc<ListenerSettings>, request: Request) -> Outcome {
     let protocol = request.protocol();
-    let done = Reply::done(if protocol == Protocol::Redis { "+OK\r\n" } else { "OK\r\n" });
+    let (done, error) = match protocol {
+        Protocol::Redis => ("+OK\r\n", "ERR"),
+        Protocol::Memcached => ("OK\r\n", "CLIENT_ERROR"),
+    };
     if !settings.listener.config.allow_flush {
-        let code = if protocol == Protocol::Redis { "ERR" } else { "CLIENT_ERROR" };
-        return Ok(Reply::refused(
-            protocol,
-            format!(
-                "{code} {} not allowed: set allow_flush on the listener",
-                request.command().name
-            ),
-        ));
+        let name = request.command().name;
+        let text = format!("{error} {name} not allowed: set allow_flush on the listener");
+        return Ok(Reply::refused(protocol, text));
     }
     tracing::warn!(listener = settings.listener.name, "a client flushes every server");
     let flush_one = |target: &NodeHandle| flush_server(target, &request);
-    known_masters(&settings.shadows).iter().for_each(|target| drop(flush_one(target)));
-    Ok(all_replies(all_masters(&settings)?.iter().map(flush_one))
-        .await?
-        .map_or_else(|refusal| refusal, |_| done))
+    for target in known_masters(&settings.shadows) {
+        drop(flush_one(&target));
+    }
+    match all_replies(all_masters(&settings)?.iter().map(flush_one)).await? {
+        Ok(_) => Ok(Reply::done(done)),
+        Err(refusal) => Ok(refusal),
+    }
 }
 
 /// Sends the flush at once. The future journals what it leaves undone.
 fn flush_server(target: &NodeHandle, request: &Request) -> impl Future<Output = Outcome> + use<> {
-    let (member, protocol) = (target.member.clone(), request.protocol());
+    let member = target.member.clone();
+    let protocol = request.protocol();
     // The server's other databases aren't this pool's to empty.
     let request = match member.pool.database {
         Some(_) => {
@@ -96,7 +98,7 @@ fn flush_server(target: &NodeHandle, request: &Request) -> impl Future<Output = 
         }
         None => request.clone(),
     };
-    // Taken first, since a late write can land just after the flush and so end its hold.
+    // The held keys are listed first, since a late write can land just after the flush and end its hold.
     let mut held = member.backend().backlog.held_keys(protocol);
     if request.verb() == Some(Verb::FlushDb) {
         let database = member.pool.database.unwrap_or(request.dialect().database);
@@ -104,7 +106,8 @@ fn flush_server(target: &NodeHandle, request: &Request) -> impl Future<Output = 
     }
     let call = target.call(&request);
     async move {
-        let (outcome, backlog) = (call.await, &member.backend().backlog);
+        let outcome = call.await;
+        let backlog = &member.backend().backlog;
         match &outcome {
             _ if !member.pool.journal => {}
             Err(_) if request.is_silent() => drop(backlog.owe_flush().on_disk().await),

@@ -209,13 +209,31 @@ impl Driver {
                 self.encoded += 1;
                 continue;
             }
-            let count = batch_at(&entries, self.encoded, self.is_cluster);
+            let count = self.next_batch_len(&entries);
             let batch = entries.range(self.encoded..self.encoded + count);
             encode_batch(batch.map(|entry| &entry.request), &mut self.output);
             entries[self.encoded].batch = count as u32;
             self.encoded += count;
         }
         self.encoded < entries.len()
+    }
+
+    /// How many entries, from the first that isn't encoded, can go as one command.
+    #[inline(never)]
+    fn next_batch_len(&self, entries: &VecDeque<Entry>) -> usize {
+        let first = &entries[self.encoded];
+        let Some(leader) = first.pending.as_ref().filter(|pending| !pending.goes_alone) else {
+            return 1;
+        };
+        let slot = self.is_cluster.then(|| slot_of(first.request.key()));
+        let neighbours = entries.range(self.encoded + 1..).map_while(|entry| {
+            let pending = entry.pending.as_ref().filter(|pending| !pending.goes_alone)?;
+            if slot.is_some_and(|slot| slot != slot_of(entry.request.key())) {
+                return None;
+            }
+            Some((&entry.request, leader.reply_to.is_same_command(&pending.reply_to)))
+        });
+        batch_len([(&first.request, true)].into_iter().chain(neighbours))
     }
 
     fn deliver(&mut self) -> Result<(), Desync> {
@@ -328,20 +346,4 @@ impl Entry {
             pending.member.counters.latency.observe(stopwatch.since(started));
         }
     }
-}
-
-/// How many entries, from the one at `index`, can go as one command.
-#[inline(never)]
-fn batch_at(entries: &VecDeque<Entry>, index: usize, is_cluster: bool) -> usize {
-    let first = &entries[index];
-    let Some(leader) = first.pending.as_ref().filter(|pending| !pending.goes_alone) else {
-        return 1;
-    };
-    let slot = is_cluster.then(|| slot_of(first.request.key()));
-    let neighbours = entries.range(index + 1..).map_while(|entry| {
-        let pending = entry.pending.as_ref().filter(|pending| !pending.goes_alone)?;
-        slot.is_none_or(|slot| slot == slot_of(entry.request.key()))
-            .then(|| (&entry.request, leader.reply_to.is_same_command(&pending.reply_to)))
-    });
-    batch_len([(&first.request, true)].into_iter().chain(neighbours))
 }

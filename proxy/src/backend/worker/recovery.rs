@@ -38,12 +38,12 @@ impl Driver {
         let is_overdue = |entry: &Entry| deadline(entry).is_some_and(|deadline| deadline <= now);
         // A connection that has said nothing for two timeouts may be a black hole, while the server
         // is fine. It is given up with all that is on it, so nothing overtakes on the next one.
-        let is_silent = entries.front().is_some_and(|oldest| {
+        let is_mute = entries.front().is_some_and(|oldest| {
             let quiet_since = oldest.started.unwrap_or(now).max(self.heard_at);
             oldest.pending.is_none() && now - quiet_since >= timeout * 2
         });
         let is_stuck =
-            is_silent || entries.iter().all(|entry| entry.pending.is_none() || is_overdue(entry));
+            is_mute || entries.iter().all(|entry| entry.pending.is_none() || is_overdue(entry));
         let expired: Vec<usize> = (0..entries.len())
             .filter(|&index| {
                 entries[index].pending.is_some() && (is_stuck || is_overdue(&entries[index]))
@@ -52,7 +52,7 @@ impl Driver {
         let has_late = entries.iter().any(|entry| entry.late.is_some());
         drop(entries);
 
-        if is_stuck && (is_silent || has_late || !expired.is_empty()) {
+        if is_stuck && (is_mute || has_late || !expired.is_empty()) {
             self.queue.stop_taking();
         }
         if !expired.is_empty() {
@@ -65,7 +65,7 @@ impl Driver {
         match (next, self.give_up_at) {
             (Some(next), _) => self.wake_by(next),
             _ if self.queue.phase.get() == Phase::Open => {}
-            // It stays open to learn that its writes have landed, which frees their keys.
+            // The connection stays open to learn that its writes have landed, which frees their keys.
             (None, Some(give_up_at)) if has_late && now < give_up_at => self.wake_by(give_up_at),
             (None, _) => return Err(End::Done),
         }
