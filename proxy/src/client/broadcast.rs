@@ -4,6 +4,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use cacheway_protocol::{Cause, Failure, Outcome, Protocol, Reply, Request, Status, Verb, resp};
+use cacheway_routing::consistency::is_owed;
 use futures_util::future::join_all;
 
 use super::listener::ListenerSettings;
@@ -35,11 +36,11 @@ pub fn known_masters(members: &[Rc<PoolMember>]) -> Vec<NodeHandle> {
 }
 
 /// Every master, for a command whose answer would be wrong without one of them.
-pub fn all_masters(settings: &ListenerSettings) -> Result<Vec<NodeHandle>, Failure> {
-    for member in &settings.serving {
+pub fn all_masters(members: &[Rc<PoolMember>]) -> Result<Vec<NodeHandle>, Failure> {
+    for member in members {
         member.backend().all_masters()?;
     }
-    Ok(known_masters(&settings.serving))
+    Ok(known_masters(members))
 }
 
 /// Each server once, however many of its databases the pools use.
@@ -64,7 +65,7 @@ pub async fn all_replies(
     }
 }
 
-/// `flush_all`, `FLUSHALL` or `FLUSHDB`.
+/// `flush_all`, `FLUSHALL` or `FLUSHDB`. The reply waits for every server whose values can be served.
 pub async fn flush(settings: Rc<ListenerSettings>, request: Request) -> Outcome {
     let protocol = request.protocol();
     let (done, error) = match protocol {
@@ -78,10 +79,13 @@ pub async fn flush(settings: Rc<ListenerSettings>, request: Request) -> Outcome 
     }
     tracing::warn!(listener = settings.listener.name, "a client flushes every server");
     let flush_one = |target: &NodeHandle| flush_server(target, &request);
+    let confirming = &settings.must_confirm_flush;
     for target in known_masters(&settings.shadows) {
-        drop(flush_one(&target));
+        if !confirming.iter().any(|member| Rc::ptr_eq(member, &target.member)) {
+            drop(flush_one(&target));
+        }
     }
-    match all_replies(all_masters(&settings)?.iter().map(flush_one)).await? {
+    match all_replies(all_masters(confirming)?.iter().map(flush_one)).await? {
         Ok(_) => Ok(Reply::done(done)),
         Err(refusal) => Ok(refusal),
     }
@@ -110,7 +114,7 @@ fn flush_server(target: &NodeHandle, request: &Request) -> impl Future<Output = 
         let backlog = &member.backend().backlog;
         match &outcome {
             _ if !member.pool.journal => {}
-            Err(_) if request.is_silent() => drop(backlog.owe_flush().on_disk().await),
+            _ if is_owed(&request, &outcome) => drop(backlog.owe_flush().on_disk().await),
             Ok(reply) if reply.status() != Status::Refused && !held.is_empty() => {
                 backlog.add(&held.into_iter().collect()).on_disk().await.map_err(|error| {
                     let text = format!(

@@ -30,8 +30,10 @@ pub struct ListenerSettings {
     pub serving: Vec<Rc<PoolMember>>,
     /// Those of them that channels and scripts use: no memory pool, unless there is nothing else.
     pub real: Vec<Rc<PoolMember>>,
-    /// The backends that only get copies of their requests.
+    /// The other backends, which only get copies of requests or of values.
     pub shadows: Vec<Rc<PoolMember>>,
+    /// The backends whose values a client can be given, including copies on the side.
+    pub must_confirm_flush: Vec<Rc<PoolMember>>,
 }
 
 impl ListenerSettings {

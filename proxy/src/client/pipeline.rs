@@ -6,7 +6,7 @@
 //! | From | To | When |
 //! |---|---|---|
 //! | `Pending` | `Ready` | The outcome arrives |
-//! | `Pending` | `Invalidating` | A `noreply` write fails, so the key's old value has to go |
+//! | `Pending` | `Invalidating` | The outcome leaves a delete owed, as when a `noreply` write fails |
 //! | `Invalidating` | `Ready` | That delete ends, in whatever way |
 //! | `Pending` | `Dropped` | A read's reply arrives while the ring holds too much |
 //! | `Dropped` | `Pending` | Nothing is pending and there is room, so the read is sent again |
@@ -25,6 +25,7 @@ use std::time::Instant;
 use cacheway_protocol::{
     BrokenReply, Class, Outcome, Output, Parts, Place, Reply, ReplyWriter, Request,
 };
+use cacheway_routing::consistency::is_owed;
 use cacheway_routing::tree::{ReplyTo, Sink, Verdict};
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -375,7 +376,7 @@ impl Pipeline {
             return Some(outcome);
         }
         if let Some(request) = &slot.request
-            && (request.is_silent() && outcome.is_err())
+            && is_owed(request, &outcome)
             && let Some(key) = request.subjects().pop()
             && let Some(itself) = self.itself.upgrade()
         {

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use cacheway_protocol::Class;
 use cacheway_routing::config::{Config, Listener, Loaded};
+use cacheway_routing::consistency::must_confirm_flush;
 use cacheway_routing::tree::{Endpoint, Meter, ServerId, Stream, Tally, Target, Tree, Verdict};
 
 use super::clients::ClientRegistry;
@@ -41,6 +42,7 @@ pub struct ListenerState {
     pub counters: PerWorker<ListenerCounters>,
     pub serving: Vec<ServerId>,
     pub shadows: Vec<ServerId>,
+    pub must_confirm_flush: Vec<ServerId>,
     pub renames_keys: bool,
     pub needs_client: bool,
 }
@@ -87,6 +89,7 @@ impl Generation {
                 counters: same_name.map_or_else(|| per_worker(workers), |old| old.counters.clone()),
                 serving,
                 shadows,
+                must_confirm_flush: must_confirm_flush(&tree, root),
                 renames_keys: tree.renames_keys(root),
                 needs_client: tree.needs_client(root),
             }))

@@ -144,6 +144,7 @@ impl Worker {
                 serving: members(&listener.serving),
                 real: members(if real.is_empty() { &listener.serving } else { &real }),
                 shadows: members(&listener.shadows),
+                must_confirm_flush: members(&listener.must_confirm_flush),
             };
             let registry = Arc::as_ptr(&listener.registry);
             let local = match old.swap_remove(&registry) {

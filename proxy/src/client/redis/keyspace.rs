@@ -19,7 +19,7 @@ pub(super) async fn survey(settings: Rc<ListenerSettings>, request: Request) -> 
             "ERR {name} is not available on this listener: a rewrite route gives keys other names on the servers"
         )));
     }
-    let mut targets = all_masters(&settings)?;
+    let mut targets = all_masters(&settings.serving)?;
     targets.retain(|target| request.dialect().database == 0 || target.member.has_many_databases());
     if request.has_cursor() {
         return scan(&targets, &request).await;

@@ -43,7 +43,7 @@ pub(super) async fn share(settings: Rc<ListenerSettings>, request: Request) -> O
         }
         Some(Subcommand::ChangeCode) => {
             call_shadows();
-            all_masters(&settings)?;
+            all_masters(&settings.serving)?;
             match all_replies(known.iter().map(call)).await? {
                 Ok(mut replies) => replies.pop().ok_or_else(|| no_server(Protocol::Redis)),
                 Err(refusal) => Ok(refusal),
