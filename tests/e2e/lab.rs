@@ -9,7 +9,24 @@ use cacheway_tests::{
 pub struct Lab {
     pub protocol: Protocol,
     pub proxy: Proxy,
-    sites: BTreeMap<&'static str, (Server, Relay)>,
+    sites: BTreeMap<&'static str, Site>,
+}
+
+pub struct Site {
+    server: Server,
+    relay: Relay,
+}
+
+impl Site {
+    pub fn of(server: Server) -> Site {
+        Site { relay: Relay::start(server.address()), server }
+    }
+}
+
+/// A pool that reaches these servers through their relays, and soon notices their return.
+pub fn pool_of<'a>(protocol: Protocol, sites: impl IntoIterator<Item = &'a Site>) -> Pool {
+    let addresses = sites.into_iter().map(|site| site.relay.address());
+    Pool::new(protocol).servers(addresses).with("health", "{probe_every: 50ms}")
 }
 
 impl Lab {
@@ -24,18 +41,20 @@ impl Lab {
         route: &str,
         adjust: impl FnOnce(&mut Config),
     ) -> Lab {
+        let sites = pools.iter().map(|&name| (name, Site::of(Server::start(protocol))));
+        Lab::start_on(protocol, sites.collect(), route, adjust)
+    }
+
+    /// [`Self::start_with`], for servers that the caller has started.
+    pub fn start_on(
+        protocol: Protocol,
+        sites: BTreeMap<&'static str, Site>,
+        route: &str,
+        adjust: impl FnOnce(&mut Config),
+    ) -> Lab {
         let mut config = Config::default().listener("app", Listener::new(protocol, route));
-        let mut sites = BTreeMap::new();
-        for &name in pools {
-            let server = Server::start(protocol);
-            let relay = Relay::start(server.address());
-            config = config.pool(
-                name,
-                Pool::new(protocol)
-                    .servers([relay.address()])
-                    .with("health", "{probe_every: 50ms}"),
-            );
-            sites.insert(name, (server, relay));
+        for (name, site) in &sites {
+            config = config.pool(name, pool_of(protocol, [site]));
         }
         adjust(&mut config);
         Lab { protocol, proxy: Proxy::start(config), sites }
@@ -47,15 +66,15 @@ impl Lab {
     }
 
     pub fn server(&self, name: &str) -> &Server {
-        &self.sites[name].0
+        &self.sites[name].server
     }
 
     pub fn server_mut(&mut self, name: &str) -> &mut Server {
-        &mut self.sites.get_mut(name).unwrap().0
+        &mut self.sites.get_mut(name).unwrap().server
     }
 
     pub fn relay(&self, name: &str) -> &Relay {
-        &self.sites[name].1
+        &self.sites[name].relay
     }
 
     /// Stores a value behind the proxy's back.

@@ -23,6 +23,7 @@ mod check;
 mod client_libraries;
 mod comparison;
 mod config_tools;
+mod consistency;
 mod documented_configs;
 mod example_configs;
 mod failures;
