@@ -79,8 +79,8 @@ impl Copies {
         index: usize,
         request: &Request,
     ) -> impl Future<Output = Outcome> + use<> {
-        let mask = TokenMask::new(request, index, self.len(), self.cas_seed);
-        let call = router.call(self.targets[index], mask.unmask(request));
+        let (mask, request) = TokenMask::new(request, index, self.len(), self.cas_seed);
+        let call = router.call(self.targets[index], request);
         async move { mask.apply(call.await?) }
     }
 

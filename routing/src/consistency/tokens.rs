@@ -7,41 +7,37 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 /// A server's own cursor fits below this, and the copy's number goes above it.
 const CURSOR_BITS: u32 = 32;
 
-#[derive(Clone, Copy)]
 pub(super) enum TokenMask {
     None,
     /// XORed into the token, so that it matches nothing at another copy.
     Cas(u64),
-    /// A scan that comes to another copy starts again there, which may repeat members but skips none.
-    Cursor {
-        index: u64,
-        copies: u64,
-    },
+    Cursor(Box<Scan>),
+}
+
+/// One step of a scan, at one of `copies`.
+pub(super) struct Scan {
+    index: u64,
+    copies: u64,
+    /// The request, if its cursor is another copy's. The scan then starts again here, which may repeat
+    /// members but skips none.
+    restarted: Option<Request>,
 }
 
 impl TokenMask {
-    pub fn new(request: &Request, index: usize, copies: usize, cas_seed: u64) -> TokenMask {
+    /// Also returns the request as the copy at `index` is to get it.
+    pub fn new(request: &Request, index: usize, copies: usize, cas_seed: u64) -> (Self, Request) {
         if index > 0 && request.uses_cas() {
             // The top bit stays clear, for clients that keep tokens in signed integers.
-            let hash = xxh3_64_with_seed(&index.to_le_bytes(), cas_seed);
-            TokenMask::Cas((hash >> 33 | 1) << 32)
-        } else if request.has_cursor() {
-            TokenMask::Cursor { index: index as u64, copies: copies as u64 }
-        } else {
-            TokenMask::None
+            let mask = (xxh3_64_with_seed(&index.to_le_bytes(), cas_seed) >> 33 | 1) << 32;
+            return (TokenMask::Cas(mask), request.with_cas_mask(mask));
         }
-    }
-
-    /// The request as the copy is to get it.
-    pub fn unmask(self, request: &Request) -> Request {
-        match self {
-            TokenMask::None => request.clone(),
-            TokenMask::Cas(mask) => request.with_cas_mask(mask),
-            TokenMask::Cursor { index, copies } => match request.cursor() {
-                Some(cursor) => request.with_cursor(unmarked(cursor, index, copies).unwrap_or(0)),
-                None => request.clone(),
-            },
+        let Some(cursor) = request.cursor() else { return (TokenMask::None, request.clone()) };
+        let mut scan = Scan { index: index as u64, copies: copies as u64, restarted: None };
+        let own = unmarked(cursor, scan.index, scan.copies);
+        if own.is_none() && cursor != 0 {
+            scan.restarted = Some(request.clone());
         }
+        (TokenMask::Cursor(Box::new(scan)), request.with_cursor(own.unwrap_or(0)))
     }
 
     /// The copy's reply as the client is to get it.
@@ -49,15 +45,23 @@ impl TokenMask {
         match self {
             TokenMask::None => Ok(reply),
             TokenMask::Cas(mask) => Ok(reply.with_cas_mask(mask)),
-            TokenMask::Cursor { index, copies } => {
-                // Zero ends the scan.
-                let Some(cursor @ 1..) = reply.cursor() else { return Ok(reply) };
-                let Some(cursor) = marked(cursor, index, copies) else {
-                    let message = "the server's cursor is too large for this route";
-                    return Err(Failure::new(Protocol::Redis, Cause::Error, message));
-                };
-                Ok(reply.with_cursor(cursor))
-            }
+            TokenMask::Cursor(scan) => scan.mark(reply),
+        }
+    }
+}
+
+impl Scan {
+    fn mark(&self, page: Reply) -> Outcome {
+        let failure = |message| Failure::new(Protocol::Redis, Cause::Error, message);
+        // An empty last page would tell the client that it has seen every member.
+        if self.restarted.as_ref().is_some_and(|request| request.may_have_missed(&page)) {
+            return Err(failure("the copy that this scan began on is gone; start it again"));
+        }
+        // Zero ends the scan.
+        let Some(cursor @ 1..) = page.cursor() else { return Ok(page) };
+        match marked(cursor, self.index, self.copies) {
+            Some(cursor) => Ok(page.with_cursor(cursor)),
+            None => Err(failure("the server's cursor is too large for this route")),
         }
     }
 }

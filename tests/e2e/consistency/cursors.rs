@@ -41,6 +41,15 @@ for_each_tree!(a_scan_across_an_outage_is_whole_or_fails {
     nested: "{replicate: {to: [{gutter: {primary: {replicate: {to: [a]}}, spare: b, allow_stateful: true}}]}}",
 });
 
+for_each_tree!(a_scan_that_loses_the_only_copy_fails {
+    failover: "{failover: {to: [a, b]}}",
+    failover_on_miss: "{failover: {to: [a, b], when: [down, miss]}}",
+    gutter: "{gutter: {primary: a, spare: b}}",
+    stateful_gutter: "{gutter: {primary: a, spare: b, allow_stateful: true}}",
+    replicate: "{replicate: {to: [a, b]}}",
+    warm_up: "{warm_up: {cold: a, warm: b}}",
+});
+
 const MEMBERS: usize = 2000;
 
 /// Each scan command, which is its key's name too, and the command that fills that key.
@@ -139,4 +148,13 @@ fn a_scan_across_an_outage_is_whole_or_fails(tree: &str) {
     }
     assert!(counts.iter().flatten().all(|&count| count == MEMBERS), "{counts:?}");
     assert_eq!(count_members(&mut client, scan, || {}), Ok(MEMBERS));
+}
+
+/// A place that lacks the key would answer that the scan is complete.
+fn a_scan_that_loses_the_only_copy_fails(tree: &str) {
+    let lab = start(Redis, tree);
+    let (scan, add) = SCANS[0];
+    fill(&mut lab.server("a").client(), scan, add);
+    let count = count_members(&mut lab.client(), scan, || take_down(&lab, "a"));
+    assert!(count.is_err(), "{count:?} of {MEMBERS} members");
 }
