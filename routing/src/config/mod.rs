@@ -79,11 +79,8 @@ impl Config {
 
     /// Which of those differ from the ones that are `running`.
     pub fn needs_restart(&self, running: &[(&'static str, String)]) -> Vec<&'static str> {
-        self.fixed_settings()
-            .into_iter()
-            .filter(|setting| !running.contains(setting))
-            .map(|(name, _)| name)
-            .collect()
+        let changed = self.fixed_settings().into_iter().filter(|it| !running.contains(it));
+        changed.map(|(name, _)| name).collect()
     }
 
     fn definitions(&self) -> Definitions<'_> {

@@ -127,7 +127,8 @@ pools:
         warnings(text).iter().filter(|warning| warning.contains("10.0.0.9:6379")).count()
     };
     let gutter = |primary, spare| format!("{{gutter: {{primary: {primary}, spare: {spare}}}}}");
-    let (first, second) = (gutter("a", "spare"), gutter("b", "spare"));
+    let first = gutter("a", "spare");
+    let second = gutter("b", "spare");
     for (blog, count) in [
         (second.clone(), 1),
         (gutter("b", "alias"), 1),
@@ -147,12 +148,12 @@ pools:
 #[cfg(feature = "kafka")]
 #[test]
 fn a_source_that_goes_round_a_lease_or_hot_copies_is_a_warning() {
-    let bypasses = |route: &str, inlet: &str| {
+    let bypasses = |route: &str, source_route: &str| {
         let text = SOUND
             .replace("routes:", "  hot: {protocol: memcached, servers: [10.0.0.3:11211]}\nroutes:")
             .replace("main: users", &format!("main: {route}"));
         let source = format!(
-            "sources: {{log: {{kafka: {{brokers: 'k:1', topic: t}}, format: keys, max_lag: 9s, route: {inlet}}}}}"
+            "sources: {{log: {{kafka: {{brokers: 'k:1', topic: t}}, format: keys, max_lag: 9s, route: {source_route}}}}}"
         );
         warnings(text + &source).into_iter().find(|warning| warning.contains("start below"))
     };

@@ -67,7 +67,9 @@ impl Draft {
 
     pub fn finish(mut self, source: &str) -> Fallible<Imported> {
         self.entries.sort_by_key(|entry| entry.section);
-        self.entries.iter_mut().for_each(|entry| escape_variables(&mut entry.value));
+        for entry in &mut self.entries {
+            escape_variables(&mut entry.value);
+        }
         let (body, _) = self.render()?;
         self.check()?;
         let yaml = format!(
@@ -79,7 +81,9 @@ impl Draft {
 
     /// The text, and the line on which each entry starts.
     fn render(&self) -> Fallible<(String, Vec<usize>)> {
-        let (mut lines, mut starts, mut section) = (Vec::new(), Vec::new(), None);
+        let mut lines = Vec::new();
+        let mut starts = Vec::new();
+        let mut section = None;
         for entry in &self.entries {
             if section.replace(entry.section) != Some(entry.section) {
                 lines.extend([String::new(), format!("{}:", entry.section.title())]);
@@ -114,12 +118,14 @@ impl Draft {
                 for (at, message, hint) in loaded.warnings.into_iter().map(trace) {
                     self.warnings.add(at, message, hint.unwrap_or_default());
                 }
-                Ok(())
             }
-            Err(errors) => errors.into_iter().map(trace).try_for_each(|(at, message, hint)| {
-                Err(Problem { hint, ..Problem::new(at, message) })
-            }),
+            Err(errors) => {
+                if let Some((at, message, hint)) = errors.into_iter().next().map(trace) {
+                    return Err(Problem { hint, ..Problem::new(at, message) });
+                }
+            }
         }
+        Ok(())
     }
 }
 
@@ -131,8 +137,16 @@ pub(super) fn literal(text: &str) -> String {
 fn escape_variables(value: &mut Value) {
     match value {
         Value::String(text) => *text = literal(text),
-        Value::Array(items) => items.iter_mut().for_each(escape_variables),
-        Value::Object(entries) => entries.values_mut().for_each(escape_variables),
+        Value::Array(items) => {
+            for item in items {
+                escape_variables(item);
+            }
+        }
+        Value::Object(entries) => {
+            for entry in entries.values_mut() {
+                escape_variables(entry);
+            }
+        }
         _ => {}
     }
 }

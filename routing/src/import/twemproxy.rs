@@ -114,7 +114,9 @@ impl Pool<'_> {
 
     fn listen(&mut self) -> Fallible<Address> {
         let mut text = self.settings.listen.as_str();
-        if let Some((path, _mode)) = text.rsplit_once(' ').filter(|_| text.starts_with('/')) {
+        if text.starts_with('/')
+            && let Some((path, _mode)) = text.rsplit_once(' ')
+        {
             let hint = "set them with the umask that Cacheway starts with, or on the folder";
             self.warn("listen", "the socket's permissions are not carried over", hint);
             text = path;
@@ -123,15 +125,10 @@ impl Pool<'_> {
     }
 
     fn servers(&self) -> Fallible<Vec<Value>> {
+        let hint = "write `host:port:weight` or `/path:weight`, and then any name";
         let convert = |(index, text): (usize, &String)| {
-            server(text).or_else(|why| {
-                let hint = "write `host:port:weight` or `/path:weight`, and then any name";
-                refuse(
-                    self.document.key_position(&self.path.key("servers").index(index)),
-                    why,
-                    hint,
-                )
-            })
+            let at = self.document.key_position(&self.path.key("servers").index(index));
+            server(text).or_else(|why| refuse(at, why, hint))
         };
         self.settings.servers.iter().enumerate().map(convert).collect()
     }
@@ -170,7 +167,8 @@ impl Pool<'_> {
         pool["timeout"] = milliseconds(timeout);
         pool["connect_timeout"] = milliseconds(timeout);
 
-        let (failures, retry) = (settings.server_failure_limit, settings.server_retry_timeout);
+        let failures = settings.server_failure_limit;
+        let retry = settings.server_retry_timeout;
         if settings.auto_eject_hosts {
             pool["rehash"] = true.into();
             pool["health"] = json!({
@@ -182,13 +180,12 @@ impl Pool<'_> {
             self.warn("auto_eject_hosts", message, "remove `rehash`, and use a `gutter` route");
             return;
         }
-        for (key, _) in [("server_failure_limit", failures), ("server_retry_timeout", retry)]
-            .into_iter()
-            .filter(|(_, value)| value.is_some())
-        {
-            let message =
-                format!("`{key}` is left out: it does nothing without `auto_eject_hosts`");
-            self.warn(key, message, "the pool's `health` says when a server counts as down");
+        for (key, value) in [("server_failure_limit", failures), ("server_retry_timeout", retry)] {
+            if value.is_some() {
+                let message =
+                    format!("`{key}` is left out: it does nothing without `auto_eject_hosts`");
+                self.warn(key, message, "the pool's `health` says when a server counts as down");
+            }
         }
     }
 
@@ -220,22 +217,16 @@ impl Pool<'_> {
 
     /// The settings for which Cacheway has one fixed way.
     fn report_tuning(&mut self) {
-        let Settings { backlog, preconnect, tcpkeepalive, reuseport, server_connections, .. } =
-            *self.settings;
+        let Settings { backlog, preconnect, tcpkeepalive, reuseport, .. } = *self.settings;
+        let has_own_count = self.settings.server_connections.is_some_and(|count| count != 1);
+        let keepalive = "TCP keepalive is always on; a pool's `keepalive` sets its time";
+        let connections = "each of the `workers` has its own connection to each server";
         for (key, differs, instead) in [
             ("backlog", backlog.is_some(), "Cacheway asks for the kernel's limit, `somaxconn`"),
             ("preconnect", preconnect == Some(true), "Cacheway opens connections as it needs them"),
-            (
-                "tcpkeepalive",
-                tcpkeepalive == Some(false),
-                "TCP keepalive is always on; a pool's `keepalive` sets its time",
-            ),
+            ("tcpkeepalive", tcpkeepalive == Some(false), keepalive),
             ("reuseport", reuseport == Some(true), "one process uses every core: see `workers`"),
-            (
-                "server_connections",
-                server_connections.is_some_and(|count| count != 1),
-                "each of the `workers` has its own connection to each server",
-            ),
+            ("server_connections", has_own_count, connections),
         ] {
             if differs {
                 self.warn(key, format!("`{key}` is left out"), instead);

@@ -40,7 +40,9 @@ impl Ch3 {
             // The retry's number follows the key, lowest digit first.
             attempt.truncate(key.len());
             attempt.push(b'0' + retry % 10);
-            attempt.extend((retry >= 10).then_some(b'0' + retry / 10));
+            if retry >= 10 {
+                attempt.push(b'0' + retry / 10);
+            }
             member = position(&attempt, members);
             if self.accepts(member, &attempt) {
                 break;
@@ -106,7 +108,8 @@ impl BitStream {
 
     fn bit(&mut self, at: usize) -> usize {
         if at / 64 < self.current_index {
-            (self.current, self.current_index) = (self.first, 0);
+            self.current = self.first;
+            self.current_index = 0;
         }
         while self.current_index < at / 64 {
             self.current = murmur64a(&self.current.to_le_bytes(), STREAM_SEED);

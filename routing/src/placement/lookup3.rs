@@ -24,7 +24,8 @@ fn mix(state: &mut [u32; 3]) {
 
 fn finish(state: &mut [u32; 3]) {
     for (step, rotation) in [14, 11, 25, 16, 4, 14, 24].into_iter().enumerate() {
-        let (this, previous) = ((step + 2) % 3, state[(step + 1) % 3]);
+        let this = (step + 2) % 3;
+        let previous = state[(step + 1) % 3];
         state[this] = (state[this] ^ previous).wrapping_sub(previous.rotate_left(rotation));
     }
 }

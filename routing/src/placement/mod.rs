@@ -78,16 +78,15 @@ impl Placement {
         rule: KeyRule,
         members: &[Member],
     ) -> Result<Self, PlacementError> {
-        if !(1..=MAX_MEMBERS).contains(&members.len()) {
-            return Err(PlacementError::of_pool(format!(
-                "a pool takes 1 to {MAX_MEMBERS} servers, and this one has {}",
-                members.len()
-            )));
+        let count = members.len();
+        if !(1..=MAX_MEMBERS).contains(&count) {
+            let message =
+                format!("a pool takes 1 to {MAX_MEMBERS} servers, and this one has {count}");
+            return Err(PlacementError::of_pool(message));
         }
         if rule.stop.as_ref().is_some_and(Vec::is_empty) {
-            return Err(PlacementError::of_pool(
-                "an empty `hash_stop` would put every key on one server".to_owned(),
-            ));
+            let message = "an empty `hash_stop` would put every key on one server";
+            return Err(PlacementError::of_pool(message.to_owned()));
         }
         let unweighted = |scheme, name| {
             let need =
@@ -102,7 +101,7 @@ impl Placement {
             Algorithm::Ch3 => Scheme::Ch3(Ch3::new(members)?),
             Algorithm::McrouterCrc32 => unweighted(Scheme::McrouterCrc32, "mcrouter_crc32")?,
         };
-        Ok(Self { rule, scheme, members: members.len() })
+        Ok(Self { rule, scheme, members: count })
     }
 
     /// The index of the member that holds `key`.

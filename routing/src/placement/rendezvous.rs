@@ -39,7 +39,8 @@ impl Rendezvous {
         if self.weights.is_some() {
             return self.weighted_owner(key);
         }
-        let (mut owner, mut highest) = (0, 0);
+        let mut owner = 0;
+        let mut highest = 0;
         for (member, score) in self.scores(key).enumerate() {
             // Who leads is random, so a branch here would often be mispredicted.
             owner = std::hint::select_unpredictable(score > highest, member, owner);
@@ -116,7 +117,8 @@ fn cost(score: u64) -> u64 {
     let score = score | 1;
     let zeros = score.leading_zeros();
     let fraction = score << zeros << 1;
-    let (entry, part) = ((fraction >> 56) as usize, (fraction >> 24) & 0xFFFF_FFFF);
+    let entry = (fraction >> 56) as usize;
+    let part = (fraction >> 24) & 0xFFFF_FFFF;
     let log = LOG2[entry] + (((LOG2[entry + 1] - LOG2[entry]) * part) >> 32);
     (u64::from(zeros + 1) << 32) - log
 }
@@ -128,7 +130,8 @@ const fn log2_table() -> [u64; 257] {
     let mut entry = 0;
     while entry < 256 {
         let mut number = (256 + entry as u128) << (POINT - 8);
-        let (mut log, mut bits) = (0, 0);
+        let mut log = 0;
+        let mut bits = 0;
         while bits < 32 {
             number = (number * number) >> POINT;
             let bit = number >> (POINT + 1);

@@ -33,7 +33,8 @@ fn short(key: &[u8], seed: u64) -> u64 {
     let filler = [FILLER.to_le_bytes(); 2];
     add_words(&mut state[2..], if tail.is_empty() { filler.as_flattened() } else { tail });
     for (step, rotation) in [15, 52, 26, 51, 28, 9, 47, 54, 32, 25, 63].into_iter().enumerate() {
-        let (source, target) = ((step + 2) % 4, (step + 3) % 4);
+        let source = (step + 2) % 4;
+        let target = (step + 3) % 4;
         state[target] ^= state[source];
         state[source] = state[source].rotate_left(rotation);
         state[target] = state[target].wrapping_add(state[source]);

@@ -23,7 +23,9 @@ fn keys(count: usize) -> impl Iterator<Item = Vec<u8>> {
 
 fn keys_per_member(placement: &Placement, count: usize) -> Vec<usize> {
     let mut held = vec![0; placement.members];
-    keys(count).for_each(|key| held[placement.owner(&key)] += 1);
+    for key in keys(count) {
+        held[placement.owner(&key)] += 1;
+    }
     held
 }
 
@@ -50,7 +52,8 @@ fn known_spreads() {
 
 #[test]
 fn known_rankings() {
-    let (even, uneven) = ([1.0; 5], [1.0, 2.0, 0.5, 4.0, 1.0]);
+    let even = [1.0; 5];
+    let uneven = [1.0, 2.0, 0.5, 4.0, 1.0];
     for (algorithm, weights, key, ranking) in [
         (Rendezvous, even, "apple", [3, 0, 4, 1, 2]),
         (Rendezvous, uneven, "apple", [3, 0, 4, 1, 2]),
@@ -94,7 +97,9 @@ fn shares_follow_weights() {
 fn rendezvous_draws_every_ranking_equally_often() {
     let placement = place(Rendezvous, &[1.0; 4]);
     let mut drawn = std::collections::HashMap::new();
-    keys(48_000).for_each(|key| *drawn.entry(placement.ranked(&key, 4)).or_insert(0) += 1);
+    for key in keys(48_000) {
+        *drawn.entry(placement.ranked(&key, 4)).or_insert(0) += 1;
+    }
     assert!(drawn.values().all(|count| (1850..2150).contains(count)), "{drawn:?}");
 }
 
@@ -106,7 +111,8 @@ fn keys_move_only_to_a_server_that_is_new_or_heavier() {
         (Rendezvous, &[1.0, 2.0, 3.0, 2.0], [1.0, 2.0, 3.0, 2.0, 2.0], 0.2),
     ];
     for (algorithm, before, after, share) in grown.into_iter().chain(weighted) {
-        let (before, after) = (place(algorithm, before), place(algorithm, &after));
+        let before = place(algorithm, before);
+        let after = place(algorithm, &after);
         let moved: Vec<_> =
             keys(10_000).filter(|key| before.owner(key) != after.owner(key)).collect();
         assert!(moved.iter().all(|key| after.owner(key) == 4), "{algorithm:?}");
@@ -170,7 +176,8 @@ fn every_algorithm_follows_the_key_rule() {
     let rule = KeyRule { tag: Some(*b"{}"), stop: None, salt: b"salt".to_vec() };
     for algorithm in ALGORITHMS {
         let ruled = Placement::new(algorithm, KeyHash::Md5, rule.clone(), &members(&[1.0; 50]));
-        let (ruled, plain) = (ruled.unwrap(), place(algorithm, &[1.0; 50]));
+        let ruled = ruled.unwrap();
+        let plain = place(algorithm, &[1.0; 50]);
         assert_eq!(ruled.owner(b"a{7}b"), plain.owner(b"7salt"));
         assert_eq!(ruled.ranked(b"a{7}b", 3), plain.ranked(b"7salt", 3));
     }

@@ -60,7 +60,8 @@ pub(super) struct Ketama {
 impl Ketama {
     pub(super) fn new(hash: KeyHash, members: &[Member]) -> Result<Self, PlacementError> {
         let (servers, total) = sorted_servers(members)?;
-        let (mut ring, mut off_ring) = (Vec::new(), Vec::new());
+        let mut ring = Vec::new();
+        let mut off_ring = Vec::new();
         for server in &servers {
             let digests = digest_count(server.weight, total, servers.len());
             if digests == 0 {

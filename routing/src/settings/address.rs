@@ -67,14 +67,13 @@ impl FromStr for Address {
         if text.contains("://") {
             return Err("write an address as `host:port`, not as a URL".into());
         }
-        let Some((host, port)) = text.rsplit_once(':').filter(|_| !text.ends_with(']')) else {
+        let Some((host, port)) = text.rsplit_once(':').filter(|(_, port)| !port.ends_with(']'))
+        else {
             return Err("an address needs a host and a port, as in `127.0.0.1:11211`".into());
         };
-        let port = port
-            .parse()
-            .ok()
-            .filter(|&port| port > 0)
-            .ok_or("the port must be a number from 1 to 65535")?;
+        let Ok(port @ 1..) = port.parse::<u16>() else {
+            return Err("the port must be a number from 1 to 65535".into());
+        };
         let is_name_byte = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
         let host = match host.strip_prefix('[').and_then(|host| host.strip_suffix(']')) {
             Some(ip) if ip.parse::<Ipv6Addr>().is_ok() => ip,
@@ -83,10 +82,9 @@ impl FromStr for Address {
                 return Err("expected `host:port`; an IPv6 address goes in brackets and quotes, as in `\"[::1]:11211\"`, and a weight in `{address, weight}`".into());
             }
             _ => {
-                return Err(
-                    "expected a host name or an IP address before the port, such as `127.0.0.1`"
-                        .into(),
-                );
+                let why =
+                    "expected a host name or an IP address before the port, such as `127.0.0.1`";
+                return Err(why.into());
             }
         };
         Ok(Address::Tcp { host: host.to_owned(), port })

@@ -3,13 +3,14 @@
 use std::borrow::Cow;
 use std::fmt;
 use std::marker::PhantomData;
+use std::str::FromStr;
 
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::de::value::MapAccessDeserializer;
 use serde::de::{Error, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::yaml::Span;
+pub(crate) use crate::yaml::parse_span as span;
 
 /// Reads a value that is either text or a map. Unlike `untagged`, this keeps errors' positions.
 pub(crate) fn text_or_map<'de, D: Deserializer<'de>, T, M: Deserialize<'de>>(
@@ -48,30 +49,10 @@ macro_rules! written_as_text {
             }
         }
 
-        impl serde::Serialize for $type {
-            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-                serializer.collect_str(self)
-            }
-        }
-
-        impl schemars::JsonSchema for $type {
-            fn schema_name() -> std::borrow::Cow<'static, str> {
-                stringify!($type).into()
-            }
-
-            fn json_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
-                schemars::json_schema!($schema)
-            }
-        }
+        crate::yaml::shown_as_text!($type, $schema);
     };
 }
 pub(crate) use written_as_text;
-
-/// Reads a duration inside a value that has other forms too.
-pub(crate) fn span(text: &str) -> Result<Span, String> {
-    let text = serde::de::value::StrDeserializer::<serde::de::value::Error>::new(text);
-    Span::deserialize(text).map_err(|error| error.to_string())
-}
 
 /// The word that can stand in for a [`Count`].
 pub trait Word {
@@ -101,13 +82,11 @@ const MAX_COUNT: usize = 1024;
 impl<'de, W: Word> Deserialize<'de> for Count<W> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let text = String::deserialize(deserializer)?;
+        let word = W::WORD;
         match text.trim().parse() {
             Ok(count @ 1..=MAX_COUNT) => Ok(Count(Some(count), PhantomData)),
-            _ if text.eq_ignore_ascii_case(W::WORD) => Ok(Count(None, PhantomData)),
-            _ => Err(Error::custom(format!(
-                "expected `{}` or a number from 1 to {MAX_COUNT}",
-                W::WORD
-            ))),
+            _ if text.eq_ignore_ascii_case(word) => Ok(Count(None, PhantomData)),
+            _ => Err(Error::custom(format!("expected `{word}` or a number from 1 to {MAX_COUNT}"))),
         }
     }
 }
@@ -135,11 +114,11 @@ impl<W: Word> JsonSchema for Count<W> {
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct List<T>(pub Vec<T>);
 
-impl<'de, T: Deserialize<'de> + std::str::FromStr<Err = String>> Deserialize<'de> for List<T> {
+impl<'de, T: Deserialize<'de> + FromStr<Err = String>> Deserialize<'de> for List<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         struct Items<T>(PhantomData<T>);
 
-        impl<'de, T: Deserialize<'de> + std::str::FromStr<Err = String>> Visitor<'de> for Items<T> {
+        impl<'de, T: Deserialize<'de> + FromStr<Err = String>> Visitor<'de> for Items<T> {
             type Value = Vec<T>;
 
             fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {

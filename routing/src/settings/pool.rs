@@ -200,7 +200,7 @@ impl Pool {
         ReplyLimits { size: self.limits.reply.0, nesting: self.limits.nesting }
     }
 
-    /// By default it ends before a newer write, which waits for it, runs out of time.
+    /// By default the window ends before a newer write, which waits for it, runs out of time.
     pub fn lost_write_window(&self) -> Duration {
         let default = (self.timeout.0 / 2).min(Duration::from_millis(500));
         self.lost_write_window.map_or(default, |window| window.0)
@@ -215,11 +215,8 @@ impl Pool {
         match self.protocol {
             PoolProtocol::RedisCluster => vec![Location::Cluster(pool_name.to_owned())],
             PoolProtocol::RedisSentinel => {
-                let master = |name: &String| Location::Master {
-                    pool: pool_name.to_owned(),
-                    name: name.clone(),
-                };
-                self.masters.iter().map(master).collect()
+                let master = |name| Location::Master { pool: pool_name.to_owned(), name };
+                self.masters.iter().cloned().map(master).collect()
             }
             _ if self.memory.is_some() => {
                 vec![Location::Server(Address::Memory(pool_name.to_owned()))]

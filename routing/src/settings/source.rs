@@ -2,11 +2,13 @@
 
 use std::fmt;
 use std::str::FromStr;
+use std::time::Duration;
 
 use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::forms::{List, written_as_text};
 use super::{Address, Findings, Secret, ServerTls};
 use crate::yaml::{Path, Span};
 
@@ -14,7 +16,7 @@ use crate::yaml::{Path, Span};
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Kafka {
-    pub brokers: super::forms::List<Address>,
+    pub brokers: List<Address>,
     pub topic: String,
     pub tls: Option<ServerTls>,
     pub sasl: Option<Sasl>,
@@ -97,16 +99,20 @@ pub enum WhenBehind {
 pub struct Template {
     text: String,
     /// Each piece of fixed text, and the column after it.
-    pieces: Vec<(String, Option<String>)>,
+    pieces: Vec<(String, String)>,
+    /// The fixed text after the last column.
+    end: String,
 }
 
 impl Template {
     /// The key, unless `column` lacks one of its columns.
     pub fn fill(&self, column: impl Fn(&str) -> Option<String>) -> Option<String> {
-        let piece = |(text, name): &(String, Option<String>)| {
-            Some(text.clone() + &name.as_deref().map_or(Some(String::new()), &column)?)
-        };
-        self.pieces.iter().map(piece).collect()
+        let mut key = String::new();
+        for (text, name) in &self.pieces {
+            key += text;
+            key += &column(name)?;
+        }
+        Some(key + &self.end)
     }
 }
 
@@ -114,7 +120,9 @@ impl FromStr for Template {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Template, String> {
-        let (mut pieces, mut fixed, mut rest) = (Vec::new(), String::new(), text);
+        let mut pieces = Vec::new();
+        let mut fixed = String::new();
+        let mut rest = text;
         while let Some(at) = rest.find(['{', '}']) {
             let (brace, after) = rest[at..].split_at(1);
             fixed += &rest[..at];
@@ -124,14 +132,13 @@ impl FromStr for Template {
                     after
                 }
                 (None, Some((name, after))) if brace == "{" && !name.is_empty() && !name.contains('{') => {
-                    pieces.push((std::mem::take(&mut fixed), Some(name.to_owned())));
+                    pieces.push((std::mem::take(&mut fixed), name.to_owned()));
                     after
                 }
                 _ => return Err("a column goes in braces, as in `user:{id}`; for a brace itself, write it twice".into()),
             };
         }
-        pieces.push((fixed + rest, None));
-        Ok(Template { text: text.to_owned(), pieces })
+        Ok(Template { text: text.to_owned(), pieces, end: fixed + rest })
     }
 }
 
@@ -141,46 +148,34 @@ impl fmt::Display for Template {
     }
 }
 
-super::forms::written_as_text!(Template, {"type": "string", "description": "A key with columns in braces, such as `user:{id}`"});
+written_as_text!(Template, {"type": "string", "description": "A key with columns in braces, such as `user:{id}`"});
 
 impl Kafka {
     pub(crate) fn check(&self, path: &Path, findings: &mut Findings) {
         if !cfg!(feature = "kafka") {
-            findings.error_at_key(
-                path,
-                "this Cacheway was built without Kafka",
-                "use a release package, or build with `--features kafka`",
-            );
+            let hint = "use a release package, or build with `--features kafka`";
+            findings.error_at_key(path, "this Cacheway was built without Kafka", hint);
         }
-        if self.brokers.0.is_empty()
-            || self.brokers.0.iter().any(|broker| matches!(broker, Address::Unix(_)))
-        {
-            findings.error(
-                &path.key("brokers"),
-                "Kafka needs brokers with a host and a port",
-                "write `[10.0.0.1:9092]`",
-            );
+        let brokers = &self.brokers.0;
+        if brokers.is_empty() || brokers.iter().any(|broker| matches!(broker, Address::Unix(_))) {
+            let message = "Kafka needs brokers with a host and a port";
+            let hint = "write `[10.0.0.1:9092]`";
+            findings.error(&path.key("brokers"), message, hint);
         }
-        if !(1..=249).contains(&self.topic.len())
-            || !self
-                .topic
-                .bytes()
-                .all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte))
-        {
-            findings.error(
-                &path.key("topic"),
-                "this is not the name of a topic",
-                "use up to 249 letters, digits, dots, dashes and underscores",
-            );
+        let is_name_byte = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
+        if !(1..=249).contains(&self.topic.len()) || !self.topic.bytes().all(is_name_byte) {
+            let hint = "use up to 249 letters, digits, dots, dashes and underscores";
+            findings.error(&path.key("topic"), "this is not the name of a topic", hint);
         }
-        if self.tls.as_ref().is_some_and(|tls| tls.server_name.is_some()) {
-            findings.error_at_key(
-                &path.key("tls").key("server_name"),
-                "`server_name` has no effect here",
-                "brokers are checked against their own names",
-            );
+        if let Some(tls) = &self.tls {
+            let path = path.key("tls");
+            if tls.server_name.is_some() {
+                let message = "`server_name` has no effect here";
+                let hint = "brokers are checked against their own names";
+                findings.error_at_key(&path.key("server_name"), message, hint);
+            }
+            tls.check(&path, findings);
         }
-        self.tls.iter().for_each(|tls| tls.check(&path.key("tls"), findings));
     }
 }
 
@@ -189,20 +184,15 @@ impl Source {
         self.kafka.check(&path.key("kafka"), findings);
         let has_templates = !self.keys.is_empty() || !self.tables.is_empty();
         if has_templates != (self.format == Format::Debezium) {
-            findings.error(
-                &path.key("format"),
-                "`keys` or `tables` go with `format: debezium`, and only with that",
-                "write `keys: [\"user:{id}\"]`",
-            );
+            let message = "`keys` or `tables` go with `format: debezium`, and only with that";
+            let hint = "write `keys: [\"user:{id}\"]`";
+            findings.error(&path.key("format"), message, hint);
         }
-        let least = self.again_after.map_or(std::time::Duration::ZERO, |delay| delay.0)
-            + std::time::Duration::from_secs(1);
+        let delay = self.again_after.map_or(Duration::ZERO, |delay| delay.0);
+        let least = delay + Duration::from_secs(1);
         if self.max_lag.is_some_and(|lag| lag.0 < least) {
-            findings.error(
-                &path.key("max_lag"),
-                "a source could never keep within this",
-                format!("use {} or more", Span(least)),
-            );
+            let hint = format!("use {} or more", Span(least));
+            findings.error(&path.key("max_lag"), "a source could never keep within this", hint);
         }
     }
 }

@@ -17,8 +17,7 @@ pub struct User {
 
 impl User {
     pub fn may_use(&self, key: &[u8]) -> bool {
-        self.prefixes
-            .as_ref()
-            .is_none_or(|prefixes| prefixes.iter().any(|prefix| key.starts_with(prefix.as_bytes())))
+        let Some(prefixes) = &self.prefixes else { return true };
+        prefixes.iter().any(|prefix| key.starts_with(prefix.as_bytes()))
     }
 }

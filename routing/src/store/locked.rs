@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use super::Store;
 use super::segment::Segment;
 
-/// It may be asked only about the keys that were locked. Any other may seem absent and unstorable.
+/// Access to the keys that were locked. Any other key may seem absent and unstorable.
 pub struct Locked<'a, V> {
     store: &'a Store<V>,
     /// A bit for each segment that is held.
@@ -20,7 +20,8 @@ pub struct Locked<'a, V> {
 impl<'a, V> Locked<'a, V> {
     /// Every thread locks in rising order, so none can wait for another that waits for it.
     pub(super) fn new(store: &'a Store<V>, held: u64, now: Instant) -> Locked<'a, V> {
-        let (mut segments, mut rest) = (SmallVec::new(), held);
+        let mut segments = SmallVec::new();
+        let mut rest = held;
         while rest != 0 {
             segments.push(store.segment(rest.trailing_zeros() as usize));
             rest &= rest - 1;
@@ -44,7 +45,8 @@ impl<'a, V> Locked<'a, V> {
     /// The old value is gone either way. The new one stays at least until the next write: admission
     /// judges it only when newer entries push it out of the window.
     pub fn insert(&mut self, key: &[u8], value: V, size: usize, expires: Option<Instant>) -> bool {
-        let (fits, now) = (self.store.fits(key, size), self.now);
+        let fits = self.store.fits(key, size);
+        let now = self.now;
         let Some((segment, hash)) = self.segment_of(key) else { return false };
         if fits && expires.is_none_or(|expires| expires > now) {
             segment.insert(hash, key, value, Store::<V>::weight(key, size), expires, now);
@@ -66,12 +68,16 @@ impl<'a, V> Locked<'a, V> {
 
     /// Removes the keys that `keeps` turns down. It is for use after [`Store::lock_all`].
     pub fn retain(&mut self, keeps: impl Fn(&[u8]) -> bool) {
-        self.segments.iter_mut().for_each(|segment| segment.retain(&keeps));
+        for segment in &mut self.segments {
+            segment.retain(&keeps);
+        }
     }
 
     /// Removes every key. It is for use after [`Store::lock_all`].
     pub fn clear(&mut self) {
-        self.segments.iter_mut().for_each(|segment| segment.clear());
+        for segment in &mut self.segments {
+            segment.clear();
+        }
     }
 
     fn find(&mut self, key: &[u8]) -> Option<(&mut Segment<V>, u32)> {

@@ -98,7 +98,9 @@ impl<V> Store<V> {
 
     /// Empties one segment after another. [`Locked::clear`] empties all at once.
     pub fn clear(&self) {
-        self.each_segment().for_each(|mut segment| segment.clear());
+        for mut segment in self.each_segment() {
+            segment.clear();
+        }
     }
 
     /// Keeps other threads from these keys, for reads and writes that must be one step. The thread
@@ -126,7 +128,8 @@ impl<V> Store<V> {
         now: Instant,
         mut visit: impl FnMut(&[u8]),
     ) -> u64 {
-        let (first, mut from) = (cursor as usize % MAX_SEGMENTS, cursor as usize / MAX_SEGMENTS);
+        let first = cursor as usize % MAX_SEGMENTS;
+        let mut from = cursor as usize / MAX_SEGMENTS;
         let mut entries_left = count.max(1);
         let mut slots_left = entries_left.saturating_mul(SLOTS_PER_SCANNED);
         for index in first..self.segments.len() {
@@ -137,7 +140,10 @@ impl<V> Store<V> {
                     return (slot * MAX_SEGMENTS + index) as u64;
                 }
                 slots_left -= 1;
-                entries_left -= key.map(&mut visit).map_or(0, |()| 1);
+                if let Some(key) = key {
+                    visit(key);
+                    entries_left -= 1;
+                }
             }
         }
         0

@@ -5,7 +5,7 @@
 //! neither a scan nor a run of large values displaces what is popular.
 
 use super::queues::Region::{self, Probation, Protected, Window};
-use super::queues::{Node, Queues};
+use super::queues::{ListNode, Queues};
 use super::sketch::Sketch;
 
 /// Larger than the customary 1%, for the many clients that write a batch and then read it.
@@ -19,7 +19,7 @@ pub(super) struct Policy {
 }
 
 impl Policy {
-    pub const BYTES_PER_ENTRY: usize = size_of::<Node>();
+    pub const BYTES_PER_ENTRY: usize = size_of::<ListNode>();
 
     pub fn new(capacity: usize) -> Policy {
         Policy { capacity, queues: Queues::new(), sketch: Sketch::new() }
@@ -87,7 +87,8 @@ impl Policy {
     /// Whether `candidate` is used more than the next `bytes` of victims are together.
     fn is_worth(&self, candidate: u32, bytes: usize) -> bool {
         let mut lead = self.sketch.estimate(self.queues.node(candidate).hash);
-        let (mut victims, mut freed) = (self.victims().map(|slot| self.queues.node(slot)), 0);
+        let mut victims = self.victims().map(|slot| self.queues.node(slot));
+        let mut freed = 0;
         while freed < bytes {
             let Some(victim) = victims.next() else { return false };
             lead = lead.saturating_sub(self.sketch.estimate(victim.hash));

@@ -15,7 +15,7 @@ pub(super) enum Region {
 const NONE: u32 = u32::MAX;
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct Node {
+pub(super) struct ListNode {
     pub hash: u64,
     pub weight: usize,
     pub region: Region,
@@ -31,8 +31,8 @@ struct Queue {
 }
 
 pub(super) struct Queues {
-    /// By slot.
-    nodes: Vec<Node>,
+    /// Each slot's place in its list.
+    nodes: Vec<ListNode>,
     queues: [Queue; 3],
     len: usize,
 }
@@ -51,7 +51,7 @@ impl Queues {
         self.queues[region as usize].bytes
     }
 
-    pub fn node(&self, slot: u32) -> Node {
+    pub fn node(&self, slot: u32) -> ListNode {
         self.nodes[slot as usize]
     }
 
@@ -68,7 +68,7 @@ impl Queues {
     /// Adds a slot that is in no list, as the newest of `region`.
     pub fn push(&mut self, slot: u32, hash: u64, weight: usize, region: Region) {
         if self.nodes.len() <= slot as usize {
-            self.nodes.resize(slot as usize + 1, Node::default());
+            self.nodes.resize(slot as usize + 1, ListNode::default());
         }
         let queue = &mut self.queues[region as usize];
         let older = std::mem::replace(&mut queue.newest, slot);
@@ -77,11 +77,11 @@ impl Queues {
             older => self.nodes[older as usize].newer = slot,
         }
         queue.bytes += weight;
-        self.nodes[slot as usize] = Node { hash, weight, region, older, newer: NONE };
+        self.nodes[slot as usize] = ListNode { hash, weight, region, older, newer: NONE };
         self.len += 1;
     }
 
-    pub fn unlink(&mut self, slot: u32) -> Node {
+    pub fn unlink(&mut self, slot: u32) -> ListNode {
         let node = self.node(slot);
         let queue = &mut self.queues[node.region as usize];
         match node.older {

@@ -45,8 +45,12 @@ impl<V> Segment<V> {
     pub const OVERHEAD: usize = size_of::<Entry<V>>() + Policy::BYTES_PER_ENTRY + 64;
 
     pub fn new(capacity: usize) -> Segment<V> {
-        let (slots, by_key, by_expiry) = Default::default();
-        let entries = Entries { slots, by_key, by_expiry, by_first_byte: [0; 256] };
+        let entries = Entries {
+            slots: Slab::new(),
+            by_key: HashTable::new(),
+            by_expiry: BTreeSet::new(),
+            by_first_byte: [0; 256],
+        };
         Segment { entries, policy: Policy::new(capacity), evictions: 0 }
     }
 
@@ -102,7 +106,9 @@ impl<V> Segment<V> {
         if let Some(old) = std::mem::replace(&mut slots[slot as usize].expires, expires) {
             by_expiry.remove(&(old, slot));
         }
-        by_expiry.extend(expires.map(|expires| (expires, slot)));
+        if let Some(expires) = expires {
+            by_expiry.insert((expires, slot));
+        }
     }
 
     pub fn remove(&mut self, hash: u64, key: &[u8]) {
@@ -116,10 +122,13 @@ impl<V> Segment<V> {
         self.entries.take(slot)
     }
 
-    /// Says whether there was one.
+    /// Drops the entry that expired first, and says whether any had expired.
     pub fn drop_one_expired(&mut self, now: Instant) -> bool {
-        let first = self.entries.by_expiry.first().filter(|(expires, _)| *expires <= now).copied();
-        first.map(|(_, slot)| self.remove_at(slot)).is_some()
+        let Some(&(expires, slot)) = self.entries.by_expiry.first() else { return false };
+        if expires <= now {
+            self.remove_at(slot);
+        }
+        expires <= now
     }
 
     pub fn retain(&mut self, keeps: impl Fn(&[u8]) -> bool) {
@@ -162,7 +171,8 @@ impl<V> Entries<V> {
         if let Some(&first) = entry.key.first() {
             self.by_first_byte[usize::from(first)] += 1;
         }
-        let (hash, slot) = (entry.hash, self.slots.insert(entry) as u32);
+        let hash = entry.hash;
+        let slot = self.slots.insert(entry) as u32;
         self.by_key.insert_unique(hash, slot, |&other| self.slots[other as usize].hash);
         slot
     }

@@ -12,7 +12,7 @@ const SPREADS: [u64; 4] =
     [0x9E37_79B9_7F4A_7C15, 0xC2B2_AE3D_27D4_EB4F, 0x1656_67B1_9E37_79F9, 0xD6E8_FEB8_6659_FD93];
 
 pub(super) struct Sketch {
-    /// A power of two of them, and at least one for each entry.
+    /// The number of words is a power of two, and at least that of the entries.
     words: Vec<u64>,
     uses: usize,
 }
@@ -42,7 +42,9 @@ impl Sketch {
         }
         self.uses += 1;
         if self.uses >= entries.max(MIN_WORDS) * USES_PER_ENTRY {
-            self.words.iter_mut().for_each(|word| *word = (*word >> 1) & 0x7777_7777_7777_7777);
+            for word in &mut self.words {
+                *word = (*word >> 1) & 0x7777_7777_7777_7777;
+            }
             self.uses /= 2;
         }
     }

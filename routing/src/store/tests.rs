@@ -28,14 +28,19 @@ fn read_through(
 /// A store of 1 MiB that is nearly filled by 3,000 keys, each used five times.
 fn popular_store() -> Store<()> {
     let store = Store::with_seed(MIB, 1);
-    (0..5).for_each(|_| _ = read_through(&store, "popular", 0..3000, 150));
+    for _ in 0..5 {
+        read_through(&store, "popular", 0..3000, 150);
+    }
     store
 }
 
 #[test]
 fn random_use_gives_the_last_write_or_nothing_and_keeps_the_bound() {
-    let (store, mut random) = (Store::with_seed(64 << 10, 1), fastrand::Rng::with_seed(1));
-    let (mut model, mut now, mut hits) = (HashMap::new(), Instant::now(), 0);
+    let store = Store::with_seed(64 << 10, 1);
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut model = HashMap::new();
+    let mut now = Instant::now();
+    let mut hits = 0;
     for step in 0..50_000 {
         now += Duration::from_millis(1);
         let key = key("key", random.usize(..300));
@@ -55,7 +60,9 @@ fn random_use_gives_the_last_write_or_nothing_and_keeps_the_bound() {
             5 => {
                 store.lock([&key], now).set_expiry(&key, expires);
                 let is_living = |(_, old): &&mut (_, Option<_>)| old.is_none_or(|old| old > now);
-                model.get_mut(&key).filter(is_living).into_iter().for_each(|it| it.1 = expires);
+                if let Some(entry) = model.get_mut(&key).filter(is_living) {
+                    entry.1 = expires;
+                }
             }
             _ => {
                 let Some(value) = store.get(&key, now) else { continue };
@@ -102,13 +109,16 @@ fn a_large_value_must_outdo_all_that_it_would_evict() {
 #[test]
 fn newly_popular_keys_take_over() {
     let store = popular_store();
-    (0..15).for_each(|_| _ = read_through(&store, "new", 0..2000, 150));
+    for _ in 0..15 {
+        read_through(&store, "new", 0..2000, 150);
+    }
     assert!(read_through(&store, "new", 0..2000, 150) > 1900);
 }
 
 #[test]
 fn expired_entries_make_room_before_living_ones() {
-    let (store, start) = (Store::with_seed(MIB, 1), Instant::now());
+    let store = Store::with_seed(MIB, 1);
+    let start = Instant::now();
     for number in 0..1000 {
         store.insert(&key("key", number), (), 800, (number >= 100).then(|| start + SECOND), start);
     }
@@ -119,12 +129,14 @@ fn expired_entries_make_room_before_living_ones() {
 
 #[test]
 fn a_scan_visits_each_lasting_key_once_while_others_come_and_go() {
-    let (store, now) = (Store::new(64 * MIB), Instant::now());
+    let store = Store::new(64 * MIB);
+    let now = Instant::now();
     for number in 0..1000 {
         store.insert(&key("passing", number), (), 1, None, now);
         store.insert(&key("lasting", number), (), 1, None, now);
     }
-    let (mut seen, mut cursor) = (Vec::new(), 0);
+    let mut seen = Vec::new();
+    let mut cursor = 0;
     for step in 0.. {
         cursor = store.scan(cursor, 7, now, |key| seen.push(key.to_vec()));
         store.remove(&key("passing", step));
@@ -144,9 +156,12 @@ fn a_scan_visits_each_lasting_key_once_while_others_come_and_go() {
 
 #[test]
 fn locked_keys_change_in_one_step() {
-    let (store, now) = (Store::new(1024 * MIB), Instant::now());
+    let store = Store::new(1024 * MIB);
+    let now = Instant::now();
     let accounts: Vec<_> = (0..8).map(|number| key("account", number)).collect();
-    accounts.iter().for_each(|account| _ = store.insert(account, 0i64, 0, None, now));
+    for account in &accounts {
+        store.insert(account, 0i64, 0, None, now);
+    }
     let transfer = || {
         for _ in 0..5000 {
             let [from, to] = [(); 2].map(|()| &accounts[fastrand::usize(..8)]);
@@ -158,5 +173,9 @@ fn locked_keys_change_in_one_step() {
             assert_eq!(accounts.iter().map(|it| *all.peek(it).unwrap()).sum::<i64>(), 0);
         }
     };
-    std::thread::scope(|scope| (0..3).for_each(|_| _ = scope.spawn(transfer)));
+    std::thread::scope(|scope| {
+        for _ in 0..3 {
+            scope.spawn(transfer);
+        }
+    });
 }

@@ -35,17 +35,15 @@ impl<'text> Anchors<'text> {
         if self.rest.starts_with('!') {
             return Err(tag_refused(node));
         }
-        let Some(after) = self.rest.strip_prefix('&') else {
-            return Ok(());
-        };
-        // Step past it, since a map and its first key can both start here.
-        (self.rest, self.position.column) = (after, node.column + 1);
+        let Some(after) = self.rest.strip_prefix('&') else { return Ok(()) };
+        // Step past the `&`, since a map and its first key can both start here.
+        self.rest = after;
+        self.position.column += 1;
         let in_name = |it: char| it.is_ascii_alphanumeric() || it == '_' || it == '-';
         let name = after.split(|it| !in_name(it)).next().unwrap_or_default();
-        self.lines.insert(name, node.line).map_or(Ok(()), |first| {
-            let message = format!("the anchor {} is already used on line {first}", quoted(name));
-            Err(Problem::new(node, message).with_hint("give each anchor its own name"))
-        })
+        let Some(first) = self.lines.insert(name, node.line) else { return Ok(()) };
+        let message = format!("the anchor {} is already used on line {first}", quoted(name));
+        Err(Problem::new(node, message).with_hint("give each anchor its own name"))
     }
 }
 

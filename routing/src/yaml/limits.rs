@@ -8,7 +8,7 @@ pub const MAX_BYTES: usize = 8 << 20;
 pub(super) const MAX_DEPTH: usize = 100;
 /// Keys and values in all, counting what an alias stands for each time it is used.
 pub(super) const MAX_NODES: usize = 1_000_000;
-/// Their text, counted likewise. Each also pays for the keys above it, which a probe spells out.
+/// The nodes' text, counted alike. Each also pays for the keys above it, which a probe spells out.
 pub(super) const MAX_TEXT_BYTES: usize = 128 << 20;
 
 pub(super) fn too_much(position: Position) -> Problem {
@@ -26,7 +26,9 @@ pub(super) fn too_deep(position: Position) -> Problem {
 /// the brackets' depth. This is only an estimate; `load` holds the tree itself to the limits.
 pub(super) fn skim(text: &str) -> Result<(), Problem> {
     let bytes = text.as_bytes();
-    let (mut at, mut depth, mut separators) = (0, 0usize, 0);
+    let mut at = 0;
+    let mut depth = 0;
+    let mut separators = 0;
     // Inside unquoted text, quotes mean nothing, and outside all brackets neither do brackets.
     let mut in_plain_text = false;
     while let Some(&byte) = bytes.get(at) {
@@ -40,9 +42,13 @@ pub(super) fn skim(text: &str) -> Result<(), Problem> {
                 at += length_until(rest, |byte| b" \t\n,[]{}".contains(&byte));
             }
             b'[' | b'{' if depth > 0 || !in_plain_text => {
-                (depth, in_plain_text) = (depth + 1, false)
+                depth += 1;
+                in_plain_text = false;
             }
-            b']' | b'}' if depth > 0 => (depth, in_plain_text) = (depth - 1, false),
+            b']' | b'}' if depth > 0 => {
+                depth -= 1;
+                in_plain_text = false;
+            }
             b',' if depth > 0 => in_plain_text = false,
             b'\n' if depth == 0 => in_plain_text = false,
             b':' if before_space || (depth > 0 && !in_plain_text) => in_plain_text = false,
@@ -67,7 +73,7 @@ fn length_until(bytes: &[u8], ends: impl Fn(u8) -> bool) -> usize {
     bytes.iter().take_while(|&&byte| !ends(byte)).count()
 }
 
-/// Includes the closing quote.
+/// The length of quoted text, with its closing quote.
 fn quoted_length(bytes: &[u8], quote: u8) -> usize {
     let mut length = 0;
     while let Some(&byte) = bytes.get(length) {

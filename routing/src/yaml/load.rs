@@ -9,12 +9,12 @@ use serde::de::{DeserializeSeed, Deserializer, Error, MapAccess, SeqAccess, Visi
 
 use super::anchors::{Anchors, tag_refused};
 use super::limits::{MAX_DEPTH, MAX_NODES, MAX_TEXT_BYTES, too_deep, too_much};
-use super::node::{Content, Entries, Entry, Node};
+use super::node::{Content, Entries, Entry, YamlNode};
 use super::probe::{Item, Key, PADDING, Probed, Slot, Value, probe};
 use super::problem::{Position, Problem, quoted};
 use super::{Environment, variables};
 
-pub(super) fn tree(text: &str, env: Environment) -> Result<Arc<Node>, Problem> {
+pub(super) fn tree(text: &str, env: Environment) -> Result<Arc<YamlNode>, Problem> {
     let padded = [PADDING, text].concat();
     let mut loader = Loader {
         text: &padded,
@@ -42,7 +42,7 @@ struct Loader<'text> {
 
 #[derive(Clone)]
 struct Finished {
-    node: Arc<Node>,
+    node: Arc<YamlNode>,
     cost: Cost,
     height: usize,
 }
@@ -82,7 +82,7 @@ impl<'text> Loader<'text> {
         &mut self,
         slot: &mut impl Slot<'text>,
         level: Level,
-    ) -> Result<Option<Arc<Node>>, Problem> {
+    ) -> Result<Option<Arc<YamlNode>>, Problem> {
         match self.next(slot, level)? {
             Some(Probed::Scalar(position, text)) => self.scalar(position, text).map(Some),
             Some(Probed::Collection(position)) => self.collection(slot, position, level).map(Some),
@@ -90,11 +90,11 @@ impl<'text> Loader<'text> {
         }
     }
 
-    fn scalar(&mut self, position: Position, written: Cow<str>) -> Result<Arc<Node>, Problem> {
+    fn scalar(&mut self, position: Position, written: Cow<str>) -> Result<Arc<YamlNode>, Problem> {
         let null = self.is_plain(&written, &["", "~", "null", "Null", "NULL"]);
         let text = variables::expand(&written, self.env, position)?;
         self.spend(Cost { nodes: 0, bytes: text.len().saturating_sub(written.len()) }, position)?;
-        Ok(Arc::new(Node { position, content: Content::Scalar { text, null } }))
+        Ok(Arc::new(YamlNode { position, content: Content::Scalar { text, null } }))
     }
 
     /// Whether a probed scalar is one of `words`, written without quotes.
@@ -103,9 +103,8 @@ impl<'text> Loader<'text> {
         let start = scalar.as_ptr().addr().wrapping_sub(self.text.as_ptr().addr());
         let unquoted = |(before, from): (&str, &str)| {
             let after = from.get(scalar.len()..).unwrap_or_default();
-            !['"', '\'']
-                .into_iter()
-                .any(|quote| before.ends_with(quote) && after.starts_with(quote))
+            let encloses = |quote| before.ends_with(quote) && after.starts_with(quote);
+            !encloses('"') && !encloses('\'')
         };
         words.contains(&scalar) && self.text.split_at_checked(start).is_some_and(unquoted)
     }
@@ -115,7 +114,7 @@ impl<'text> Loader<'text> {
         slot: &mut impl Slot<'text>,
         position: Position,
         level: Level,
-    ) -> Result<Arc<Node>, Problem> {
+    ) -> Result<Arc<YamlNode>, Problem> {
         if let Some(anchored) = self.collections.get(&position).cloned() {
             let Finished { node, cost, height } = anchored
                 .ok_or_else(|| Problem::new(position, "this value holds an alias of itself"))?;
@@ -124,7 +123,8 @@ impl<'text> Loader<'text> {
             return Ok(node);
         }
 
-        let (spent, deepest) = (self.spent, std::mem::take(&mut self.deepest));
+        let spent = self.spent;
+        let deepest = std::mem::take(&mut self.deepest);
         let inside = Level { depth: level.depth + 1, ..level };
         self.reach(inside.depth, position)?;
         self.collections.insert(position, None);
@@ -133,7 +133,7 @@ impl<'text> Loader<'text> {
         let content =
             outcome.ok_or_else(|| Problem::new(position, "this value can't be read"))??;
 
-        let node = Arc::new(Node { position, content });
+        let node = Arc::new(YamlNode { position, content });
         let cost =
             Cost { nodes: self.spent.nodes - spent.nodes, bytes: self.spent.bytes - spent.bytes };
         let finished = Finished { node: node.clone(), cost, height: self.deepest - level.depth };
@@ -148,7 +148,8 @@ impl<'text> Loader<'text> {
     }
 
     fn map(&mut self, mut map: impl MapAccess<'text>, level: Level) -> Result<Content, Problem> {
-        let (mut own, mut merged) = (Entries::new(), Entries::new());
+        let mut own = Entries::new();
+        let mut merged = Entries::new();
         while let Some(key) = self.next(&mut Key(&mut map), level)? {
             let (key_position, key) = key_text(key)?;
             let inside = Level { key_bytes: level.key_bytes + key.len(), ..level };
@@ -184,15 +185,18 @@ fn key_text(key: Probed<'_>) -> Result<(Position, Cow<'_, str>), Problem> {
     match key {
         Probed::Scalar(position, text) => Ok((position, text)),
         Probed::Collection(position) | Probed::Tagged(position) => {
-            Err(Problem::new(position, "a key must be text, not a map or list").with_hint(
-                "quote text that starts with `[` or `{`, and fill in any `{{template}}`",
-            ))
+            let hint = "quote text that starts with `[` or `{`, and fill in any `{{template}}`";
+            Err(Problem::new(position, "a key must be text, not a map or list").with_hint(hint))
         }
     }
 }
 
 /// Of several merged maps, the first to have a key wins.
-fn merge(value: &Arc<Node>, key_position: Position, merged: &mut Entries) -> Result<(), Problem> {
+fn merge(
+    value: &Arc<YamlNode>,
+    key_position: Position,
+    merged: &mut Entries,
+) -> Result<(), Problem> {
     let sources = match &value.content {
         Content::List(sources) => sources,
         _ => std::slice::from_ref(value),

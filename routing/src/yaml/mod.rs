@@ -26,18 +26,19 @@ use serde::de::DeserializeOwned;
 
 pub(crate) use encoding::decode;
 pub use limits::MAX_BYTES;
-use node::Node;
+use node::YamlNode;
 pub use path::Path;
-pub(crate) use problem::{Position, quoted};
+pub(crate) use problem::{Position, did_you_mean, quoted, shortened};
 pub use problem::{Problem, suggest};
 pub use units::{Size, Span};
+pub(crate) use units::{parse_span, shown_as_text};
 
 /// Looks up an environment variable.
 type Environment<'a> = &'a dyn Fn(&str) -> Option<String>;
 
 /// One YAML document, with its aliases, merge keys and variables resolved.
 pub struct Document {
-    root: Arc<Node>,
+    root: Arc<YamlNode>,
 }
 
 impl Document {

@@ -7,7 +7,7 @@ use indexmap::IndexMap;
 use super::problem::Position;
 
 /// Aliases share the node of their anchor, and so its position.
-pub(super) struct Node {
+pub(super) struct YamlNode {
     pub position: Position,
     pub content: Content,
 }
@@ -19,7 +19,7 @@ pub(super) enum Content {
         /// Nothing, `~` or `null`, without quotes.
         null: bool,
     },
-    List(Vec<Arc<Node>>),
+    List(Vec<Arc<YamlNode>>),
     Map(Box<Entries>),
 }
 
@@ -28,15 +28,15 @@ pub(super) type Entries = IndexMap<String, Entry>;
 #[derive(Clone)]
 pub(super) struct Entry {
     pub key_position: Position,
-    pub value: Arc<Node>,
+    pub value: Arc<YamlNode>,
 }
 
-impl Node {
+impl YamlNode {
     pub fn is_null(&self) -> bool {
         matches!(self.content, Content::Scalar { null: true, .. })
     }
 
-    /// For messages. It never quotes the value, which could be a misplaced secret.
+    /// Names the kind of node for messages, and never its value, which could be a misplaced secret.
     pub fn kind(&self) -> &'static str {
         match self.content {
             Content::Scalar { null: true, .. } => "nothing",

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::node::{Content, Node};
+use super::node::{Content, YamlNode};
 use super::problem::Position;
 
 /// Displays as `pools.users.servers[0]`. A longer path shares the one it was built from.
@@ -21,7 +21,7 @@ pub(super) struct Found<'a> {
     pub key: Position,
     pub value: Position,
     /// `None` once a step has led nowhere.
-    node: Option<&'a Node>,
+    node: Option<&'a YamlNode>,
 }
 
 impl Path {
@@ -43,8 +43,8 @@ impl Path {
         Self(Some(Arc::new((self.clone(), step))))
     }
 
-    pub(super) fn find<'a>(&self, root: &'a Node) -> Found<'a> {
-        let found = |key, node: &'a Node| Found { key, value: node.position, node: Some(node) };
+    pub(super) fn find<'a>(&self, root: &'a YamlNode) -> Found<'a> {
+        let found = |key, node: &'a YamlNode| Found { key, value: node.position, node: Some(node) };
         let Some((parent, step)) = self.0.as_deref() else {
             return found(root.position, root);
         };
@@ -52,12 +52,9 @@ impl Path {
         let child = match (parent.node.map(|node| &node.content), step) {
             (Some(Content::Map(entries)), Step::Key(key)) => {
                 // The name of a choice is read in any case, so the path may spell it differently.
-                let any_case = || {
-                    entries
-                        .first()
-                        .filter(|(only, _)| entries.len() == 1 && only.eq_ignore_ascii_case(key))
-                };
-                let entry = entries.get_key_value(key).or_else(any_case);
+                let only = if entries.len() == 1 { entries.first() } else { None };
+                let in_any_case = only.filter(|(name, _)| name.eq_ignore_ascii_case(key));
+                let entry = entries.get_key_value(key).or(in_any_case);
                 entry.map(|(_, entry)| found(entry.key_position, &entry.value))
             }
             (Some(Content::List(items)), Step::Index(index)) => {

@@ -5,7 +5,7 @@ use std::fmt::{self, Write};
 /// The most of a file's own text that a message repeats, and the longest name that is matched.
 const MAX_QUOTED_CHARS: usize = 64;
 
-/// Both count from 1, and columns count characters.
+/// Lines and columns count from 1, and columns count characters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Position {
     pub line: usize,
@@ -84,10 +84,22 @@ fn printable(text: &str) -> String {
 
 /// Text from the file, in backticks and cut short.
 pub(crate) fn quoted(text: &str) -> String {
-    match text.char_indices().nth(MAX_QUOTED_CHARS) {
-        Some((end, _)) => format!("`{}...`", &text[..end]),
-        None => format!("`{text}`"),
+    format!("`{}`", shortened(text, MAX_QUOTED_CHARS))
+}
+
+pub(crate) fn shortened(text: &str, max_chars: usize) -> String {
+    match text.char_indices().nth(max_chars) {
+        Some((end, _)) => format!("{}...", &text[..end]),
+        None => text.to_owned(),
     }
+}
+
+/// A hint that names what [`suggest`] finds.
+pub(crate) fn did_you_mean<'a>(
+    wrong: &str,
+    known: impl IntoIterator<Item = &'a str>,
+) -> Option<String> {
+    suggest(wrong, known).map(|name| format!("did you mean `{name}`?"))
 }
 
 /// The known name that `wrong` is most likely a slip for, if any is close.
@@ -100,13 +112,14 @@ pub fn suggest<'a>(wrong: &str, known: impl IntoIterator<Item = &'a str>) -> Opt
     let allowed = (length / 3).max(1);
     let distance = |name: &str| {
         let name = name.to_lowercase();
-        let near = name.chars().count().abs_diff(length) <= allowed;
-        let edits = near.then(|| strsim::osa_distance(&wrong, &name));
+        if name.chars().count().abs_diff(length) <= allowed {
+            let edits = strsim::osa_distance(&wrong, &name);
+            if edits <= allowed && edits < length {
+                return Some(edits);
+            }
+        }
         // `mem` for `memcached` is many edits away, yet a fair guess when nothing is closer.
-        let shortened = length >= 3 && name.starts_with(&wrong);
-        edits
-            .filter(|&edits| edits <= allowed && edits < length)
-            .or(shortened.then_some(allowed + 1))
+        (length >= 3 && name.starts_with(&wrong)).then_some(allowed + 1)
     };
     let close = known.into_iter().filter_map(|name| Some((distance(name)?, name)));
     close.min_by_key(|&(distance, _)| distance).map(|(_, name)| name)

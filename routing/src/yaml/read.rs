@@ -9,14 +9,14 @@ use serde::de::{
     VariantAccess, Visitor,
 };
 
-use super::node::{Content, Entries, Entry, Node};
-use super::problem::{Position, quoted};
+use super::node::{Content, Entries, Entry, YamlNode};
+use super::problem::quoted;
 use super::read_error::{ReadError, one_of};
 use super::scalar;
 
 type Read<T> = Result<T, ReadError>;
 
-impl Node {
+impl YamlNode {
     /// The position is added here, outside the seed, to catch what `try_from` raises afterwards.
     fn fill<'de, S: DeserializeSeed<'de>>(&self, seed: S) -> Read<S::Value> {
         seed.deserialize(self).map_err(|error| error.at(self.position))
@@ -66,7 +66,7 @@ macro_rules! same_as {
     )*};
 }
 
-impl<'de> Deserializer<'de> for &Node {
+impl<'de> Deserializer<'de> for &YamlNode {
     type Error = ReadError;
 
     integers!(
@@ -169,7 +169,7 @@ fn spelled_as_in<'a>(names: &[&'a str], text: &'a str) -> &'a str {
     names.iter().copied().find(|name| name.eq_ignore_ascii_case(text)).unwrap_or(text)
 }
 
-fn visit_list<'de, V: Visitor<'de>>(items: &[Arc<Node>], visitor: V) -> Read<V::Value> {
+fn visit_list<'de, V: Visitor<'de>>(items: &[Arc<YamlNode>], visitor: V) -> Read<V::Value> {
     let mut list = ListReader(items.iter());
     let value = visitor.visit_seq(&mut list)?;
     match list.0.as_slice() {
@@ -194,7 +194,7 @@ fn extra_key(key: &str, entry: &Entry) -> ReadError {
         .at(entry.key_position)
 }
 
-struct ListReader<'a>(std::slice::Iter<'a, Arc<Node>>);
+struct ListReader<'a>(std::slice::Iter<'a, Arc<YamlNode>>);
 
 impl<'de> SeqAccess<'de> for ListReader<'_> {
     type Error = ReadError;
@@ -206,7 +206,7 @@ impl<'de> SeqAccess<'de> for ListReader<'_> {
 
 struct MapReader<'a> {
     entries: indexmap::map::Iter<'a, String, Entry>,
-    value: Option<&'a Node>,
+    value: Option<&'a YamlNode>,
     /// Keys that match in any case: the choices of an enum.
     names: &'a [&'a str],
 }
@@ -221,21 +221,17 @@ impl<'de> MapAccess<'de> for MapReader<'_> {
     type Error = ReadError;
 
     fn next_key_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Read<Option<S::Value>> {
-        let Some((key, entry)) = self.entries.next() else {
-            return Ok(None);
-        };
+        let Some((key, entry)) = self.entries.next() else { return Ok(None) };
         self.value = Some(&entry.value);
-        key_node(spelled_as_in(self.names, key), entry.key_position).fill(seed).map(Some)
+        // As a node, a key can fill a number or an enum as well as text.
+        let text = spelled_as_in(self.names, key).to_owned();
+        let content = Content::Scalar { text, null: false };
+        YamlNode { position: entry.key_position, content }.fill(seed).map(Some)
     }
 
     fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Read<S::Value> {
         self.value.take().ok_or_else(|| ReadError::custom("a value has no key"))?.fill(seed)
     }
-}
-
-/// As a node, a key can fill a number or an enum as well as text.
-fn key_node(key: &str, position: Position) -> Node {
-    Node { position, content: Content::Scalar { text: key.to_owned(), null: false } }
 }
 
 /// A choice written as its name alone.

@@ -4,7 +4,7 @@ use std::fmt::Display;
 
 use serde::de::{self, Expected, Unexpected};
 
-use super::problem::{Position, Problem, quoted, suggest};
+use super::problem::{Position, Problem, did_you_mean, quoted};
 
 #[derive(Debug, thiserror::Error)]
 #[error("{message}")]
@@ -33,19 +33,13 @@ impl ReadError {
     }
 
     pub fn into_problem(self, otherwise: Position) -> Problem {
-        Problem {
-            hint: self.hint,
-            ..Problem::new(self.position.unwrap_or(otherwise), self.message)
-        }
-    }
-
-    pub fn no_choice() -> Self {
-        Self::mismatch("a map with exactly one key", "an empty map")
+        let position = self.position.unwrap_or(otherwise);
+        Problem { hint: self.hint, ..Problem::new(position, self.message) }
     }
 
     fn unknown(message: String, wrong: &str, known: &[&str]) -> Self {
-        Self::new(message).with_hint(match suggest(wrong, known.iter().copied()) {
-            Some(name) => format!("did you mean `{name}`?"),
+        Self::new(message).with_hint(match did_you_mean(wrong, known.iter().copied()) {
+            Some(hint) => hint,
             None if known.is_empty() => "nothing can be set here".to_owned(),
             None => format!("use {}", one_of(known)),
         })
@@ -84,7 +78,9 @@ impl de::Error for ReadError {
     fn invalid_type(found: Unexpected, expected: &dyn Expected) -> Self {
         let found = match found {
             // This is how `MapAccessDeserializer` reports a map without keys.
-            Unexpected::Map if expected.to_string() == "enum" => return Self::no_choice(),
+            Unexpected::Map if expected.to_string() == "enum" => {
+                return Self::mismatch("a map with exactly one key", "an empty map");
+            }
             Unexpected::Map => "a map",
             Unexpected::Seq => "a list",
             Unexpected::Unit => "nothing",

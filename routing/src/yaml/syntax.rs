@@ -24,14 +24,14 @@ const HINTS: &[(&str, &str)] = &[
     ("block", "line this up with its neighbours, and quote text that starts with `[` or `{`"),
 ];
 
-/// Comes with text that is copied from a web page, and looks like a space.
+/// This character comes with text that is copied from a web page, and looks like a space.
 const NO_BREAK_SPACE: char = '\u{A0}';
 
 pub(super) fn check(text: &str) -> Result<(), Problem> {
     parse(text).map_err(|problem| blame_no_break_space(text).unwrap_or(problem))
 }
 
-/// The parser takes one for text, and so complains of something else, on a later line.
+/// The parser takes a no-break space for text, and so complains of something else, on a later line.
 fn blame_no_break_space(text: &str) -> Option<Problem> {
     let position = text.lines().zip(1..).find_map(|(content, line)| {
         let (before, _) = content.split_once(NO_BREAK_SPACE)?;
@@ -66,13 +66,12 @@ fn explain(text: &str, error: &serde_yaml::Error) -> Problem {
     let line = &text[before.rfind('\n').map_or(0, |end| end + 1)..];
     let indentation = &line[..line.len() - line.trim_start_matches([' ', '\t']).len()];
     let message = error.to_string();
-    if let Some(tab) = indentation.find('\t').filter(|_| !message.contains("flow")) {
+    if let Some(tab) = indentation.find('\t')
+        && !message.contains("flow")
+    {
         let position = Position { column: tab + 1, ..position };
-        return Problem::new(
-            position,
-            "this line is indented with a tab, which YAML doesn't allow",
-        )
-        .with_hint("indent with spaces");
+        let message = "this line is indented with a tab, which YAML doesn't allow";
+        return Problem::new(position, message).with_hint("indent with spaces");
     }
     if before.ends_with('$') && after.starts_with('{') {
         let position = Position::after(&before[..before.len() - 1]);
@@ -83,8 +82,6 @@ fn explain(text: &str, error: &serde_yaml::Error) -> Problem {
     let own_position = format!(" at line {} column {}", position.line, position.column);
     let message = message.replacen(&own_position, "", 1);
     let hint = HINTS.iter().find(|(words, _)| message.contains(words));
-    Problem {
-        hint: hint.map(|&(_, hint)| hint.to_owned()),
-        ..Problem::new(position, format!("this isn't valid YAML: {message}"))
-    }
+    let hint = hint.map(|&(_, hint)| hint.to_owned());
+    Problem { hint, ..Problem::new(position, format!("this isn't valid YAML: {message}")) }
 }

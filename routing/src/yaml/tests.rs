@@ -289,7 +289,7 @@ fn paths_lead_to_values_and_keys() {
 /// A probe that lost its place would make `serde_yaml` panic, or build a different tree.
 #[test]
 fn any_mix_of_tokens_loads_in_the_parsers_own_shape_or_is_refused() {
-    fn same_shape(node: &Node, value: &serde_yaml::Value) -> bool {
+    fn same_shape(node: &YamlNode, value: &serde_yaml::Value) -> bool {
         use serde_yaml::Value::{Mapping, Sequence};
         match (&node.content, value) {
             (node::Content::List(ours), Sequence(theirs)) => {

@@ -1,13 +1,11 @@
 //! Lengths of time and amounts of memory, as people write them.
 
-use std::borrow::Cow;
 use std::fmt;
 use std::time::Duration;
 
 use bytesize::ByteSize;
-use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::de::{Error, Visitor};
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde::{Deserialize, Deserializer};
 
 use super::problem::quoted;
 
@@ -34,23 +32,26 @@ impl Span {
     }
 }
 
-fn parse_span(text: &str) -> Result<Span, String> {
+pub(crate) fn parse_span(text: &str) -> Result<Span, String> {
+    let text = text.trim();
     if text.starts_with(|first: char| first.is_ascii_digit()) && text.parse::<f64>().is_ok() {
         let [bare, millis, seconds] = ["", "ms", "s"].map(|unit| quoted(&format!("{text}{unit}")));
         return Err(format!("the duration {bare} needs a unit: write {millis} or {seconds}"));
     }
     // humantime can panic when the parts add up to 2^64 seconds, which these bounds rule out.
     let mut numbers = text.split(|it: char| !it.is_ascii_digit());
-    let bounded = text.len() <= 64 && numbers.all(|digits| digits.len() <= 11);
-    match bounded.then(|| humantime::parse_duration(text)) {
-        Some(Ok(duration)) if duration <= MAX_SPAN => Ok(Span(duration)),
-        Some(Ok(_)) => Err(format!("{} is longer than the limit of ten years", quoted(text))),
-        None => Err("a duration takes at most 64 characters, and numbers of 11 digits".to_owned()),
-        Some(Err(_)) => Err(format!("expected {A_SPAN}, found {}", quoted(text))),
+    if text.len() > 64 || numbers.any(|digits| digits.len() > 11) {
+        return Err("a duration takes at most 64 characters, and numbers of 11 digits".to_owned());
+    }
+    match humantime::parse_duration(text) {
+        Ok(duration) if duration <= MAX_SPAN => Ok(Span(duration)),
+        Ok(_) => Err(format!("{} is longer than the limit of ten years", quoted(text))),
+        Err(_) => Err(format!("expected {A_SPAN}, found {}", quoted(text))),
     }
 }
 
 fn parse_size(text: &str) -> Result<Size, String> {
+    let text = text.trim();
     let ByteSize(bytes) =
         text.parse().map_err(|_| format!("expected {A_SIZE}, found {}", quoted(text)))?;
     let limit = MAX_SIZE.min(usize::MAX as u64);
@@ -94,7 +95,7 @@ impl<T> Visitor<'_> for Quantity<T> {
     }
 
     fn visit_str<E: Error>(self, text: &str) -> Result<T, E> {
-        (self.parse)(text.trim()).map_err(E::custom)
+        (self.parse)(text).map_err(E::custom)
     }
 
     fn visit_u64<E: Error>(self, number: u64) -> Result<T, E> {
@@ -102,36 +103,42 @@ impl<T> Visitor<'_> for Quantity<T> {
     }
 }
 
-macro_rules! written_as_text {
-    ($type:ident, $expected:expr, $parse:expr, $schema:tt) => {
-        impl<'de> Deserialize<'de> for $type {
-            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                deserializer.deserialize_any(Quantity { expected: $expected, parse: $parse })
-            }
-        }
+impl<'de> Deserialize<'de> for Span {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Span, D::Error> {
+        deserializer.deserialize_any(Quantity { expected: A_SPAN, parse: parse_span })
+    }
+}
 
-        impl Serialize for $type {
-            fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+impl<'de> Deserialize<'de> for Size {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Size, D::Error> {
+        deserializer.deserialize_any(Quantity { expected: A_SIZE, parse: parse_size })
+    }
+}
+
+/// Implements `Serialize` and `JsonSchema` for a type that has `Display`.
+macro_rules! shown_as_text {
+    ($type:ty, $schema:tt) => {
+        impl serde::Serialize for $type {
+            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
                 serializer.collect_str(self)
             }
         }
 
-        impl JsonSchema for $type {
-            fn schema_name() -> Cow<'static, str> {
+        impl schemars::JsonSchema for $type {
+            fn schema_name() -> std::borrow::Cow<'static, str> {
                 stringify!($type).into()
             }
 
-            fn json_schema(_: &mut SchemaGenerator) -> Schema {
-                json_schema!($schema)
+            fn json_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
+                schemars::json_schema!($schema)
             }
         }
     };
 }
+pub(crate) use shown_as_text;
 
-written_as_text!(Span, A_SPAN, parse_span, {"description": A_SPAN, "type": "string"});
-written_as_text!(Size, A_SIZE, parse_size, {
-    "description": A_SIZE, "type": ["string", "integer"], "minimum": 0
-});
+shown_as_text!(Span, {"description": A_SPAN, "type": "string"});
+shown_as_text!(Size, {"description": A_SIZE, "type": ["string", "integer"], "minimum": 0});
 
 #[cfg(test)]
 mod tests {

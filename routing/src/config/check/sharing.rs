@@ -8,7 +8,8 @@ use crate::yaml::Path;
 
 /// Warns of settings that another pool's overrule. A server follows the first of its `endpoints`.
 pub(in crate::config) fn shared_servers(endpoints: &[Endpoint], findings: &mut Findings) {
-    let (mut firsts, mut compared) = (HashMap::new(), HashSet::new());
+    let mut firsts = HashMap::new();
+    let mut compared = HashSet::new();
     for endpoint in endpoints {
         let Endpoint { pool_name, pool, location } = endpoint;
         let first =
@@ -17,14 +18,12 @@ pub(in crate::config) fn shared_servers(endpoints: &[Endpoint], findings: &mut F
             continue;
         }
         for setting in differences(&first.pool, pool) {
-            findings.warning(
-                &Path::root().key("pools").key(pool_name),
-                format!(
-                    "pool `{pool_name}` shares {location} with pool `{}`, whose `{setting}` applies there instead",
-                    first.pool_name
-                ),
-                format!("give both pools the same `{setting}`"),
+            let message = format!(
+                "pool `{pool_name}` shares {location} with pool `{}`, whose `{setting}` applies there instead",
+                first.pool_name
             );
+            let hint = format!("give both pools the same `{setting}`");
+            findings.warning(&Path::root().key("pools").key(pool_name), message, hint);
         }
     }
 }

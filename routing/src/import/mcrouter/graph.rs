@@ -162,7 +162,7 @@ impl Handle {
 }
 
 pub(super) struct Facts {
-    /// Where it is first written.
+    /// Where the handle is first written.
     pub at: Position,
     pub name: Option<String>,
     /// Whether the client's routing prefix must reach a server below.
@@ -197,7 +197,9 @@ impl Graph {
             _ => below().any(|facts| facts.needs_routing_prefix),
         };
         let (index, is_new) = self.handles.insert_full(handle);
-        self.facts.extend(is_new.then_some(Facts { at, name: None, needs_routing_prefix, height }));
+        if is_new {
+            self.facts.push(Facts { at, name: None, needs_routing_prefix, height });
+        }
         Ok(Id(index))
     }
 
@@ -205,7 +207,7 @@ impl Graph {
         &self.facts[id.0]
     }
 
-    /// The first name stays.
+    /// Names a handle, unless it has a name already.
     pub fn name(&mut self, id: Id, name: &str) {
         self.facts[id.0].name.get_or_insert_with(|| name.to_owned());
     }

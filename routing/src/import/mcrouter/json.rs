@@ -17,7 +17,7 @@ const MAX_VALUES: usize = 500_000;
 const MAX_TEXT: usize = 1000;
 
 pub(super) struct Json {
-    /// In an object, that of its key.
+    /// Where the value starts, or in an object, where its key does.
     pub at: Position,
     pub content: Content,
     is_read: Cell<bool>,
@@ -79,7 +79,7 @@ pub(super) fn parse(text: &str, warnings: &mut Warnings) -> Fallible<Json> {
 struct Converter<'a> {
     text: &'a str,
     offset: usize,
-    /// That of `offset`. Values come in the order of the text, so it is only scanned once.
+    /// The position of `offset`. Values come in the order of the text, which is thus scanned once.
     position: Position,
     warnings: &'a mut Warnings,
 }
@@ -89,7 +89,8 @@ impl Converter<'_> {
         let step = Position::after(self.text.get(self.offset..offset).unwrap_or_default());
         let Position { line, column } = self.position;
         let column = if step.line == 1 { column + step.column - 1 } else { step.column };
-        (self.offset, self.position) = (offset, Position { line: line + step.line - 1, column });
+        self.offset = offset;
+        self.position = Position { line: line + step.line - 1, column };
         self.position
     }
 
@@ -151,7 +152,9 @@ impl Json {
 
     /// Marks this value and everything in it as dealt with.
     pub fn dismiss(&self) {
-        self.mark_read().children().for_each(|(_, child)| child.dismiss());
+        for (_, child) in self.mark_read().children() {
+            child.dismiss();
+        }
     }
 
     /// The values in a list or an object, with their keys. They aren't marked as read.
@@ -176,7 +179,8 @@ impl Json {
     }
 
     pub fn get(&self, key: &'static str) -> Option<&Json> {
-        let (value, mut missed) = (self.peek(key), self.as_object()?.missed.borrow_mut());
+        let value = self.peek(key);
+        let mut missed = self.as_object()?.missed.borrow_mut();
         if value.is_none() && !missed.contains(&key) {
             missed.push(key);
         }

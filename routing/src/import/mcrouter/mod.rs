@@ -32,7 +32,7 @@ pub fn mcrouter(bytes: &[u8], flags: &McrouterFlags) -> Result<Imported, Problem
     let mut draft = Draft::default();
     let root = json::parse(&decode(bytes)?, &mut draft.warnings)?;
     let (graph, roots) = read::config(&root, flags, &mut draft.warnings)?;
-    unread::report(&root, &mut draft.warnings);
+    unread::report(&root, None, &mut draft.warnings);
     write::config(&graph, &roots, flags, &mut draft);
     draft.finish("mcrouter")
 }

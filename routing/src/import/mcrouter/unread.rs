@@ -2,7 +2,7 @@
 
 use super::json::Json;
 use crate::import::Warnings;
-use crate::yaml::{quoted, suggest};
+use crate::yaml::{did_you_mean, quoted};
 
 /// Settings that mcrouter acts on and that have no counterpart, with what to do instead.
 const ADVICE: &[(&[&str], &str)] = &[
@@ -53,27 +53,20 @@ const ADVICE: &[(&[&str], &str)] = &[
     ),
 ];
 
-pub(super) fn report(parent: &Json, warnings: &mut Warnings) {
-    report_within(parent, None, warnings);
-}
-
-fn report_within(parent: &Json, parent_key: Option<&str>, warnings: &mut Warnings) {
+pub(super) fn report(parent: &Json, parent_key: Option<&str>, warnings: &mut Warnings) {
+    let holds_definitions = matches!(parent_key, Some("pools" | "named_handles"));
     for (key, child) in parent.children() {
         if parent.is_read() && !child.is_read() {
-            let (message, hint) = match (parent_key, key) {
-                (Some("pools" | "named_handles"), _) | (_, None) => (
-                    format!(
-                        "no route uses {}, so it is left out",
-                        key.map_or("this".into(), quoted)
-                    ),
-                    "refer to it from a route, or remove it".into(),
-                ),
-                (_, Some(key)) => (format!("{} is left out", quoted(key)), advice(parent, key)),
-            };
-            warnings.add(child.at, message, hint);
+            let name = key.map_or("this".into(), quoted);
+            if !holds_definitions && let Some(key) = key {
+                warnings.add(child.at, format!("{name} is left out"), advice(parent, key));
+            } else {
+                let message = format!("no route uses {name}, so it is left out");
+                warnings.add(child.at, message, "refer to it from a route, or remove it");
+            }
         }
         // A handle that is used by name can lie within one that isn't used.
-        report_within(child, key, warnings);
+        report(child, key, warnings);
     }
 }
 
@@ -81,11 +74,9 @@ fn advice(parent: &Json, key: &str) -> String {
     if let Some((_, advice)) = ADVICE.iter().find(|(keys, _)| keys.contains(&key)) {
         return (*advice).into();
     }
-    match parent.as_object().and_then(|object| suggest(key, object.missed.borrow().iter().copied()))
-    {
-        Some(known) => {
-            format!("did you mean `{known}`? mcrouter ignores keys that it doesn't know")
-        }
+    let missed = parent.as_object().map(|object| object.missed.borrow());
+    match missed.and_then(|missed| did_you_mean(key, missed.iter().copied())) {
+        Some(hint) => format!("{hint} mcrouter ignores keys that it doesn't know"),
         None => "no such key is known here; mcrouter ignores those that it doesn't know".into(),
     }
 }

@@ -10,15 +10,10 @@ const BUILT_INS: &[&str] =
 pub(super) fn refuse_any(root: &Json) -> Fallible<()> {
     let sections = ["macros", "consts"].into_iter().filter_map(|key| root.get(key));
     let mut definitions = sections.filter(|section| section.children().next().is_some());
-    match definitions.next().or_else(|| first_use(root)) {
-        None => Ok(()),
-        Some(found) => refuse(
-            found.at,
-            "macros can't be imported",
-            "send `get __mcrouter__.preprocessed_config` to the running mcrouter, and import the \
-             value that it returns",
-        ),
-    }
+    let Some(found) = definitions.next().or_else(|| first_use(root)) else { return Ok(()) };
+    let hint = "send `get __mcrouter__.preprocessed_config` to the running mcrouter, and import the \
+        value that it returns";
+    refuse(found.at, "macros can't be imported", hint)
 }
 
 fn first_use(parent: &Json) -> Option<&Json> {

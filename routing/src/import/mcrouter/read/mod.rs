@@ -97,7 +97,9 @@ impl<'a> Reader<'a> {
                 self.handle_definitions.entry(name).or_insert(json);
             }
         }
-        json.children().for_each(|(key, child)| self.collect_inline(key, child));
+        for (key, child) in json.children() {
+            self.collect_inline(key, child);
+        }
     }
 
     /// mcrouter ignores all but the first definition of a name.
@@ -106,15 +108,11 @@ impl<'a> Reader<'a> {
             return;
         }
         repeat.dismiss();
-        if first != repeat
-            && repeat.children().any(|(key, _)| !matches!(key, Some("name" | "type")))
-        {
+        let has_settings = repeat.children().any(|(key, _)| !matches!(key, Some("name" | "type")));
+        if has_settings && first != repeat {
             let message = format!("{} is defined on line {} too", quoted(name), first.at.line);
-            self.warnings.add(
-                repeat.at,
-                message,
-                "that one is used: rename this one if it differs",
-            );
+            let hint = "that one is used: rename this one if it differs";
+            self.warnings.add(repeat.at, message, hint);
         }
     }
 
@@ -225,12 +223,9 @@ impl<'a> Reader<'a> {
 }
 
 fn exactly_one(list: &[Id], at: Position) -> Fallible<Id> {
-    match list {
-        [only] => Ok(*only),
-        _ => refuse(
-            at,
-            format!("one route is needed here, and this is a list of {}", list.len()),
-            "`Pool|A` lists the servers of A, while `PoolRoute|A` shards over them",
-        ),
+    if let [only] = list {
+        return Ok(*only);
     }
+    let message = format!("one route is needed here, and this is a list of {}", list.len());
+    refuse(at, message, "`Pool|A` lists the servers of A, while `PoolRoute|A` shards over them")
 }

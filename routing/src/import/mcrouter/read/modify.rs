@@ -29,11 +29,8 @@ impl<'a> Reader<'a> {
         }
         if self.graph.facts(route).needs_routing_prefix {
             let message = "a key can't be changed behind a routing prefix that its pool keeps";
-            return refuse(
-                json.at,
-                message,
-                "add `set_routing_prefix`, to fix what that prefix is",
-            );
+            let hint = "add `set_routing_prefix`, to fix what that prefix is";
+            return refuse(json.at, message, hint);
         }
         let mut rewrite = |strip: &str| {
             self.add(Handle::Rewrite { route, strip: strip.into(), add: ensured.into() }, json.at)
@@ -59,11 +56,10 @@ impl<'a> Reader<'a> {
         })?;
         match (seconds(json.require("exptime")?)?, extend.unwrap_or(true)) {
             (0, false) => Ok(route),
-            (0, true) => refuse(
-                json.at,
-                "a route can't make values live forever",
-                format!("give it a long `exptime`, such as {} for a week", 7 * 24 * 60 * 60),
-            ),
+            (0, true) => {
+                let hint = "give it a long `exptime`, such as 604800 for a week";
+                refuse(json.at, "a route can't make values live forever", hint)
+            }
             (seconds, extend) => self.add(Handle::Ttl { route, seconds, extend }, json.at),
         }
     }

@@ -6,7 +6,7 @@ use super::super::graph::{Copies, Handle, Id, Read};
 use super::super::json::Json;
 use super::Reader;
 use crate::import::{Fallible, refuse};
-use crate::yaml::{quoted, suggest};
+use crate::yaml::{did_you_mean, quoted};
 
 /// Each of our classes, and the operations in it. The first stands for the class, and so also
 /// takes the meta commands and the requests that routes make.
@@ -71,8 +71,7 @@ impl<'a> Reader<'a> {
                 route.dismiss();
                 self.warnings.add(route.at, format!("the route for `{name}` is left out"), *why);
             } else {
-                let hint = suggest(name, operations())
-                    .map_or("remove it".into(), |known| format!("did you mean `{known}`?"));
+                let hint = did_you_mean(name, operations()).unwrap_or("remove it".into());
                 return refuse(route.at, format!("{} is not an operation", quoted(name)), hint);
             }
         }
@@ -85,12 +84,12 @@ impl<'a> Reader<'a> {
         let (Some(&set), Some(&get)) = (policies.get("set"), policies.get("get")) else {
             return Ok(());
         };
-        let Handle::Copies(Copies { children, wait: wait @ Some(_), read: None }) =
-            &self.graph[set]
+        let Handle::Copies(Copies { ref children, wait: wait @ Some(_), read: None }) =
+            self.graph[set]
         else {
             return Ok(());
         };
-        let (all, wait) = (BTreeSet::from_iter(children.iter().copied()), *wait);
+        let all = BTreeSet::from_iter(children.iter().copied());
         let Some((mut order, read)) = self.way_to_read(get, &all) else { return Ok(()) };
         let preferred = BTreeSet::from_iter(order.iter().copied());
         order.extend(children.iter().filter(|child| !preferred.contains(child)));
@@ -103,9 +102,10 @@ impl<'a> Reader<'a> {
             let route = policies.get(operation).copied();
             if route.is_none_or(|route| self.among(route, &all).is_some()) {
                 policies.insert(operation, merged);
-                let is_as_before =
-                    route == Some(if operation.starts_with("get") { get } else { set });
-                widened.extend((!is_as_before).then_some(operation));
+                let usual = if operation.starts_with("get") { get } else { set };
+                if route != Some(usual) {
+                    widened.push(operation);
+                }
             }
         }
         if !widened.is_empty() {

@@ -7,7 +7,7 @@ use super::super::json::{Content, Json};
 use super::server::Transport;
 use super::{Argument, Reader};
 use crate::import::{Fallible, refuse};
-use crate::yaml::{Position, quoted, suggest};
+use crate::yaml::{Position, did_you_mean, quoted};
 
 const MAX_ANCESTORS: usize = 16;
 
@@ -29,7 +29,9 @@ impl<'a> Lineage<'a> {
         read: impl FnOnce(&'a Json) -> Fallible<T>,
     ) -> Fallible<Option<T>> {
         let values: Vec<&Json> = self.definitions.iter().filter_map(|it| it.get(key)).collect();
-        values.iter().skip(1).flat_map(|it| it.children()).for_each(|(_, it)| _ = it.mark_read());
+        for (_, overridden) in values.iter().skip(1).flat_map(|it| it.children()) {
+            overridden.mark_read();
+        }
         values.first().copied().map(read).transpose()
     }
 }
@@ -59,7 +61,8 @@ impl<'a> Reader<'a> {
         }
         let servers = self.servers(&pool)?;
         let weights = pool.optional("weights", Ok)?;
-        let (hash, shadows) = (option("hash"), self.shadows(option("shadows"), servers.len())?);
+        let hash = option("hash");
+        let shadows = self.shadows(option("shadows"), servers.len())?;
         self.with_shadows(servers, shadows, at, |reader, servers| {
             reader.hashed(servers, hash, weights, at)
         })
@@ -84,8 +87,8 @@ impl<'a> Reader<'a> {
             settings.filter(|it| it.as_object().is_none()).or_else(|| option("hash_func"));
         let usual = if pool_weights.is_some() { "WeightedCh3" } else { "Ch3" };
         let name = function.map_or(Ok(usual), Json::text)?;
-        let (weights, at_function) =
-            (option("weights").or(pool_weights), function.map_or(at, |it| it.at));
+        let weights = option("weights").or(pool_weights);
+        let at_function = function.map_or(at, |it| it.at);
         let weights = match (name, weights) {
             ("WeightedCh3", Some(weights)) => self.weights(weights, children.len())?,
             ("WeightedCh3", None) => {
@@ -99,30 +102,28 @@ impl<'a> Reader<'a> {
             }
             (_, None) => Vec::new(),
         };
-        match name {
-            "Latest" => self.any_of(children, at),
-            _ if children.len() > 1 && !["Ch3", "WeightedCh3", "Crc32"].contains(&name) => refuse(
-                at_function,
-                format!("Cacheway can't place keys as the hash function {} does", quoted(name)),
-                "it has `Ch3`, `WeightedCh3` and `Crc32`; move mcrouter to one of them first, \
-                 behind a `WarmUpRoute`",
-            ),
-            _ => {
-                let salt = option("salt").map_or(Ok(""), Json::text)?.to_owned();
-                let hashing = Hashing { is_crc32: name == "Crc32", salt, weights };
-                self.group(children, at, |children| Handle::Hash { children, hashing })
-            }
+        if name == "Latest" {
+            return self.any_of(children, at);
         }
+        if children.len() > 1 && !["Ch3", "WeightedCh3", "Crc32"].contains(&name) {
+            let message =
+                format!("Cacheway can't place keys as the hash function {} does", quoted(name));
+            let hint = "it has `Ch3`, `WeightedCh3` and `Crc32`; move mcrouter to one of them first, \
+                behind a `WarmUpRoute`";
+            return refuse(at_function, message, hint);
+        }
+        let salt = option("salt").map_or(Ok(""), Json::text)?.to_owned();
+        let hashing = Hashing { is_crc32: name == "Crc32", salt, weights };
+        self.group(children, at, |children| Handle::Hash { children, hashing })
     }
 
     fn weights(&mut self, json: &Json, count: usize) -> Fallible<Vec<Fraction>> {
         let mut weights: Vec<f64> = json.items()?.map(Json::fraction).collect::<Fallible<_>>()?;
-        self.spend(weights.len(), json.at)?;
-        if weights.len() != count {
-            let message = format!(
-                "the number of weights, {}, is not that of servers, {count}",
-                weights.len()
-            );
+        let given = weights.len();
+        self.spend(given, json.at)?;
+        if given != count {
+            let message =
+                format!("the number of weights, {given}, is not that of servers, {count}");
             let hint = "as in mcrouter, missing ones are 0.5 and extra ones are ignored; newer \
                 releases may ignore such a pool's weights altogether, so compare where keys go";
             self.warnings.add(json.at, message, hint);
@@ -163,10 +164,8 @@ impl<'a> Reader<'a> {
         }
         let mut known: Vec<&str> = self.pool_definitions.keys().copied().collect();
         known.sort_unstable();
-        let hint = suggest(name, known)
-            .map_or("define it under `pools`: other files aren't read".to_owned(), |known| {
-                format!("did you mean `{known}`?")
-            });
+        let otherwise = "define it under `pools`: other files aren't read";
+        let hint = did_you_mean(name, known).unwrap_or(otherwise.into());
         refuse(at, format!("there is no pool named {}", quoted(name)), hint)
     }
 
@@ -177,11 +176,8 @@ impl<'a> Reader<'a> {
             return Ok(servers);
         }
         let Some(listed) = pool.optional("servers", Json::items)?.map(Vec::from_iter) else {
-            return refuse(
-                pool.at,
-                format!("the pool {} has no `servers`", quoted(pool.name)),
-                "list them",
-            );
+            let message = format!("the pool {} has no `servers`", quoted(pool.name));
+            return refuse(pool.at, message, "list them");
         };
         if listed.is_empty() {
             let message =
@@ -198,7 +194,8 @@ impl<'a> Reader<'a> {
             connect_timeout_ms: time("connect_timeout")?.unwrap_or(timeout_ms),
             keeps_routing_prefix: pool.optional("keep_routing_prefix", Json::switch)? == Some(true),
         });
-        let (transport, mut servers) = (Transport::of(pool)?, Vec::new());
+        let transport = Transport::of(pool)?;
+        let mut servers = Vec::new();
         for (index, json) in listed.into_iter().enumerate() {
             servers.push(match json.as_object() {
                 Some(_) => self.one(json)?,

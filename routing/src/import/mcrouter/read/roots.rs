@@ -36,8 +36,8 @@ impl<'a> Reader<'a> {
         let mut aliases = IndexMap::new();
         for (alias, route) in routes {
             let is_default = std::ptr::eq(route, default_route);
-            aliases
-                .insert(alias, if is_default { default } else { self.selector(route, unmatched)? });
+            let id = if is_default { default } else { self.selector(route, unmatched)? };
+            aliases.insert(alias, id);
         }
         Ok(Roots { default, aliases, at })
     }
@@ -87,10 +87,10 @@ impl<'a> Reader<'a> {
                 self.add(Handle::Error("no route for this key".into()), json.at)?
             }
         };
-        let id = match rules.is_empty() {
-            true => default,
-            false => self.add(Handle::Prefix { rules, default }, json.at)?,
-        };
+        let mut id = default;
+        if !rules.is_empty() {
+            id = self.add(Handle::Prefix { rules, default }, json.at)?;
+        }
         if let Some(name) = json.optional("name", Json::text)? {
             self.graph.name(id, name);
         }

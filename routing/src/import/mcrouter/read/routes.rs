@@ -6,7 +6,7 @@ use super::super::graph::{Copies, Handle, Id, Read, Wait};
 use super::super::json::Json;
 use super::{Argument, Reader, exactly_one};
 use crate::import::{Fallible, refuse};
-use crate::yaml::{Position, quoted, suggest};
+use crate::yaml::{Position, did_you_mean, quoted};
 
 /// memcached takes a larger expiry time for a date.
 const MAX_SECONDS: u32 = 30 * 24 * 60 * 60;
@@ -64,7 +64,8 @@ impl<'a> Reader<'a> {
                 self.any_of(children, at)?
             }
             ("FailoverRoute", _) => {
-                let (children, when) = (self.children(argument, at)?, self.when(object().ok())?);
+                let children = self.children(argument, at)?;
+                let when = self.when(object().ok())?;
                 self.group(children, at, |children| Handle::Failover { children, when })?
             }
             ("MissFailoverRoute", _) => {
@@ -114,8 +115,9 @@ impl<'a> Reader<'a> {
     fn failover_with_exptime(&mut self, json: &'a Json) -> Fallible<Id> {
         let normal = self.one(json.require("normal")?)?;
         let spares = json.optional("failover", |it| self.list(it))?.unwrap_or_default();
-        let seconds = json.optional("failover_exptime", seconds)?;
-        let (seconds, when) = (seconds.unwrap_or(DEFAULT_FAILOVER_SECONDS), self.when(Some(json))?);
+        let seconds =
+            json.optional("failover_exptime", seconds)?.unwrap_or(DEFAULT_FAILOVER_SECONDS);
+        let when = self.when(Some(json))?;
         let failover = |children| Handle::Failover { children, when: when.clone() };
         if seconds == 0 || spares.is_empty() {
             return self.group([vec![normal], spares].concat(), json.at, failover);
@@ -147,16 +149,14 @@ impl<'a> Reader<'a> {
             "these errors become `when: [{}]`, which is coarser and applies to every command",
             when.join(", ")
         );
-        self.warnings.add(
-            errors.at,
-            message,
-            "put a `by_command` route above it to tell them apart",
-        );
+        let hint = "put a `by_command` route above it to tell them apart";
+        self.warnings.add(errors.at, message, hint);
         Ok(Some(when))
     }
 
     fn warm_up(&mut self, json: &'a Json, [cold, warm, time]: [&'static str; 3]) -> Fallible<Id> {
-        let (cold, warm) = (self.one(json.require(cold)?)?, self.one(json.require(warm)?)?);
+        let cold = self.one(json.require(cold)?)?;
+        let warm = self.one(json.require(warm)?)?;
         let seconds = json.optional(time, seconds)?.unwrap_or(0);
         self.add(Handle::WarmUp { cold, warm, seconds }, json.at)
     }
@@ -168,9 +168,9 @@ impl<'a> Reader<'a> {
         let mut names: Vec<&str> = self.handle_definitions.keys().copied().collect();
         names.sort_unstable();
         names.extend(OTHER_TYPES.split(' ').chain(TO_ALL.map(|(name, _)| name)));
-        let hint = match suggest(kind, names) {
+        let hint = match did_you_mean(kind, names) {
             _ if self.pool_definitions.contains_key(kind) => format!("write `PoolRoute|{kind}`"),
-            Some(known) => format!("did you mean `{known}`?"),
+            Some(hint) => hint,
             None => "docs/migrating.md lists the types that can be imported".to_owned(),
         };
         refuse(at, format!("{} is neither a named handle nor a known type", quoted(kind)), hint)

@@ -4,7 +4,7 @@ use super::super::json::Json;
 use super::pools::Lineage;
 use crate::import::{Fallible, refuse};
 use crate::settings::Address;
-use crate::yaml::{Position, quoted};
+use crate::yaml::quoted;
 
 const FORMS: &str = "write `host:port`, `[v6]:port` or `unix:/path`, then any `:ascii:plain`";
 
@@ -26,7 +26,7 @@ impl<'a> Transport<'a> {
         })
     }
 
-    /// Its address, and whether it takes TLS.
+    /// The server's address, and whether it takes TLS.
     pub fn server(&self, json: &Json) -> Fallible<(Address, bool)> {
         let text = json.text()?;
         let is_unix = text.starts_with("unix:");
@@ -34,17 +34,21 @@ impl<'a> Transport<'a> {
         let colon = text[searched_from..].find(':').map(|colon| searched_from + colon);
         let (host, rest) = text.split_at(colon.unwrap_or(text.len()));
         let mut fields = rest.split(':').skip(1);
-        let address = match (is_unix, self.port) {
-            (true, _) => host.to_owned(),
-            (false, port) => {
-                let written = fields.next().unwrap_or_default().to_owned();
-                format!("{host}:{}", port.map_or(written, |port| port.to_string()))
-            }
-        };
+        let mut address = host.to_owned();
+        if !is_unix {
+            let written = fields.next().unwrap_or_default().to_owned();
+            address = format!("{host}:{}", self.port.map_or(written, |port| port.to_string()));
+        }
         let address = address.parse().or_else(|why: String| refuse(json.at, why, FORMS))?;
         let mut field = |usual| fields.next().filter(|field| !field.is_empty()).unwrap_or(usual);
-        let (protocol, security) = (field(self.protocol), field(self.security));
-        require_ascii(protocol, json.at)?;
+        let protocol = field(self.protocol);
+        let security = field(self.security);
+        if !protocol.eq_ignore_ascii_case("ascii") {
+            let message = format!("Cacheway doesn't speak the protocol {}", quoted(protocol));
+            let hint =
+                "Meta's own protocols can't be imported; memcached and mcrouter both take `ascii`";
+            return refuse(json.at, message, hint);
+        }
         // Only the private protocols compress.
         if !["compressed", "notcompressed"].contains(&field("notcompressed"))
             || !field("").is_empty()
@@ -61,15 +65,4 @@ impl<'a> Transport<'a> {
             ),
         }
     }
-}
-
-fn require_ascii(protocol: &str, at: Position) -> Fallible<()> {
-    if protocol.eq_ignore_ascii_case("ascii") {
-        return Ok(());
-    }
-    refuse(
-        at,
-        format!("Cacheway doesn't speak the protocol {}", quoted(protocol)),
-        "Meta's own protocols can't be imported; memcached and mcrouter both take `ascii`",
-    )
 }

@@ -66,7 +66,7 @@ impl<'a> Reader<'a> {
     }
 }
 
-/// Empty if it is left out, as in mcrouter.
+/// A range that is left out is empty, as in mcrouter.
 fn range<T: Copy + Default>(
     json: Option<&Json>,
     read: impl Fn(&Json) -> Fallible<T>,

@@ -11,7 +11,8 @@ impl Writer<'_> {
         let Copies { children, wait, read } = copies;
         let has_prefix = self.needs_prefix(id);
         // A child that stores nothing would fail every write that all copies must take.
-        let (mut waited, mut aside) = (Vec::new(), Vec::new());
+        let mut waited = Vec::new();
+        let mut aside = Vec::new();
         for (index, &child) in children.iter().enumerate() {
             match (&self.graph[child], wait, read) {
                 (_, Some(Wait::Initial), None) if index == 0 => waited.push(child),
@@ -60,42 +61,32 @@ impl Writer<'_> {
             }
             _ => json!({"to": self.routes(copies, has_prefix)}),
         };
-        let (ack, background) = match wait {
-            Some(Wait::All) => (Some("all"), false),
-            Some(Wait::Majority) => (Some("quorum"), true),
-            Some(Wait::Fastest | Wait::Nobody) => (None, true),
-            Some(Wait::Initial) | None => (None, false),
+        let ack = match wait {
+            Some(Wait::All) => Some("all"),
+            Some(Wait::Majority) => Some("quorum"),
+            _ => None,
         };
         let read_from = match (read, wait) {
             (Some(Read::Any), _) => Some("spread"),
             (None, Some(Wait::Fastest)) => Some("fastest"),
             _ => None,
         };
-        options = with_flag(with(options, "ack", ack), "background", background);
-        options =
-            with_flag(with(options, "read", read_from), "repair", read == Some(&Read::UntilHit));
-        self.warn_of_replicate(wait, read, background, id);
+        options = with(options, "ack", ack);
+        options = with_flag(options, "background", in_background(wait));
+        options = with(options, "read", read_from);
+        options = with_flag(options, "repair", read == Some(&Read::UntilHit));
+        self.warn_of_replicate(wait, read, id);
         json!({"replicate": options})
     }
 
-    fn warn_of_replicate(
-        &mut self,
-        wait: Option<Wait>,
-        read: Option<&Read>,
-        background: bool,
-        id: Id,
-    ) {
+    fn warn_of_replicate(&mut self, wait: Option<Wait>, read: Option<&Read>, id: Id) {
+        let wrote_to_one = wait.is_none() && read.is_some();
+        let prefers_one = matches!(read, Some(Read::InOrder | Read::Hashed(_)));
         let differences = [
-            (
-                wait.is_none() && read.is_some(),
-                "sends a write to all of them, where mcrouter picks one",
-            ),
+            (wrote_to_one, "sends a write to all of them, where mcrouter picks one"),
             (read == Some(&Read::Any), "picks one at random for each read"),
             (read.is_none(), "reads only one of them, where mcrouter asks all"),
-            (
-                matches!(read, Some(Read::InOrder | Read::Hashed(_))),
-                "reads any other if the preferred one fails",
-            ),
+            (prefers_one, "reads any other if the preferred one fails"),
             (read == Some(&Read::UntilHit), "refills those that missed a read"),
             (wait == Some(Wait::Initial), "waits for all of them, and not only the first"),
             (wait == Some(Wait::Nobody), "waits for the first of them to answer a write"),
@@ -105,13 +96,18 @@ impl Writer<'_> {
             differences.into_iter().filter_map(|(applies, text)| applies.then_some(text)).collect();
         let message =
             format!("these copies become a `replicate`, which {}", differences.join("; "));
-        let hint = match background {
-            true => "with `background`, a copy can be read before it has a write, as in mcrouter",
-            false if wait == Some(Wait::All) => {
-                "as in mcrouter, writes fail while a copy is down; with `ack: one` they don't"
-            }
-            false => "every copy is then either current or absent",
+        let hint = if in_background(wait) {
+            "with `background`, a copy can be read before it has a write, as in mcrouter"
+        } else if wait == Some(Wait::All) {
+            "as in mcrouter, writes fail while a copy is down; with `ack: one` they don't"
+        } else {
+            "every copy is then either current or absent"
         };
         self.draft.warnings.add(self.graph.facts(id).at, message, hint);
     }
+}
+
+/// Whether the `replicate` replies to a write before every copy has.
+fn in_background(wait: Option<Wait>) -> bool {
+    matches!(wait, Some(Wait::Majority | Wait::Fastest | Wait::Nobody))
 }

@@ -101,13 +101,11 @@ impl Writer<'_> {
         let McrouterFlags { ports, listen_addresses, enable_flush_cmd, .. } = self.flags;
         let mut assume = |what: String, flag: &str| {
             let hint = format!("pass `{flag}`, or edit the listener");
-            self.draft.warnings.add(
-                Position::START,
-                format!("Cacheway will listen on {what}"),
-                hint,
-            );
+            let message = format!("Cacheway will listen on {what}");
+            self.draft.warnings.add(Position::START, message, hint);
         };
-        let (mut ports, mut ips) = (ports.clone(), listen_addresses.clone());
+        let mut ports = ports.clone();
+        let mut ips = listen_addresses.clone();
         if ports.is_empty() {
             assume(format!("port {USUAL_PORT}, since mcrouter's isn't in this file"), "--port");
             ports.push(USUAL_PORT);
@@ -138,7 +136,9 @@ impl Writer<'_> {
                 }
                 (route, _) => route,
             };
-            self.written.extend(route.is_string().then(|| (id, route.clone())));
+            if route.is_string() {
+                self.written.insert(id, route.clone());
+            }
             route
         });
         if has_prefix && !self.needs_prefix(id) { without_prefix(route) } else { route }

@@ -11,7 +11,7 @@ use crate::settings::Health;
 impl Writer<'_> {
     pub(super) fn hashed(&mut self, children: &[Id], hashing: &Hashing, has_prefix: bool) -> Value {
         // A pool would hash the routing prefix with the rest of the key.
-        if let Some(servers) = self.graph.servers(children).filter(|_| !has_prefix) {
+        if !has_prefix && let Some(servers) = self.graph.servers(children) {
             return self.pool(children, &servers, hashing);
         }
         let options = with_placement(json!({"to": self.routes(children, has_prefix)}), hashing);

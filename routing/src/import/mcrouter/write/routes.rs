@@ -8,7 +8,8 @@ use crate::import::draft::milliseconds;
 
 impl Writer<'_> {
     pub(super) fn handle(&mut self, id: Id) -> Value {
-        let (graph, has_prefix) = (self.graph, self.needs_prefix(id));
+        let graph = self.graph;
+        let has_prefix = self.needs_prefix(id);
         self.warn_of_differences(id);
         let mut child = |id: &Id| self.route(*id, has_prefix);
         let time = |seconds: &u32| milliseconds(u64::from(*seconds) * 1000);
