@@ -84,7 +84,8 @@ impl Copies {
         async move { mask.apply(call.await?) }
     }
 
-    /// Writes to one copy, and clears the others as its outcome obliges.
+    /// Writes to one copy, and clears the others as its outcome obliges. If values are ever copied
+    /// between them, the caller holds the keys' locks.
     pub async fn write_at(&self, router: &Router, index: usize, request: &Request) -> Outcome {
         let outcome = self.call(router, index, request).await;
         self.settle(router, request, Change::of(request, &outcome), &[index]).await?;

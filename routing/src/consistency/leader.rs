@@ -1,14 +1,16 @@
 //! Requests whose result depends on a key's state. They run at the *leader*, which is the first copy
 //! that holds the key, or else the first that answers.
 
-use cacheway_protocol::{Cause, Failure, Key, Outcome, Reply, Request, Restore, Snapshot, Status};
+use cacheway_protocol::{
+    Cause, Effect, Failure, Key, Outcome, Reply, Request, Restore, Snapshot, Status,
+};
 use futures_util::future::{join_all, try_join_all};
 
 use super::copies::Copies;
 use super::quorum::{Ack, Quorum};
 use super::rule::Change;
-use super::transfer::{copy, holds, restore, snapshot};
-use crate::tree::{Event, Router};
+use super::transfer::{copy, exclusively, holds, restore, snapshot};
+use crate::tree::Router;
 
 pub(crate) struct Leader {
     pub index: usize,
@@ -87,22 +89,27 @@ impl Copies {
         }
     }
 
-    /// Runs a conditional or partial write at the leader, and gives the others its result. `moved`
-    /// counts the leaders that fail unapplied. The caller holds the keys' locks.
-    pub async fn write_at_leader(
-        &self,
-        router: &Router,
-        request: &Request,
-        ack: &Ack,
-        moved: &Event,
-    ) -> Outcome {
+    /// Keeps every copy alike, under the keys' locks. A conditional or partial write is decided by the
+    /// leader, and any other goes to all.
+    pub async fn write(&self, router: &Router, request: Request, ack: &Ack) -> Outcome {
+        let write = async |router: &Router, request: &Request| match request.effect() {
+            Effect::Update => self.write_at_leader(router, request, ack).await,
+            _ => self.write_all(router, request, ack).await,
+        };
+        exclusively(router, request, write).await
+    }
+
+    /// Runs a write at the leader, and gives the others its result.
+    async fn write_at_leader(&self, router: &Router, request: &Request, ack: &Ack) -> Outcome {
         let mut failed = Vec::new();
         let (leader, outcome) = loop {
             let leader = self.locate(router, request, &failed, |_| true).await?;
             match self.call(router, leader.index, request).await {
                 Err(failure) if !failure.may_have_applied && failed.len() + 1 < self.len() => {
                     failed.push(leader.index);
-                    moved.add();
+                    if let Some(moved) = &ack.moved {
+                        moved.add();
+                    }
                 }
                 outcome => break (leader, outcome),
             }

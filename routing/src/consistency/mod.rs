@@ -7,7 +7,7 @@
 //!
 //! | A route that | Declares | And writes with |
 //! |---|---|---|
-//! | Keeps copies that serve | `Copies` | `Copies::write_all`, `write_at_leader` or `write_at` |
+//! | Keeps copies that serve | `Copies` | `Copies::write` to keep them alike, or `write_at` to keep one |
 //! | Falls back on later children | `StandIns` | `StandIns::write` |
 //! | Keeps copies on the side, or tells remote targets | A `SidePlace` | `write_through` |
 //! | Reuses replies | `Reuse` | Nothing: each write voids its keys' stamps as it is sent |

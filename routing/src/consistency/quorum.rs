@@ -1,5 +1,6 @@
 //! Writing to every copy: whose answer the client gets, and when.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use cacheway_protocol::{Cause, Effect, Failure, Origin, Outcome, Reply, Request, Status};
@@ -29,12 +30,14 @@ pub(crate) struct Ack {
     pub background: Option<Background>,
     /// Counts the writes that some copy has missed.
     pub missed: Option<Arc<Event>>,
+    /// Counts the writes that have moved on from a leader that failed.
+    pub moved: Option<Arc<Event>>,
 }
 
 impl Ack {
     /// Waits for every copy, and counts nothing.
     pub const fn new(quorum: Quorum) -> Ack {
-        Ack { quorum, background: None, missed: None }
+        Ack { quorum, background: None, missed: None, moved: None }
     }
 
     /// A route that sends a request of its own relies on it having happened everywhere.
@@ -47,8 +50,21 @@ impl Ack {
 type Answers = SmallVec<[(usize, Outcome); 4]>;
 
 impl Copies {
-    /// Sends a write to every copy, and clears those that have missed it.
+    /// Sends a write to every copy, and clears those that have missed it. Each decides a conditional
+    /// write for itself, and writes that overlap can end in a different order at each, unless the
+    /// caller holds the keys' locks.
     pub async fn write_all(&self, router: &Router, request: &Request, ack: &Ack) -> Outcome {
+        if !self.overlap || request.effect().is_repeatable() {
+            return self.write_each(router, request, ack).await;
+        }
+        // Two routes to the same servers would apply it twice.
+        let mut seen = HashSet::new();
+        let mut distinct = self.clone();
+        distinct.targets.retain(|target| seen.insert(router.tree().places(*target, request)));
+        distinct.write_each(router, request, ack).await
+    }
+
+    async fn write_each(&self, router: &Router, request: &Request, ack: &Ack) -> Outcome {
         let ask = |index| {
             let call = self.call(router, index, request);
             async move { (index, call.await) }

@@ -35,7 +35,7 @@ pub use meter::{Meter, Tally, Verdict};
 pub(crate) use pool::Shards;
 pub use reply_to::{ReplyTo, Sink};
 pub(crate) use route::{
-    Branch, ChildRole, Description, Node, Route, Selector, Serving, Step, Tried, nothing_here,
+    Branch, ChildRole, Description, Route, RouteNode, Selector, Serving, Step, Tried, nothing_here,
 };
 pub use router::{Journey, Router};
 pub use streams::{Destination, Freshness, SourceRoute, Stream, StreamId};
@@ -63,7 +63,7 @@ pub struct Endpoint {
 /// The routes of every listener of one config.
 #[derive(Default)]
 pub struct Tree {
-    nodes: Vec<Node>,
+    nodes: Vec<RouteNode>,
     endpoints: Vec<Endpoint>,
     meters: Vec<Meter>,
     roots: IndexMap<String, Target>,
@@ -161,7 +161,7 @@ impl Tree {
     }
 
     /// `None` for a server.
-    fn node(&self, hop: Hop) -> Option<&Node> {
+    fn node(&self, hop: Hop) -> Option<&RouteNode> {
         let Hop::Route(index) = hop else { return None };
         self.nodes.get(index as usize)
     }

@@ -135,7 +135,7 @@ pub(super) enum Logic {
 }
 
 /// A route, ready to serve.
-pub(crate) struct Node {
+pub(crate) struct RouteNode {
     pub(super) logic: Logic,
     pub(super) description: Description,
     /// The route's key in the config, or `pool NAME`, or `route NAME`.
@@ -144,37 +144,37 @@ pub(crate) struct Node {
     pub(super) children: Vec<(String, Target)>,
 }
 
-impl Node {
-    pub fn route(route: impl Route + 'static) -> Node {
-        Node::new(Logic::Route(Box::new(route)))
+impl RouteNode {
+    pub fn route(route: impl Route + 'static) -> RouteNode {
+        RouteNode::new(Logic::Route(Box::new(route)))
     }
 
-    pub fn selector(selector: impl Selector + 'static) -> Node {
-        Node::new(Logic::Selector(Box::new(selector)))
+    pub fn selector(selector: impl Selector + 'static) -> RouteNode {
+        RouteNode::new(Logic::Selector(Box::new(selector)))
     }
 
     /// Passes everything on to `child`.
-    pub fn forward(child: Target) -> Node {
-        Node::new(Logic::Forward(child))
+    pub fn forward(child: Target) -> RouteNode {
+        RouteNode::new(Logic::Forward(child))
     }
 
     /// Stands in for a route that couldn't be built, so that the rest can still be checked.
-    pub fn placeholder() -> Node {
-        Node::route(Unavailable("this route has an error".to_owned()))
+    pub fn placeholder() -> RouteNode {
+        RouteNode::route(Unavailable("this route has an error".to_owned()))
     }
 
     /// A pool whose servers haven't been discovered. Even deletes fail: no server is known to owe them.
-    pub fn empty_pool(name: &str) -> Node {
-        Node::route(Unavailable(format!("pool {name} has no servers yet")))
+    pub fn empty_pool(name: &str) -> RouteNode {
+        RouteNode::route(Unavailable(format!("pool {name} has no servers yet")))
     }
 
-    pub fn described(self, description: Description) -> Node {
-        Node { description, ..self }
+    pub fn described(self, description: Description) -> RouteNode {
+        RouteNode { description, ..self }
     }
 
-    fn new(logic: Logic) -> Node {
+    fn new(logic: Logic) -> RouteNode {
         let description = Description::default();
-        Node { logic, description, title: String::new(), children: Vec::new() }
+        RouteNode { logic, description, title: String::new(), children: Vec::new() }
     }
 }
 

@@ -12,7 +12,7 @@ use super::call::Scope;
 use super::meter::Tally;
 use super::route::{Logic, nothing_here, unserved};
 use super::watch::{Recovery, with_original_keys};
-use super::{Hop, Host, Node, ReplyTo, ServerId, Step, Target, Tree, Tried, View};
+use super::{Hop, Host, ReplyTo, RouteNode, ServerId, Step, Target, Tree, Tried, View};
 
 /// One worker's way into one tree. It is cheap to clone, and keeps the tree alive.
 #[derive(Clone)]
@@ -64,7 +64,7 @@ impl Router {
     }
 
     #[inline]
-    pub(super) fn node(&self, index: u32) -> &Node {
+    pub(super) fn node(&self, index: u32) -> &RouteNode {
         &self.worker.tree.nodes[index as usize]
     }
 

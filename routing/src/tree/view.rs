@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use cacheway_protocol::{Reply, Request};
 
 use super::route::{Logic, Selector};
-use super::{Condition, Hop, Node, Router, ServerId, Step, Target};
+use super::{Condition, Hop, RouteNode, Router, ServerId, Step, Target};
 
 /// What a route may know while it decides. Unlike a [`Router`], it can't send, lock or spawn.
 #[derive(Clone, Copy)]
@@ -78,7 +78,7 @@ impl View<'_> {
 
     /// Where `key` goes from `node`, if that depends on the key alone.
     #[inline(always)]
-    pub(super) fn select(self, node: &Node, key: &[u8]) -> Option<Target> {
+    pub(super) fn select(self, node: &RouteNode, key: &[u8]) -> Option<Target> {
         match &node.logic {
             Logic::Forward(next) => Some(*next),
             Logic::Selector(selector) => Some(selector.select(self, key)),

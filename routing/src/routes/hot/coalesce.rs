@@ -14,8 +14,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::consistency::Reuse;
 use crate::tree::{
-    Branch, Builder, Event, Journey, Node, ReplyTo, Route, RouteSpec, Router, Sink, Spec, Stamp,
-    Step, Target, View,
+    Branch, Builder, Event, Journey, ReplyTo, Route, RouteNode, RouteSpec, Router, Sink, Spec,
+    Stamp, Step, Target, View,
 };
 use crate::yaml::Path;
 
@@ -28,9 +28,9 @@ pub(crate) struct Config {
 }
 
 impl Spec for Config {
-    fn build(&self, builder: &mut Builder, path: &Path) -> Node {
+    fn build(&self, builder: &mut Builder, path: &Path) -> RouteNode {
         let route = builder.child("", &self.route, &path.key("route"));
-        Node::route(Coalesce {
+        RouteNode::route(Coalesce {
             reuse: Reuse::new(route, builder),
             slot: builder.local_slot(),
             joined: builder.event("coalesced"),

@@ -18,7 +18,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use crate::consistency::{Copied, SidePlace, copy, invalidate, write_through};
 use crate::settings::forms::{All, Count};
 use crate::tree::{
-    Branch, Builder, ChildRole, Description, Event, Node, Route, RouteSpec, Router, Serving,
+    Branch, Builder, ChildRole, Description, Event, Route, RouteNode, RouteSpec, Router, Serving,
     Shards, Spec, Step, Target, Tried, View,
 };
 use crate::yaml::{Path, Span};
@@ -43,12 +43,12 @@ pub(crate) struct Config {
 }
 
 impl Spec for Config {
-    fn build(&self, builder: &mut Builder, path: &Path) -> Node {
+    fn build(&self, builder: &mut Builder, path: &Path) -> RouteNode {
         builder.findings.require_time(&path.key("ttl"), self.ttl.0);
         let route = builder.child("route", &self.route, &path.key("route"));
         builder.must_hear_deletes(route, path);
         let Some((shards, pool, count)) = builder.copies_in(&self.pool, self.copies, path) else {
-            return Node::forward(route);
+            return RouteNode::forward(route);
         };
         if builder.share_servers(&[route, pool]) {
             let message = "the copies' pool shares a server with `route`";
@@ -57,7 +57,7 @@ impl Spec for Config {
         }
         let marks = builder.keep(format!("copies in {}", self.pool), Marks::default);
         let filled = builder.event("hot_copy_fill");
-        Node::route(HotCopies { route, shards, count, ttl: self.ttl.0, marks, filled })
+        RouteNode::route(HotCopies { route, shards, count, ttl: self.ttl.0, marks, filled })
             .described(Description { needs_client: true, ..HotCopies::description() })
     }
 }

@@ -14,8 +14,8 @@ use serde::{Deserialize, Serialize};
 use crate::consistency::Reuse;
 use crate::store::Store;
 use crate::tree::{
-    Branch, Builder, Description, Event, Journey, Node, ReplyTo, Route, RouteSpec, Router, Spec,
-    Stamp, Step, View,
+    Branch, Builder, Description, Event, Journey, ReplyTo, Route, RouteNode, RouteSpec, Router,
+    Spec, Stamp, Step, View,
 };
 use crate::yaml::{Path, Size, Span};
 
@@ -50,7 +50,7 @@ enum Keys {
 }
 
 impl Spec for Config {
-    fn build(&self, builder: &mut Builder, path: &Path) -> Node {
+    fn build(&self, builder: &mut Builder, path: &Path) -> RouteNode {
         builder.findings.require_time(&path.key("ttl"), self.ttl.0);
         if self.size < Size(64 << 10) {
             let message = "this is too small to hold anything";
@@ -58,7 +58,7 @@ impl Spec for Config {
         }
         let route = builder.child("", &self.route, &path.key("route"));
         // A reload may send keys elsewhere, so each config starts with an empty cache.
-        Node::route(LocalCache {
+        RouteNode::route(LocalCache {
             reuse: Reuse::new(route, builder),
             store: Arc::new(Store::new(self.size.0)),
             ttl: self.ttl.0,

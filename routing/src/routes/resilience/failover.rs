@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::consistency::{Holding, StandIns};
 use crate::tree::{
-    Branch, Builder, Description, Event, Node, Route, RouteSpec, Router, Serving, Spec, Step,
+    Branch, Builder, Description, Event, Route, RouteNode, RouteSpec, Router, Serving, Spec, Step,
     Target, Tried, View,
 };
 use crate::yaml::Path;
@@ -51,7 +51,7 @@ impl When {
 }
 
 impl Spec for Config {
-    fn build(&self, builder: &mut Builder, path: &Path) -> Node {
+    fn build(&self, builder: &mut Builder, path: &Path) -> RouteNode {
         let targets = builder.children(&self.to, &path.key("to"));
         node(Kind::Failover, &targets, &self.when, self.allow_stateful, builder, path)
     }
@@ -71,7 +71,7 @@ pub(super) fn node(
     allow_stateful: bool,
     builder: &mut Builder,
     path: &Path,
-) -> Node {
+) -> RouteNode {
     let on_miss = when.contains(&When::Miss);
     let holding = match kind {
         _ if on_miss => Holding::Current,
@@ -82,8 +82,15 @@ pub(super) fn node(
     let reads_first_from = if on_miss { None } else { targets.first().copied() };
     let description = Description { reads_first_from, ..children.copies.description() };
     let moved = builder.event(if kind == Kind::Gutter { "gutter" } else { "failover" });
-    Node::route(Failover { children, when: when.to_vec(), on_miss, allow_stateful, kind, moved })
-        .described(description)
+    RouteNode::route(Failover {
+        children,
+        when: when.to_vec(),
+        on_miss,
+        allow_stateful,
+        kind,
+        moved,
+    })
+    .described(description)
 }
 
 struct Failover {

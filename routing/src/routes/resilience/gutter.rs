@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::failover::{self, Kind, When};
 use crate::routes::transform::ttl;
-use crate::tree::{Builder, Node, RouteSpec, Spec};
+use crate::tree::{Builder, RouteNode, RouteSpec, Spec};
 use crate::yaml::{Path, Span};
 
 /// A short-lived stand-in while a key's server is out.
@@ -31,7 +31,7 @@ pub(crate) struct Config {
 }
 
 impl Spec for Config {
-    fn build(&self, builder: &mut Builder, path: &Path) -> Node {
+    fn build(&self, builder: &mut Builder, path: &Path) -> RouteNode {
         builder.findings.require_time(&path.key("ttl"), self.ttl.0);
         if self.when.contains(&When::Miss) {
             let message = "a gutter stands in for failures, not for misses";

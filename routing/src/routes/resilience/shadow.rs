@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::placement::Positions;
 use crate::tree::{
-    Branch, Builder, ChildRole, Description, Event, Journey, Node, ReplyTo, Route, RouteSpec,
+    Branch, Builder, ChildRole, Description, Event, Journey, ReplyTo, Route, RouteNode, RouteSpec,
     Router, Sink, Spec, Step, Target, View,
 };
 use crate::yaml::Path;
@@ -40,7 +40,7 @@ fn all() -> f64 {
 }
 
 impl Spec for Config {
-    fn build(&self, builder: &mut Builder, path: &Path) -> Node {
+    fn build(&self, builder: &mut Builder, path: &Path) -> RouteNode {
         builder.findings.require_range(
             &path.key("percent"),
             "percentage",
@@ -55,7 +55,7 @@ impl Spec for Config {
             let message = "the shadow shares a server with the real route";
             builder.findings.warning(&path.key("to"), message, hint);
         }
-        Node::route(Shadow {
+        RouteNode::route(Shadow {
             route,
             to,
             share: self.percent / 100.0,

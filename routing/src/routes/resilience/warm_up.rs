@@ -16,8 +16,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::consistency::{Ack, Copied, Copies, Quorum, copy, exclusively, holds, is_plain_read};
 use crate::tree::{
-    Branch, Builder, Event, Node, Route, RouteSpec, Router, Serving, Spec, Step, Target, Tried,
-    View,
+    Branch, Builder, Event, Route, RouteNode, RouteSpec, Router, Serving, Spec, Step, Target,
+    Tried, View,
 };
 use crate::yaml::{Path, Span};
 
@@ -36,7 +36,7 @@ pub(crate) struct Config {
 }
 
 impl Spec for Config {
-    fn build(&self, builder: &mut Builder, path: &Path) -> Node {
+    fn build(&self, builder: &mut Builder, path: &Path) -> RouteNode {
         let ttl = self.ttl.map(|ttl| ttl.0);
         if let Some(ttl) = ttl {
             builder.findings.require_time(&path.key("ttl"), ttl);
@@ -45,7 +45,7 @@ impl Spec for Config {
         let warm = builder.child("warm", &self.warm, &path.key("warm"));
         let copies = Copies::new(&[cold, warm], builder, path);
         let description = copies.description();
-        Node::route(WarmUp { cold, warm, copies, ttl, copied: builder.event("warm_up_copy") })
+        RouteNode::route(WarmUp { cold, warm, copies, ttl, copied: builder.event("warm_up_copy") })
             .described(description)
     }
 }

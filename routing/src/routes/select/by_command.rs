@@ -9,7 +9,7 @@ use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::tree::{Branch, Builder, Node, Route, RouteSpec, Spec, Step, Target, View};
+use crate::tree::{Branch, Builder, Route, RouteNode, RouteSpec, Spec, Step, Target, View};
 use crate::yaml::{Path, suggest};
 
 const CLASSES: [Class; 3] = [Class::Read, Class::Write, Class::Delete];
@@ -20,7 +20,7 @@ const CLASSES: [Class; 3] = [Class::Read, Class::Write, Class::Delete];
 pub(crate) struct Config(IndexMap<String, RouteSpec>);
 
 impl Spec for Config {
-    fn build(&self, builder: &mut Builder, path: &Path) -> Node {
+    fn build(&self, builder: &mut Builder, path: &Path) -> RouteNode {
         let known = known_keys(builder.protocol());
         let mut targets = HashMap::new();
         for (key, spec) in &self.0 {
@@ -48,9 +48,9 @@ impl Spec for Config {
             let missing: Vec<_> = classes.iter().filter_map(|class| class.err()).collect();
             let message = format!("`by_command` has no route for `{}`", missing.join("` and `"));
             builder.findings.error_at_key(path, message, "add it, or a `default`");
-            return Node::placeholder();
+            return RouteNode::placeholder();
         };
-        Node::route(ByCommand { read, write, delete, by_name: targets })
+        RouteNode::route(ByCommand { read, write, delete, by_name: targets })
     }
 }
 

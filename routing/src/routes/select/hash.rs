@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::routing_prefix::without_routing_prefix;
 use crate::placement::{Algorithm, KeyHash, KeyRule, Member, Placement};
-use crate::tree::{Branch, Builder, Node, RouteSpec, Selector, Spec, Target, View};
+use crate::tree::{Branch, Builder, RouteNode, RouteSpec, Selector, Spec, Target, View};
 use crate::yaml::Path;
 
 /// Places keys on routes by their position in the list, as mcrouter's `HashRoute` does.
@@ -48,10 +48,10 @@ impl Config {
 }
 
 impl Spec for Config {
-    fn build(&self, builder: &mut Builder, path: &Path) -> Node {
+    fn build(&self, builder: &mut Builder, path: &Path) -> RouteNode {
         let targets = builder.children(&self.to, &path.key("to"));
         match self.place() {
-            Ok(placement) => Node::selector(Hash {
+            Ok(placement) => RouteNode::selector(Hash {
                 placement,
                 targets,
                 skip_routing_prefix: self.skip_routing_prefix,
@@ -59,7 +59,7 @@ impl Spec for Config {
             Err(message) => {
                 let hint = "use `ch3`, `mcrouter_crc32` or `jump`; only `ch3` takes `weights`";
                 builder.findings.error_at_key(path, message, hint);
-                Node::placeholder()
+                RouteNode::placeholder()
             }
         }
     }

@@ -7,7 +7,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::routing_prefix::without_routing_prefix;
-use crate::tree::{Branch, Builder, Description, Node, RouteSpec, Selector, Spec, Target, View};
+use crate::tree::{
+    Branch, Builder, Description, RouteNode, RouteSpec, Selector, Spec, Target, View,
+};
 use crate::yaml::Path;
 
 const MAX_PREFIX: usize = 250;
@@ -26,7 +28,7 @@ pub(crate) struct Config {
 }
 
 impl Spec for Config {
-    fn build(&self, builder: &mut Builder, path: &Path) -> Node {
+    fn build(&self, builder: &mut Builder, path: &Path) -> RouteNode {
         let mut rules = Vec::new();
         for (prefix, spec) in &self.rules {
             let path = path.key("rules").key(prefix);
@@ -42,13 +44,13 @@ impl Spec for Config {
             let hint = "add `default: POOL`, or `default: {reject: unknown prefix}`";
             let message = "`prefix` has no route for keys that match no rule";
             builder.findings.error_at_key(path, message, hint);
-            return Node::placeholder();
+            return RouteNode::placeholder();
         };
         rules.push((String::new(), builder.child("default", default, &path.key("default"))));
         rules.sort_by(|(a, _), (b, _)| a.cmp(b));
         let trie = Trie::new(&rules, 0..rules.len(), 0, (0, rules[0].1));
         let prefixes = rules.iter().map(|(prefix, _)| prefix.clone()).collect();
-        Node::selector(Prefix { trie, rules, skip_routing_prefix: self.skip_routing_prefix })
+        RouteNode::selector(Prefix { trie, rules, skip_routing_prefix: self.skip_routing_prefix })
             .described(Description { prefixes, ..Description::default() })
     }
 }

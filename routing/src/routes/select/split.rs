@@ -7,7 +7,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::placement::Positions;
-use crate::tree::{Branch, Builder, Description, Node, RouteSpec, Selector, Spec, Target, View};
+use crate::tree::{
+    Branch, Builder, Description, RouteNode, RouteSpec, Selector, Spec, Target, View,
+};
 use crate::yaml::Path;
 
 /// Gives each route a stable share of the keys.
@@ -29,7 +31,7 @@ struct Share {
 }
 
 impl Spec for Config {
-    fn build(&self, builder: &mut Builder, path: &Path) -> Node {
+    fn build(&self, builder: &mut Builder, path: &Path) -> RouteNode {
         let total: f64 = self.to.iter().map(|share| share.weight).sum();
         let mut ranges = Vec::new();
         let mut sum = 0.0;
@@ -50,7 +52,7 @@ impl Spec for Config {
             builder.findings.error(&path.key("to"), "`split` has no route with a weight", hint);
         }
         let positions = Positions::new(&format!("split{}", self.salt), builder.protocol());
-        Node::selector(Split { positions, ranges }).described(Description {
+        RouteNode::selector(Split { positions, ranges }).described(Description {
             share_salt: Some(self.salt.clone()),
             ..Description::default()
         })

@@ -16,8 +16,8 @@ use crate::consistency::{SidePlace, is_side_key, write_through};
 use crate::settings::Kafka;
 use crate::settings::forms::{span, written_as_text};
 use crate::tree::{
-    Branch, Builder, ChildRole, Destination, Node, Route, RouteSpec, Router, Serving, Spec, Step,
-    StreamId, Target, Tried, View,
+    Branch, Builder, ChildRole, Destination, Route, RouteNode, RouteSpec, Router, Serving, Spec,
+    Step, StreamId, Target, Tried, View,
 };
 use crate::yaml::{Path, Span};
 
@@ -61,7 +61,7 @@ impl fmt::Display for Sync {
 written_as_text!(Sync, {"type": "string", "description": "`always`, before each reply, or a duration such as `100ms`, for a timer"});
 
 impl Spec for Config {
-    fn build(&self, builder: &mut Builder, path: &Path) -> Node {
+    fn build(&self, builder: &mut Builder, path: &Path) -> RouteNode {
         let route = builder.child("route", &self.route, &path.key("route"));
         let sync_every = self.sync.0.map(|every| every.0);
         if let Some(every) = sync_every {
@@ -92,7 +92,7 @@ impl Spec for Config {
             let stream = builder.stream(name, Destination::Route(target), sync_every, &path);
             streams.push((stream, Some(target)));
         }
-        Node::route(DeleteStream { route, streams, deletes_only: self.deletes_only })
+        RouteNode::route(DeleteStream { route, streams, deletes_only: self.deletes_only })
             .described(DeleteStream::description())
     }
 }

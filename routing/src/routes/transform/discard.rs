@@ -4,7 +4,7 @@ use cacheway_protocol::Request;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::tree::{Branch, Builder, Node, Route, Spec, Step, View, nothing_here};
+use crate::tree::{Branch, Builder, Route, RouteNode, Spec, Step, View, nothing_here};
 use crate::yaml::Path;
 
 /// Always answers with a miss.
@@ -14,8 +14,8 @@ use crate::yaml::Path;
 pub(crate) struct Config {}
 
 impl Spec for Config {
-    fn build(&self, _: &mut Builder, _: &Path) -> Node {
-        Node::route(Discard)
+    fn build(&self, _: &mut Builder, _: &Path) -> RouteNode {
+        RouteNode::route(Discard)
     }
 }
 

@@ -12,8 +12,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::tree::{
-    Branch, Builder, Event, Journey, Node, ReplyTo, Route, RouteSpec, Router, Spec, Step, Target,
-    View,
+    Branch, Builder, Event, Journey, ReplyTo, Route, RouteNode, RouteSpec, Router, Spec, Step,
+    Target, View,
 };
 use crate::yaml::Path;
 
@@ -29,7 +29,7 @@ pub(crate) struct Config {
 }
 
 impl Spec for Config {
-    fn build(&self, builder: &mut Builder, path: &Path) -> Node {
+    fn build(&self, builder: &mut Builder, path: &Path) -> RouteNode {
         builder.findings.require_range(
             &path.key("per_second"),
             "rate",
@@ -39,7 +39,7 @@ impl Spec for Config {
         let burst = self.burst.unwrap_or(self.per_second.ceil().max(1.0) as u32);
         builder.findings.require_count(&path.key("burst"), burst as usize);
         let interval = (1e9 / self.per_second).round() as u64;
-        Node::route(RateLimit {
+        RouteNode::route(RateLimit {
             route: builder.child("", &self.route, &path.key("route")),
             interval,
             tolerance: interval.saturating_mul(burst.into()),

@@ -6,7 +6,7 @@ use cacheway_protocol::Request;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::tree::{Branch, Builder, Node, Route, Spec, Step, View, nothing_here};
+use crate::tree::{Branch, Builder, Route, RouteNode, Spec, Step, View, nothing_here};
 use crate::yaml::Path;
 
 const MAX_MESSAGE: usize = 1000;
@@ -17,12 +17,12 @@ const MAX_MESSAGE: usize = 1000;
 pub(crate) struct Config(String);
 
 impl Spec for Config {
-    fn build(&self, builder: &mut Builder, path: &Path) -> Node {
+    fn build(&self, builder: &mut Builder, path: &Path) -> RouteNode {
         if !(1..=MAX_MESSAGE).contains(&self.0.len()) {
             let message = format!("a message takes 1 to {MAX_MESSAGE} bytes");
             builder.findings.error(path, message, "say in a line why the request is refused");
         }
-        Node::route(self.clone())
+        RouteNode::route(self.clone())
     }
 }
 

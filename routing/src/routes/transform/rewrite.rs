@@ -4,7 +4,9 @@ use cacheway_protocol::{Protocol, Request};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::tree::{Branch, Builder, Description, Node, Route, RouteSpec, Spec, Step, Target, View};
+use crate::tree::{
+    Branch, Builder, Description, Route, RouteNode, RouteSpec, Spec, Step, Target, View,
+};
 use crate::yaml::Path;
 
 const MAX_PREFIX: usize = 200;
@@ -24,7 +26,7 @@ pub(crate) struct Config {
 }
 
 impl Spec for Config {
-    fn build(&self, builder: &mut Builder, path: &Path) -> Node {
+    fn build(&self, builder: &mut Builder, path: &Path) -> RouteNode {
         if self.strip_prefix.is_empty() && self.add_prefix.is_empty() {
             let hint = "set `strip_prefix`, `add_prefix` or both";
             builder.findings.error_at_key(path, "`rewrite` changes nothing", hint);
@@ -39,7 +41,7 @@ impl Spec for Config {
             let message = "a Memcached key can't hold a space, a line break or a NUL";
             builder.findings.error(&path.key("add_prefix"), message, "use `:` or `_`");
         }
-        Node::route(Rewrite {
+        RouteNode::route(Rewrite {
             route: builder.child("", &self.route, &path.key("route")),
             strip: self.strip_prefix.clone().into_bytes(),
             add: self.add_prefix.clone().into_bytes(),

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::settings::forms::{span, written_as_text};
 use crate::tree::{
-    Branch, Builder, Node, Route, RouteSpec, Router, Serving, Spec, Step, Target, Tried, View,
+    Branch, Builder, Route, RouteNode, RouteSpec, Router, Serving, Spec, Step, Target, Tried, View,
 };
 use crate::yaml::{Path, Span};
 
@@ -64,7 +64,7 @@ impl fmt::Display for Jitter {
 written_as_text!(Jitter, {"type": "string", "description": "A share such as `10%`, or a duration such as `30s`"});
 
 impl Spec for Config {
-    fn build(&self, builder: &mut Builder, path: &Path) -> Node {
+    fn build(&self, builder: &mut Builder, path: &Path) -> RouteNode {
         match (self.max, self.jitter) {
             (Some(max), _) => builder.findings.require_time(&path.key("max"), max.0),
             (None, _) if self.extend => {
@@ -78,13 +78,13 @@ impl Spec for Config {
         }
         let route = builder.child("", &self.route, &path.key("route"));
         let max = self.max.map(|max| max.0);
-        Node::route(Ttl { route, max, extend: self.extend, jitter: self.jitter })
+        RouteNode::route(Ttl { route, max, extend: self.extend, jitter: self.jitter })
     }
 }
 
 /// A route that caps every expiry time at `max`.
-pub(in crate::routes) fn capped(route: Target, max: Duration) -> Node {
-    Node::route(Ttl { route, max: Some(max), extend: false, jitter: None })
+pub(in crate::routes) fn capped(route: Target, max: Duration) -> RouteNode {
+    RouteNode::route(Ttl { route, max: Some(max), extend: false, jitter: None })
 }
 
 struct Ttl {

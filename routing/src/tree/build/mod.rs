@@ -16,7 +16,7 @@ use indexmap::IndexMap;
 
 pub(crate) use spec::{InlineRoute, RouteSpec, Spec};
 
-use super::{ChildRole, Event, Hop, Lasting, Meter, Node, Shards, Target, Tree};
+use super::{ChildRole, Event, Hop, Lasting, Meter, RouteNode, Shards, Target, Tree};
 use crate::settings::{Findings, Pool, Source};
 use crate::yaml::Path;
 
@@ -163,7 +163,7 @@ impl<'a, 'd> Builder<'a, 'd> {
         &mut self,
         title: &str,
         path: &Path,
-        make: impl FnOnce(&mut Self) -> Node,
+        make: impl FnOnce(&mut Self) -> RouteNode,
     ) -> Target {
         let first_child = self.children.len();
         let mut node = make(self);
@@ -249,7 +249,7 @@ impl<'a, 'd> Builder<'a, 'd> {
             (RouteSpec::Name(name), Some(target)) => Some(self.guarded(name, target, path)),
             (_, target) => target,
         };
-        target.unwrap_or_else(|| self.node("", path, |_| Node::placeholder()))
+        target.unwrap_or_else(|| self.node("", path, |_| RouteNode::placeholder()))
     }
 
     /// Past 65,536 meters, further routes and rules work but aren't counted.

@@ -1,7 +1,7 @@
 //! Following a name to its route, and what to say of a name that leads nowhere.
 
 use super::Builder;
-use crate::tree::{Node, Target};
+use crate::tree::{RouteNode, Target};
 use crate::yaml::{Path, suggest};
 
 impl Builder<'_, '_> {
@@ -26,7 +26,7 @@ impl Builder<'_, '_> {
             let target = self.node(&format!("route {name}"), &path, |builder| {
                 let inner = builder.build(spec, &path);
                 let inner = builder.metered(inner, None);
-                Node::forward(builder.adopt("", inner))
+                RouteNode::forward(builder.adopt("", inner))
             });
             self.owner = outer;
             self.open.pop();

@@ -8,13 +8,13 @@ use std::sync::Arc;
 use serde::{Serialize, Serializer};
 
 use super::Builder;
-use crate::tree::Node;
+use crate::tree::RouteNode;
 use crate::yaml::Path;
 
 /// The options of one kind of route.
 pub(crate) trait Spec: Any {
     /// Reports what is wrong through `builder`. The route isn't used then, but is still returned.
-    fn build(&self, builder: &mut Builder, path: &Path) -> Node;
+    fn build(&self, builder: &mut Builder, path: &Path) -> RouteNode;
 }
 
 /// A map with one key, which is the kind of route.

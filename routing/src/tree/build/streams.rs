@@ -8,7 +8,9 @@ use cacheway_protocol::Protocol;
 use super::Builder;
 use super::lag_guard::LagGuard;
 use crate::settings::{Kafka, Source};
-use crate::tree::{ChildRole, Destination, Freshness, Node, SourceRoute, Stream, StreamId, Target};
+use crate::tree::{
+    ChildRole, Destination, Freshness, RouteNode, SourceRoute, Stream, StreamId, Target,
+};
 use crate::yaml::Path;
 
 impl Builder<'_, '_> {
@@ -59,7 +61,7 @@ impl Builder<'_, '_> {
         for (source, settings) in sources.iter().filter(|(_, settings)| settings.route == name) {
             let Some(max_lag) = settings.max_lag.map(|lag| lag.0) else { continue };
             target = self.node(&format!("max_lag of source {source}"), path, |builder| {
-                Node::route(LagGuard {
+                RouteNode::route(LagGuard {
                     route: builder.adopt("", target),
                     source: source.clone(),
                     freshness: builder.freshness(source),

@@ -23,7 +23,7 @@ use self::early::Expiries;
 use self::holders::Holders;
 use crate::consistency::{LEASE_SUFFIX, STALE_SUFFIX};
 use crate::tree::{
-    Branch, Builder, Description, Event, Node, Route, RouteSpec, Router, Serving, Spec, Step,
+    Branch, Builder, Description, Event, Route, RouteNode, RouteSpec, Router, Serving, Spec, Step,
     Target, Tried, View,
 };
 use crate::yaml::{Path, Span};
@@ -48,11 +48,11 @@ pub(crate) struct Config {
 }
 
 impl Spec for Config {
-    fn build(&self, builder: &mut Builder, path: &Path) -> Node {
+    fn build(&self, builder: &mut Builder, path: &Path) -> RouteNode {
         builder.findings.require_time(&path.key("ttl"), self.ttl.0);
         let route = builder.child("", &self.route, &path.key("route"));
         builder.must_hear_deletes(route, path);
-        Node::route(Lease {
+        RouteNode::route(Lease {
             route,
             ttl: self.ttl.0,
             wait: self.wait.0,

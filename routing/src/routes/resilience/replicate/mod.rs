@@ -14,16 +14,16 @@ mod read;
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use cacheway_protocol::{Effect, Outcome, Reply, Request};
+use cacheway_protocol::{Effect, Reply, Request};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use self::hedge::{HedgeAfter, Hedging};
-use crate::consistency::{self, Background, Copies, Quorum, exclusively, is_plain_read};
+use crate::consistency::{self, Background, Copies, Quorum, is_plain_read};
 use crate::settings::forms::{All, Count};
 use crate::tree::{
-    Branch, Builder, Event, Node, Route, RouteSpec, Router, Serving, Shards, Spec, Step, Target,
-    Tried, View,
+    Branch, Builder, Event, Route, RouteNode, RouteSpec, Router, Serving, Shards, Spec, Step,
+    Target, Tried, View,
 };
 use crate::yaml::Path;
 
@@ -73,14 +73,14 @@ enum ReadFrom {
 }
 
 impl Spec for Config {
-    fn build(&self, builder: &mut Builder, path: &Path) -> Node {
+    fn build(&self, builder: &mut Builder, path: &Path) -> RouteNode {
         let (copies, ranking) = match (&self.to, &self.pool, self.copies) {
             (Some(to), None, None) => {
                 (Copies::new(&builder.children(to, &path.key("to")), builder, path), None)
             }
             (None, Some(name), Some(copies)) => {
                 let Some((shards, _, count)) = builder.copies_in(name, copies, path) else {
-                    return Node::empty_pool(name);
+                    return RouteNode::empty_pool(name);
                 };
                 let servers: Vec<Target> =
                     shards.servers.iter().map(|&server| server.into()).collect();
@@ -90,7 +90,7 @@ impl Spec for Config {
                 let hint = "write `{to: [a, b]}`, or `{pool: a, copies: 2}`";
                 let message = "`replicate` takes either `to`, or `pool` and `copies`";
                 builder.findings.error_at_key(path, message, hint);
-                return Node::placeholder();
+                return RouteNode::placeholder();
             }
         };
         let count = ranking.as_ref().map_or(copies.len(), |(_, count)| *count);
@@ -100,19 +100,21 @@ impl Spec for Config {
             Ack::All => count,
         };
         let background = Background::new(builder);
+        let moved = builder.event("replica_failover");
         let description = copies.description();
-        Node::route(Replicate {
+        RouteNode::route(Replicate {
             copies,
             ranking,
             ack: consistency::Ack {
                 background: self.background.then_some(background),
+                moved: Some(moved.clone()),
                 ..consistency::Ack::new(Quorum::Count(needed))
             },
             read_from: self.read,
             repair: self.repair,
             hedging: Hedging::new(self.hedge_after, builder),
             background,
-            moved: builder.event("replica_failover"),
+            moved,
             repaired: builder.event("repair"),
         })
         .described(description)
@@ -149,15 +151,6 @@ impl Replicate {
         };
         !request.is_multi_key() || request.keys().iter().all(is_alike)
     }
-
-    async fn write(&self, router: &Router, request: Request) -> Outcome {
-        let copies = self.copies(request.key());
-        let write = async |router: &Router, request: &Request| match request.effect() {
-            Effect::Update => copies.write_at_leader(router, request, &self.ack, &self.moved).await,
-            _ => copies.write_all(router, request, &self.ack).await,
-        };
-        exclusively(router, request, write).await
-    }
 }
 
 impl Route for Replicate {
@@ -182,7 +175,8 @@ impl Route for Replicate {
 
     fn serve<'a>(&'a self, router: &'a Router, request: Request, tried: Tried) -> Serving<'a> {
         if request.effect().writes() {
-            return Box::pin(self.write(router, request));
+            let copies = self.copies(request.key());
+            return Box::pin(async move { copies.write(router, request, &self.ack).await });
         }
         Box::pin(async move {
             let copies = &*self.copies(request.key());

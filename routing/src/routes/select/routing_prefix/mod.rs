@@ -8,8 +8,6 @@
 
 mod alias;
 
-use std::collections::HashSet;
-
 use cacheway_protocol::{Outcome, Reply, Request};
 use indexmap::IndexMap;
 use schemars::JsonSchema;
@@ -21,7 +19,7 @@ use self::alias::routing_prefix;
 pub use self::alias::without_routing_prefix;
 use crate::consistency::{Ack, Background, Copies, Quorum};
 use crate::tree::{
-    Branch, Builder, Description, Node, Route, RouteSpec, Router, Serving, Spec, Step, Target,
+    Branch, Builder, Description, Route, RouteNode, RouteSpec, Router, Serving, Spec, Step, Target,
     Tried, View, nothing_here, with_original_keys,
 };
 use crate::yaml::Path;
@@ -57,7 +55,7 @@ enum Unknown {
 }
 
 impl Spec for Config {
-    fn build(&self, builder: &mut Builder, path: &Path) -> Node {
+    fn build(&self, builder: &mut Builder, path: &Path) -> RouteNode {
         let default = builder.child("default", &self.default, &path.key("default"));
         let mut aliases = IndexMap::new();
         for (alias, spec) in &self.routes {
@@ -71,12 +69,12 @@ impl Spec for Config {
         let copies = Copies::new(&distinct(aliases.values()), builder, path);
         let description = Description { renames_keys: !self.keep, ..copies.description() };
         let ack = Ack {
-            quorum: Quorum::First,
             background: self.background.then(|| Background::new(builder)),
             missed: Some(builder.event("broadcast_missed")),
+            ..Ack::new(Quorum::First)
         };
         let Config { unknown, keep, .. } = *self;
-        Node::route(RoutingPrefix { default, aliases, unknown, keep, copies, ack })
+        RouteNode::route(RoutingPrefix { default, aliases, unknown, keep, copies, ack })
             .described(description)
     }
 }
@@ -137,17 +135,13 @@ impl RoutingPrefix {
         Ok((targets, request.with_keys(rename)?))
     }
 
-    /// A write whose prefix names several routes.
+    /// A write whose prefix names several routes. It takes no lock: no value is copied between them, and
+    /// to a client each has keys of its own.
     async fn write_all(&self, router: &Router, request: Request) -> Outcome {
-        let (mut targets, renamed) = match self.resolve(&request) {
+        let (targets, renamed) = match self.resolve(&request) {
             Ok(way) => way,
             Err(refusal) => return Ok(refusal),
         };
-        if !request.effect().is_repeatable() {
-            // Two routes to the same servers would apply it twice.
-            let mut seen = HashSet::new();
-            targets.retain(|target| seen.insert(router.tree().places(*target, &renamed)));
-        }
         let outcome =
             self.copies.with_targets(targets).write_all(router, &renamed, &self.ack).await;
         with_original_keys(&request, &renamed, outcome)
