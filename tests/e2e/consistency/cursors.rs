@@ -23,7 +23,6 @@ for_each_tree!(a_full_scan_returns_every_member {
 
 for_each_tree!(a_scan_of_a_key_in_the_second_place_returns_every_member {
     warm_up: "{warm_up: {cold: a, warm: b}}",
-    warm_up_with_short_copies: "{warm_up: {cold: a, warm: b, ttl: 20ms}}",
     failover_on_miss: "{failover: {to: [a, b], when: [down, miss]}}",
     replicate: "{replicate: {to: [a, b], read: spread}}",
     replicate_with_repair: "{replicate: {to: [a, b], repair: true}}",

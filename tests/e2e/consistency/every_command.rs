@@ -10,8 +10,7 @@ use crate::hot_keys::heat;
 use crate::lab::Lab;
 
 for_each_tree!(both is_answered_once {
-    pool: "others",
-    selectors: "{by_command: {read: {hash: {to: [a, b], placement: jump}}, default: {split: {to: [{route: a, weight: 1}, {route: b, weight: 1}]}}}}",
+    selectors: "{by_command: {read: {hash: {to: [a, b], placement: jump}}, default: {split: {to: [{route: a, weight: 1}, {route: others, weight: 1}]}}}}",
     transforms: "{rewrite: {route: {ttl: {route: {rate_limit: {route: a, per_second: 100000000}}, max: 1h, jitter: 10%}}, add_prefix: 'p:'}}",
     reject_and_discard: "{failover: {to: [{reject: refused}, {discard: {}}], allow_stateful: true}}",
     routing_prefix: "{routing_prefix: {default: a, routes: {/x/a/: a, /x/b/: b}, background: true}}",
@@ -19,16 +18,14 @@ for_each_tree!(both is_answered_once {
     failover_on_miss: "{failover: {to: [a, b], when: [down, timeout, error, miss], allow_stateful: true}}",
     gutter: "{gutter: {primary: a, spare: b}}",
     stateful_gutter: "{gutter: {primary: a, spare: b, allow_stateful: true}}",
-    replicate: "{replicate: {to: [a, b], ack: all}}",
-    replicate_with_repair: "{replicate: {to: [a, b], repair: true}}",
+    replicate_with_repair: "{replicate: {to: [a, b], ack: all, repair: true}}",
     replicate_in_background: "{replicate: {to: [a, b], read: fastest, background: true, hedge_after: 1ms, repair: true}}",
     replicate_in_a_pool: "{replicate: {pool: others, copies: 2, ack: quorum, read: spread, hedge_after: p95}}",
     warm_up: "{warm_up: {cold: a, warm: b, ttl: 1h}}",
-    shadow: "{shadow: {route: a, to: b}}",
+    shadow_and_delete_stream: "{shadow: {route: {delete_stream: {route: a, to: [b], sync: 1s}}, to: b}}",
     local_cache_and_coalesce: "{local_cache: {route: {coalesce: {route: a}}, keys: all, misses: true}}",
     hot_copies: "{hot_copies: {route: a, pool: b}}",
     lease: "{lease: {route: a, wait: 1ms, stale_for: 1m, refresh_early: true}}",
-    delete_stream: "{delete_stream: {route: a, to: [b], sync: 1s}}",
     nested: "{lease: {wait: 1ms, route: {replicate: {repair: true, to: [{gutter: {primary: a, spare: b}}, {warm_up: {cold: others, warm: a}}]}}}}",
 });
 
