@@ -73,6 +73,10 @@ fn explain(text: &str, error: &serde_yaml::Error) -> Problem {
         let message = "this line is indented with a tab, which YAML doesn't allow";
         return Problem::new(position, message).with_hint("indent with spaces");
     }
+    if line[indentation.len()..].starts_with("```") {
+        return Problem::new(position, "this line is a Markdown code fence, which isn't YAML")
+            .with_hint("remove the lines that start with ```");
+    }
     if before.ends_with('$') && after.starts_with('{') {
         let position = Position::after(&before[..before.len() - 1]);
         return Problem::new(position, "a variable inside `{...}` or `[...]` needs quotes")

@@ -176,6 +176,8 @@ fn malformed_files_name_the_cause() {
         ("# note\n---\n", "1:1:", "empty"),
         ("rules:\n\ta: b", "2:1:", "indented with a tab"),
         ("rules:\n  a: b\n  \tc: d", "3:3:", "indented with a tab"),
+        ("```yaml\nport: 1\n```\n", "1:1:", "Markdown code fence"),
+        ("port: 1\n```\n", "2:1:", "Markdown code fence"),
         ("port: 1\n---\nport: 2", "3:1:", "second YAML document"),
         ("# note:\u{A0}a\nport:\u{A0}1\nname: a", "2:6:", "no-break space"),
         ("port:\u{A0}1\n# note\nname: a", "1:6:", "no-break space"),
