@@ -1,6 +1,6 @@
 //! Gets from `serde_yaml` what it has no call for: a node's position, and a scalar's own text.
 //!
-//! Its errors end in a position, so a probe fails on purpose. It asks for an enum, since that
+//! The crate's errors end in a position, so a probe fails on purpose. A probe asks for an enum, which
 //!
 //! - consumes a scalar, and shows its text before any conversion to a number;
 //! - leaves a map or list in place, to be read next;

@@ -5,7 +5,7 @@ use super::{Environment, MAX_BYTES};
 
 const ESCAPE_HINT: &str = "write `${NAME}` or `${NAME:-default}`, or `$${` for a literal `${`";
 
-/// One pass: what a variable holds is never expanded again, nor read as YAML.
+/// Expands in one pass: what a variable holds is never expanded again, nor read as YAML.
 pub(super) fn expand(text: &str, env: Environment, at: Position) -> Result<String, Problem> {
     let malformed = |message| Problem::new(at, message).with_hint(ESCAPE_HINT);
     let mut expanded = String::new();

@@ -92,7 +92,7 @@ pub(super) struct PoolSettings {
 pub(super) struct Hashing {
     pub is_crc32: bool,
     pub salt: String,
-    /// One for each child, or none.
+    /// A weight for each child, or no weights at all.
     pub weights: Vec<Fraction>,
 }
 
