@@ -12,7 +12,7 @@
 //! | `Nothing`: refused, or failed unapplied | Keep | Keep | Keep | Keep |
 //!
 //! After `Unknown`, either value is right. Serving copies and stand-ins may hold the only state of a
-//! counter or a lock, and keep it. A remote target hears of every delete, whatever its outcome here.
+//! counter or a lock, and keep it. The other places hear of every delete, whatever its outcome here.
 //! A client that never sees its failure is covered by [`is_owed`], and a flush by
 //! [`must_confirm_flush`].
 
@@ -70,7 +70,7 @@ impl Change {
     pub fn clears(self, role: ChildRole, request: &Request) -> bool {
         use ChildRole::{Aside, Remote, StandIn};
         match self {
-            _ if role == Remote && request.class() == Class::Delete => true,
+            _ if matches!(role, Aside | Remote) && request.class() == Class::Delete => true,
             Change::Applied | Change::Dropped => true,
             Change::Absent => role != Remote,
             Change::Unmet => role == StandIn,

@@ -41,8 +41,16 @@ impl Lease {
             }
             _ => {
                 // First, so that a holder who checks its lease after its own write finds it gone.
-                self.remove(router, keys.iter().flat_map(|key| self.side_keys(key))).await?;
-                self.store(router, &request).await
+                let side_keys = keys.iter().flat_map(|key| self.side_keys(key));
+                match self.remove(router, side_keys).await {
+                    Ok(()) => self.store(router, &request).await,
+                    // A delete goes on, since it may be all that stands for a `noreply` write.
+                    Err(failure) if request.effect() == Effect::Remove => {
+                        self.store(router, &request).await?;
+                        Err(failure.applied_if(true))
+                    }
+                    Err(failure) => Err(failure),
+                }
             }
         }
     }
