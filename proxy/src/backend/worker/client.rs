@@ -117,13 +117,10 @@ impl BackendClient {
     #[inline(never)]
     fn admit_slowly(self: &Rc<Self>, request: Request, pending: PendingRequest) {
         let serves_clients = pending.member.role == Role::Clients;
-        let mut keys = None;
-        if serves_clients && (self.has_parked.get() || self.backend.backlog.is_busy()) {
-            let keys = keys.insert(StoredKeys::of(&request));
-            if keys.iter().any(|key| self.parked.borrow().keys.contains(key)) {
-                let why = "has an earlier request on the key still waiting";
-                return self.park(request, pending, why);
-            }
+        let may_wait = serves_clients && (self.has_parked.get() || self.backend.backlog.is_busy());
+        let keys = may_wait.then(|| StoredKeys::of(&request));
+        if keys.as_ref().is_some_and(|keys| self.has_parked_on(keys)) {
+            return self.park(request, pending, "has an earlier request on the key still waiting");
         }
         let connections = match self.connections_for(&request) {
             Ok(Some(connections)) => connections,
@@ -153,6 +150,10 @@ impl BackendClient {
             _ => return self.send(&connections, None, request, pending),
         };
         pending.fail(request, failure);
+    }
+
+    pub fn has_parked_on(&self, keys: &StoredKeys) -> bool {
+        keys.iter().any(|key| self.parked.borrow().keys.contains(key))
     }
 
     /// Queues a request that has been admitted, right behind `preface` if there is one.

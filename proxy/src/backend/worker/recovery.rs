@@ -130,7 +130,7 @@ impl Driver {
             End::Desync(desync) => matches!(desync, Desync::TooLarge | Desync::TooDeep),
             _ => true,
         };
-        let is_overtaken = reads_overtaken(&entries, self.encoded);
+        let is_overtaken = overtaken(&entries, self.encoded);
         let mut failed = 0;
         for (index, Entry { request, pending, .. }) in entries.into_iter().enumerate() {
             let Some(mut pending) = pending else { continue };
@@ -139,8 +139,8 @@ impl Driver {
             // The oldest is the one whose reply was at fault, and would be again.
             let is_culprit =
                 index == 0 && matches!(end, End::Desync(desync) if desync != Desync::ValueNotRead);
-            let is_safe = !was_sent
-                || (request.effect().is_repeatable() && !is_overtaken[index] && !is_culprit);
+            let is_safe = !is_overtaken[index]
+                && (!was_sent || (request.effect().is_repeatable() && !is_culprit));
             let master = member.client.master_connections(request.key());
             let has_same_node =
                 master.is_some_and(|master| master.node == *node) || member.backend().is_cluster();
@@ -176,16 +176,20 @@ impl Driver {
     }
 }
 
-/// For each sent entry, whether it is a read that, sent again, could see a write that came after it.
-fn reads_overtaken(entries: &VecDeque<Entry>, sent: usize) -> Vec<bool> {
+/// For each entry, whether a later request on its key would take effect before a second try. That is
+/// a write that was sent behind a read, or any request that is parked.
+fn overtaken(entries: &VecDeque<Entry>, sent: usize) -> Vec<bool> {
     let mut written = HashSet::new();
-    let mut is_overtaken = vec![false; sent];
-    for (index, entry) in entries.range(..sent).enumerate().rev() {
+    let mut is_overtaken = vec![false; entries.len()];
+    for (index, entry) in entries.iter().enumerate().rev() {
         let keys = StoredKeys::of(&entry.request);
-        if entry.request.effect().writes() {
+        if let Some(pending) = &entry.pending {
+            is_overtaken[index] = pending.member.client.has_parked_on(&keys);
+        }
+        if !entry.request.effect().writes() {
+            is_overtaken[index] |= keys.iter().any(|key| written.contains(key));
+        } else if index < sent {
             written.extend(keys.iter().cloned());
-        } else {
-            is_overtaken[index] = keys.iter().any(|key| written.contains(key));
         }
     }
     is_overtaken
