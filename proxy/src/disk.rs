@@ -41,10 +41,6 @@ const DRAFT: &str = "journal.new";
 
 /// Makes the folder if need be, and locks it.
 pub fn open(path: &Path) -> Result<Box<dyn Disk>, TryLockError> {
-    #[cfg(feature = "simulation")]
-    if let Some(machine) = crate::machine::current() {
-        return Ok(machine.disk());
-    }
     DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(TryLockError::Error)?;
     let ownership = create(&path.join("lock")).map_err(TryLockError::Error)?;
     ownership.try_lock()?;

@@ -8,7 +8,7 @@ use super::action::Action;
 use super::broadcast;
 use super::listener::WorkerListener;
 use crate::clock;
-use crate::journal::unix_time;
+use crate::clock::unix_time;
 use crate::state::ListenerFigures;
 
 /// Clients parse this to decide which commands they may use, so it is the protocol's version.

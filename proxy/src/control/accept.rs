@@ -17,11 +17,8 @@ pub async fn run(socket: Rc<Socket>, listener: Arc<ListenerState>, shared: Arc<S
         let Some(worker) = workers.min_by_key(|worker| worker.clients.load(Relaxed)) else {
             return;
         };
-        match listener.registry.admit(
-            accepted.peer(),
-            listener.config.limits.clients,
-            &worker.clients,
-        ) {
+        let limit = listener.config.limits.clients;
+        match listener.registry.admit(accepted.peer(), limit, &worker.clients) {
             Some(permit) => drop(worker.inbox.send(Message::Client(accepted, permit))),
             None => {
                 tracing::warn!(

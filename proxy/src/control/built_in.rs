@@ -45,7 +45,8 @@ impl BuiltIn {
     pub fn yaml(&self) -> String {
         let [memcached, redis, admin] =
             self.addresses().map(|address| serde_json::Value::from(address.to_string()));
-        let (mut listeners, mut pools) = (String::new(), String::new());
+        let mut listeners = String::new();
+        let mut pools = String::new();
         for (protocol, address) in [("memcached", memcached), ("redis", redis)] {
             listeners += &format!(
                 "  {protocol}:

@@ -86,16 +86,12 @@ impl ConfigFile {
 
     fn render(&self, problems: &[Problem], severity: &str) -> Vec<String> {
         let file = self.path.display().to_string();
-        let more = problems
-            .len()
-            .checked_sub(MAX_LISTED + 1)
-            .map(|more| format!("{file}: and {} more", more + 1));
-        problems
-            .iter()
-            .take(MAX_LISTED)
-            .map(|problem| problem.render(&file, severity))
-            .chain(more)
-            .collect()
+        let listed = problems.iter().take(MAX_LISTED);
+        let mut lines: Vec<_> = listed.map(|problem| problem.render(&file, severity)).collect();
+        if problems.len() > MAX_LISTED {
+            lines.push(format!("{file}: and {} more", problems.len() - MAX_LISTED));
+        }
+        lines
     }
 
     /// A relative `state_dir` is relative to the config file, so the journal is found again from
@@ -114,19 +110,17 @@ impl ConfigFile {
 
     /// Says where the journal is, if that depends on where the file is.
     pub fn state_dir_warning(&self, config: &Config) -> Option<String> {
-        let folder = (config.state_dir.is_none() && service_state_dir().is_none())
-            .then(|| self.default_state_dir())?;
-        let consequence = folder.map(|folder| {
-            format!(
+        if config.state_dir.is_some() || service_state_dir().is_some() {
+            return None;
+        }
+        let consequence = match self.default_state_dir() {
+            Ok(folder) => format!(
                 "the journal is kept in {}; moving this file would leave it behind",
                 folder.display()
-            )
-        });
-        Some(format!(
-            "{}: warning: without `state_dir`, {}",
-            self.path.display(),
-            consequence.unwrap_or_else(|error| error)
-        ))
+            ),
+            Err(error) => error,
+        };
+        Some(format!("{}: warning: without `state_dir`, {consequence}", self.path.display()))
     }
 
     /// Symbolic links stay unresolved: Kubernetes points them somewhere new at every change.
@@ -143,10 +137,8 @@ impl ConfigFile {
         let stem: String =
             path.file_stem().unwrap_or_default().to_string_lossy().chars().take(48).collect();
         let name = format!("{stem}-{:016x}", xxh3_64(path.as_os_str().as_encoded_bytes()));
-        Ok(home
-            .ok_or("there is no home folder to keep the journal in: set `state_dir`")?
-            .join("cacheway")
-            .join(name))
+        let home = home.ok_or("there is no home folder to keep the journal in: set `state_dir`")?;
+        Ok(home.join("cacheway").join(name))
     }
 }
 

@@ -1,4 +1,12 @@
 //! Letting clients go, once no more are accepted.
+//!
+//! | State | Sessions | Ends when |
+//! |---|---|---|
+//! | Waiting for first requests | Serve as usual | The newest client has had [`FIRST_REQUEST`] |
+//! | Draining | Each closes once it has its replies | No client is left, and no request is on its way to a server |
+//! | Closing the journal | Those that are left end with the process | The journal has made its last write |
+//!
+//! `drain_timeout` or SIGINT cuts the first two short.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -15,17 +23,16 @@ const FIRST_REQUEST: Duration = Duration::from_secs(1);
 /// Completes when every client has its replies and has been closed.
 pub async fn run(shared: &Shared) {
     until(|| !has_new_clients(shared)).await;
-    shared.workers.iter().for_each(|worker| drop(worker.inbox.send(Message::Drain)));
+    for worker in &shared.workers {
+        let _ = worker.inbox.send(Message::Drain);
+    }
     until(|| is_drained(shared)).await;
 }
 
 fn has_new_clients(shared: &Shared) -> bool {
     shared.current.load().listeners.iter().any(|listener| {
-        listener
-            .registry
-            .clients()
-            .last()
-            .is_some_and(|newest| clock::now() - newest.since < FIRST_REQUEST)
+        let clients = listener.registry.clients();
+        clients.last().is_some_and(|newest| clock::now() - newest.since < FIRST_REQUEST)
     })
 }
 

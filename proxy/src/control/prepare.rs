@@ -19,6 +19,13 @@ pub struct Surroundings {
     certificates: u64,
 }
 
+/// Which `discover` pools' members are looked up.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Lookups {
+    All,
+    OnlyNew,
+}
+
 pub struct Prepared {
     pub loaded: Loaded,
     tls: Tls,
@@ -36,30 +43,33 @@ impl Prepared {
 
 impl Surroundings {
     /// Looks again. A lookup that fails or comes back empty keeps the last good list.
-    pub async fn renewed(&self, config: &Config, dialer: &Dialer, only_new: bool) -> Surroundings {
+    pub async fn renewed(
+        &self,
+        config: &Config,
+        dialer: &Dialer,
+        lookups: Lookups,
+    ) -> Surroundings {
         let look_up = async |discovery: &Discovery| {
             let known = self.members.get(discovery).cloned();
-            let found = match known.clone().filter(|_| only_new) {
-                Some(known) => Ok(known),
-                None => dialer.names.members(discovery).await,
+            let found = match &known {
+                Some(known) if lookups == Lookups::OnlyNew => Ok(known.clone()),
+                _ => dialer.names.members(discovery).await,
             };
-            let found = found.inspect_err(|cause| {
+            if let Err(cause) = &found {
                 tracing::warn!(
                     ?discovery,
                     cause,
                     "can't discover a pool's servers; the last good list stays"
-                )
-            });
+                );
+            }
             Some((discovery.clone(), found.ok().or(known)?))
         };
-        let members = join_all(config.pools.values().flat_map(|pool| &pool.discover).map(look_up))
-            .await
-            .into_iter()
-            .flatten()
-            .collect();
+        let discoveries = config.pools.values().flat_map(|pool| &pool.discover);
+        let members = join_all(discoveries.map(look_up)).await.into_iter().flatten().collect();
         let mut digest = Xxh3::new();
-        Tls::files(config)
-            .for_each(|file| digest.update(format!("{:?}", super::watch::stamp(file)).as_bytes()));
+        for file in Tls::files(config) {
+            digest.update(format!("{:?}", super::watch::stamp(file)).as_bytes());
+        }
         Surroundings { members, certificates: digest.digest() }
     }
 }
@@ -73,7 +83,9 @@ pub async fn prepare(
 ) -> Result<Prepared, String> {
     // A large file takes long enough to hold up new clients and probes.
     let load = async |members: Members| {
-        let (file, bytes, lasting) = (file.clone(), bytes.to_vec(), lasting.clone());
+        let file = file.clone();
+        let bytes = bytes.to_vec();
+        let lasting = lasting.clone();
         threads::run_blocking(move || file.load(&bytes, &lasting, &members))
             .await
             .map_err(|error| error.to_string())?
@@ -82,13 +94,8 @@ pub async fn prepare(
     // Lookups for a file that may yet be refused must leave the running config's name servers alone.
     let trial = Dialer::default();
     trial.names.configure(&loaded.config.dns);
-    let surroundings = known
-        .renewed(
-            &loaded.config,
-            if dialer.names.follows(&loaded.config.dns) { dialer } else { &trial },
-            true,
-        )
-        .await;
+    let dialer = if dialer.names.follows(&loaded.config.dns) { dialer } else { &trial };
+    let surroundings = known.renewed(&loaded.config, dialer, Lookups::OnlyNew).await;
     if surroundings.members.keys().any(|discovery| !known.members.contains_key(discovery)) {
         loaded = load(surroundings.members.clone()).await?;
     }

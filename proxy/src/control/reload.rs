@@ -1,4 +1,12 @@
 //! Putting a config into effect, at start and on reload. A config that fails changes nothing.
+//!
+//! | Step | Requests are served by | If it fails |
+//! |---|---|---|
+//! | Prepare: read, compile, look up members, load certificates | The old generation | Nothing has changed |
+//! | Bind the new listeners' sockets | The old generation | Those sockets are closed again |
+//! | Publish the new generation, and move the supervisors to it | Each worker's own, old or new | It can't |
+//! | Wait until every worker has followed | The same | It can't |
+//! | Accept clients, and follow streams and sources | The new; those in flight finish on the old | It can't |
 
 use std::io::Write;
 use std::sync::Arc;
@@ -11,7 +19,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::spawn_local;
 
 use super::ConfigFile;
-use super::prepare::{Surroundings, prepare};
+use super::prepare::{Lookups, Surroundings, prepare};
 use super::sockets::{Sockets, bind_one};
 use super::supervisors::Supervisors;
 use crate::journal::Journal;
@@ -40,11 +48,14 @@ impl Reloader {
         file: ConfigFile,
         reload_requests: mpsc::Sender<ReloadRequest>,
     ) -> Result<Reloader, String> {
-        let (lasting, bytes) = (Arc::new(Lasting::default()), file.read()?);
+        let bytes = file.read()?;
+        let lasting = Arc::new(Lasting::default());
         let dialer = Arc::new(Dialer::default());
         let prepared = prepare(&file, &bytes, &lasting, &dialer, &Surroundings::default()).await?;
         let (loaded, surroundings) = prepared.install(&dialer);
-        file.warnings(&loaded).iter().for_each(|warning| tracing::warn!("{warning}"));
+        for warning in file.warnings(&loaded) {
+            tracing::warn!("{warning}");
+        }
         let mut sockets = Sockets::default();
         sockets.bind(&file, &loaded.config).await?;
         let admin = match &loaded.config.admin {
@@ -61,11 +72,8 @@ impl Reloader {
                 .map_err(|error| format!("can't start the journal: {error}"))?,
         };
 
-        let count = loaded
-            .config
-            .workers
-            .0
-            .unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
+        let cores = || std::thread::available_parallelism().map_or(1, usize::from);
+        let count = loaded.config.workers.0.unwrap_or_else(cores);
         let (workers, inboxes): (Vec<_>, Vec<_>) = (0..count).map(|_| worker::channel()).unzip();
         let fixed = loaded.config.fixed_settings();
         let shared = Arc::new(Shared {
@@ -86,7 +94,9 @@ impl Reloader {
             worker::spawn(index, shared.clone(), inbox)
                 .map_err(|error| format!("can't start a worker: {error}"))?;
         }
-        admin.map(|socket| spawn_local(crate::admin::serve(socket, shared.clone())));
+        if let Some(socket) = admin {
+            spawn_local(crate::admin::serve(socket, shared.clone()));
+        }
         let mut supervisors = Supervisors::default();
         supervisors.follow(&shared.current.load());
         Ok(Reloader {
@@ -129,15 +139,16 @@ impl Reloader {
     pub async fn reload(&mut self) -> Result<Vec<String>, String> {
         let result = self.apply_file().await;
         let mut status = lock(&self.shared.reloads);
-        (status.last_at, status.error) = (Some(SystemTime::now()), result.as_ref().err().cloned());
+        status.last_at = Some(SystemTime::now());
+        status.error = result.as_ref().err().cloned();
         match &result {
             Ok(notes) => {
                 status.succeeded += 1;
-                notes.iter().for_each(|note| tracing::warn!("{note}"));
-                tracing::info!(
-                    generation = self.shared.current.load().number,
-                    "reloaded the config"
-                );
+                for note in notes {
+                    tracing::warn!("{note}");
+                }
+                let generation = self.shared.current.load().number;
+                tracing::info!(generation, "reloaded the config");
             }
             Err(error) => {
                 status.failed += 1;
@@ -166,12 +177,13 @@ impl Reloader {
 
     /// Completes when they differ from those in use. It may be dropped and called again.
     pub fn changed_surroundings(&self) -> impl Future<Output = Surroundings> + use<> {
-        let (shared, known) = (self.shared.clone(), self.surroundings.clone());
+        let shared = self.shared.clone();
+        let known = self.surroundings.clone();
         async move {
             loop {
                 tokio::time::sleep(shared.dialer.names.refresh_every()).await;
-                let found =
-                    known.renewed(&shared.current.load_full().config, &shared.dialer, false).await;
+                let generation = shared.current.load_full();
+                let found = known.renewed(&generation.config, &shared.dialer, Lookups::All).await;
                 if found != known {
                     return found;
                 }
@@ -185,23 +197,19 @@ impl Reloader {
         self.sockets.bind(&self.file, &prepared.loaded.config).await?;
 
         let (loaded, surroundings) = prepared.install(&shared.dialer);
-        (self.serving_bytes, self.surroundings) = (bytes, surroundings);
+        self.serving_bytes = bytes;
+        self.surroundings = surroundings;
         let needs_restart = loaded.config.needs_restart(&self.fixed);
         let mut notes = self.file.warnings(&loaded);
-        notes.extend(
-            needs_restart.iter().map(|name| {
-                format!("`{name}` has changed, which takes effect only after a restart")
-            }),
-        );
+        for name in &needs_restart {
+            notes.push(format!("`{name}` has changed, which takes effect only after a restart"));
+        }
         lock(&shared.reloads).needs_restart = needs_restart;
 
-        let generation = Generation::new(
-            loaded,
-            Some(&shared.current.load()),
-            &shared.journal,
-            &shared.dialer,
-            shared.workers.len(),
-        );
+        let old = shared.current.load_full();
+        let workers = shared.workers.len();
+        let generation =
+            Generation::new(loaded, Some(&old), &shared.journal, &shared.dialer, workers);
         shared.current.store(Arc::new(generation));
         self.supervisors.follow(&shared.current.load());
         let tell = |worker: &WorkerHandle| {

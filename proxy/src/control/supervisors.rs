@@ -1,4 +1,4 @@
-//! Keeping a supervisor running for each shard of the current config.
+//! Keeping a supervisor running for each backend of the current config.
 
 use indexmap::IndexMap;
 use tokio::task::spawn_local;
@@ -12,7 +12,7 @@ use crate::state::{EndpointState, Generation};
 pub struct Supervisors(IndexMap<BackendId, AbortOnDropHandle<()>>);
 
 impl Supervisors {
-    /// Gives each shard its first pool's settings and a supervisor, and ends those of shards that
+    /// Gives each backend its first pool's settings and a supervisor, and ends those of backends that
     /// are gone.
     pub fn follow(&mut self, generation: &Generation) {
         let mut old = std::mem::take(&mut self.0);

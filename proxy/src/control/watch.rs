@@ -37,15 +37,14 @@ impl FileWatch {
     pub async fn settled(&mut self) {
         loop {
             tokio::time::sleep(LOOK_EVERY).await;
-            let (stamp, is_being_written) =
-                (stamp(&self.path), self.writers.is_being_written(&self.path));
+            let stamp = stamp(&self.path);
+            let is_being_written = self.writers.is_being_written(&self.path);
+            let is_quiet = self.changed_at.is_some_and(|at| at.elapsed() >= QUIET_TIME);
             if stamp != self.stamp {
-                (self.stamp, self.changed_at) = (stamp, Some(Instant::now()));
-            } else if self
-                .changed_at
-                .take_if(|at| at.elapsed() >= QUIET_TIME && !is_being_written)
-                .is_some()
-            {
+                self.stamp = stamp;
+                self.changed_at = Some(Instant::now());
+            } else if is_quiet && !is_being_written {
+                self.changed_at = None;
                 return;
             }
         }
@@ -78,25 +77,20 @@ mod writers {
 
     impl Writers {
         pub fn is_being_written(&mut self, path: &Path) -> bool {
-            if let Some(file) = path
-                .canonicalize()
-                .ok()
-                .filter(|file| self.watch.as_ref().is_none_or(|(watched, _)| watched != file))
+            if let Ok(file) = path.canonicalize()
+                && self.watch.as_ref().is_none_or(|(watched, _)| *watched != file)
             {
-                *self = Writers {
-                    watch: watch_folder_of(&file).map(|inotify| (file, inotify)),
-                    is_open: false,
-                };
+                self.watch = watch_folder_of(&file).map(|inotify| (file, inotify));
+                self.is_open = false;
             }
-            let (Some((file, inotify)), mut buffer) = (&mut self.watch, [0; 4096]) else {
-                return false;
-            };
+            let Some((file, inotify)) = &mut self.watch else { return false };
+            let mut buffer = [0; 4096];
             for _ in 0..MAX_READS {
                 let Ok(events) = inotify.read_events(&mut buffer) else { break };
-                for event in events.filter(|event| {
-                    event.name == file.file_name() || event.mask == EventMask::Q_OVERFLOW
-                }) {
-                    self.is_open = event.mask == EventMask::MODIFY;
+                for event in events {
+                    if event.name == file.file_name() || event.mask == EventMask::Q_OVERFLOW {
+                        self.is_open = event.mask == EventMask::MODIFY;
+                    }
                 }
             }
             self.is_open
@@ -105,10 +99,8 @@ mod writers {
 
     fn watch_folder_of(file: &Path) -> Option<Inotify> {
         let inotify = Inotify::init().ok()?;
-        inotify
-            .watches()
-            .add(file.parent()?, WatchMask::MODIFY | WatchMask::CLOSE_WRITE | WatchMask::MOVED_TO)
-            .ok()?;
+        let events = WatchMask::MODIFY | WatchMask::CLOSE_WRITE | WatchMask::MOVED_TO;
+        inotify.watches().add(file.parent()?, events).ok()?;
         Some(inotify)
     }
 }

@@ -1,8 +1,20 @@
 //! One server's backlog: the keys that must be deleted there, or the flush that it is owed.
+//!
+//! | A key is | Its requests | It leaves when | And is then |
+//! |---|---|---|---|
+//! | Clean | Pass | A delete is not confirmed | Waiting |
+//! | Waiting | Reads miss, and writes wait | The replay takes it, which it does only if the key isn't held | Replaying |
+//! | | | The delete that was journaled is confirmed late | Clean |
+//! | Replaying | The same | The server confirms the delete | Settling |
+//! | Settling | The same | Its `Done` record is on disk | Clean |
+//!
+//! A new delete makes the key Waiting from any state, with a new sequence number, so that the answer
+//! to an earlier replay doesn't clear it. While a flush is owed, no request passes, and the flush
+//! takes the place of every delete but those of held keys.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Instant;
+use std::sync::{Arc, MutexGuard};
+use std::time::{Duration, Instant};
 
 use tokio::sync::futures::Notified;
 
@@ -60,14 +72,13 @@ impl Backlog {
 
     pub fn obstacle(&self, keys: &StoredKeys) -> Option<Obstacle> {
         self.read(|ledger| {
-            let of_key = |key| match ledger.pending.contains_key(key) {
-                true => Some(Obstacle::Pending),
-                false => ledger.holds.contains_key(key).then_some(Obstacle::Held),
-            };
-            ledger
-                .flush
-                .map(|_| Obstacle::NeedsFlush)
-                .or_else(|| keys.iter().filter_map(of_key).max())
+            if ledger.flush.is_some() {
+                Some(Obstacle::NeedsFlush)
+            } else if keys.iter().any(|key| ledger.pending.contains_key(key)) {
+                Some(Obstacle::Pending)
+            } else {
+                keys.iter().any(|key| ledger.holds.contains_key(key)).then_some(Obstacle::Held)
+            }
         })
     }
 
@@ -90,34 +101,33 @@ impl Backlog {
 
     /// Makes `keys` pending at once. Nobody may be told so until the commit is on disk.
     pub fn add(&self, keys: &StoredKeys) -> Commit {
-        self.insert(keys, |state| self.journal.commit(state))
+        self.journal.commit(&self.insert(keys))
     }
 
     /// Like [`Self::add`], but the keys may wait for the next commit or timer to reach the disk.
     pub fn add_lazily(&self, keys: &StoredKeys) {
-        self.insert(keys, |state| {
-            if state.unwritten.len() >= MAX_LAZY {
-                self.journal.commit(state);
-            }
-        });
+        let state = self.insert(keys);
+        if state.unwritten.len() >= MAX_LAZY {
+            self.journal.commit(&state);
+        }
     }
 
-    fn insert<T>(&self, keys: &StoredKeys, then: impl FnOnce(&State) -> T) -> T {
-        let (state, name) = (&mut *self.journal.state(), &*self.name);
-        for key in keys.iter() {
-            // No write reaches a server that awaits its flush, so the flush covers this key.
-            if state.ledger(name).flush.is_none() {
-                state.owe_delete(name, key);
+    fn insert(&self, keys: &StoredKeys) -> MutexGuard<'_, State> {
+        let mut state = self.journal.state();
+        // No write reaches a server that awaits its flush, so the flush covers these keys.
+        if state.ledger(&self.name).flush.is_none() {
+            for key in keys.iter() {
+                state.owe_delete(&self.name, key);
             }
         }
-        state.ledger(name).publish();
+        state.ledger(&self.name).publish();
         state.enforce_limit();
         self.announce();
-        then(state)
+        state
     }
 
     /// How long the oldest key has been pending. This looks at every key.
-    pub fn oldest(&self) -> Option<std::time::Duration> {
+    pub fn oldest(&self) -> Option<Duration> {
         self.read(|ledger| ledger.pending.values().map(|pending| pending.since).min())
             .map(|since| crate::clock::now() - since)
     }
@@ -131,22 +141,18 @@ impl Backlog {
         let mut state = self.journal.state();
         let Ledger { pending, holds, .. } = state.ledger(&self.name);
         let begin = |key: &StoredKey| {
-            let pending = pending.get_mut(key).filter(|_| !holds.contains_key(key))?;
+            let pending = pending.get_mut(key)?;
             pending.stage = Stage::Replaying;
             Some(Replaying { key: key.clone(), since: pending.since, sequence: pending.sequence })
         };
-        keys.iter().filter_map(begin).collect()
+        keys.iter().filter(|key| !holds.contains_key(*key)).filter_map(begin).collect()
     }
 
     /// Clears keys whose delete a server has confirmed, unless they have become pending again.
     pub async fn finish_replay(&self, confirmed: &[Replaying]) {
         self.for_current(confirmed, |state, key| {
             state.log(&self.name, Record::Done(key));
-            state
-                .ledger(&self.name)
-                .pending
-                .entry(key.clone())
-                .and_modify(|pending| pending.stage = Stage::Settling);
+            state.ledger(&self.name).pending[key].stage = Stage::Settling;
         });
         // New writes wait for the disk, or a crash would have the next replay remove them. A disk
         // that fails is reported by the writer, and can then cost a miss but never an old value.
@@ -166,12 +172,8 @@ impl Backlog {
     fn for_current(&self, entries: &[Replaying], change: impl Fn(&mut State, &StoredKey)) {
         let state = &mut *self.journal.state();
         for Replaying { key, sequence, .. } in entries {
-            if state
-                .ledger(&self.name)
-                .pending
-                .get(key)
-                .is_some_and(|pending| pending.sequence == *sequence)
-            {
+            let pending = state.ledger(&self.name).pending.get(key);
+            if pending.is_some_and(|pending| pending.sequence == *sequence) {
                 change(state, key);
             }
         }
@@ -179,26 +181,24 @@ impl Backlog {
     }
 
     pub fn owe_flush(&self) -> Commit {
-        let commit = self.change(|state, name| {
+        self.change(|state, name| {
             state.log(name, Record::FlushOwed);
             state.ledger(name).require_flush(Flush::Owed);
-        });
-        self.announce();
-        commit
+        })
     }
 
     /// Call once the server has been emptied.
     pub fn flushed(&self) -> Commit {
-        let commit = self.change(|state, name| {
+        self.change(|state, name| {
             if state.ledger(name).flush.take().is_some() {
                 // A late write can land after the flush, which has taken the place of its key's delete.
                 let held: Vec<_> = state.ledger(name).holds.keys().cloned().collect();
-                held.iter().for_each(|key| state.owe_delete(name, key));
+                for key in &held {
+                    state.owe_delete(name, key);
+                }
                 state.log(name, Record::Flushed);
             }
-        });
-        self.announce();
-        commit
+        })
     }
 
     pub(super) fn read<T>(&self, look: impl FnOnce(&Ledger) -> T) -> T {
@@ -209,6 +209,7 @@ impl Backlog {
         let mut state = self.journal.state();
         change(&mut state, &self.name);
         state.ledger(&self.name).publish();
+        self.announce();
         self.journal.commit(&state)
     }
 }

@@ -29,7 +29,7 @@ pub struct JournalFile {
 impl JournalFile {
     pub fn open(folder: &Path, state: &mut State) -> Result<JournalFile, OpenError> {
         let failed = |error| OpenError::Io(folder.into(), error);
-        let disk = disk::open(folder).map_err(|error| match error {
+        let disk = open_disk(folder).map_err(|error| match error {
             TryLockError::WouldBlock => OpenError::Taken(folder.into()),
             TryLockError::Error(error) => failed(error),
         })?;
@@ -81,4 +81,12 @@ impl JournalFile {
             tokio::time::sleep_until(done).await;
         }
     }
+}
+
+fn open_disk(folder: &Path) -> Result<Box<dyn Disk>, TryLockError> {
+    #[cfg(feature = "simulation")]
+    if let Some(machine) = crate::machine::current() {
+        return Ok(machine.disk());
+    }
+    disk::open(folder)
 }

@@ -151,7 +151,9 @@ mod tests {
 
     fn sample() -> Vec<u8> {
         let mut file = file_header();
-        RECORDS.into_iter().for_each(|record| append(&mut file, "10.0.0.1:11211", record));
+        for record in RECORDS {
+            append(&mut file, "10.0.0.1:11211", record);
+        }
         file
     }
 

@@ -1,11 +1,20 @@
 //! Holds: the keys that a write which got no answer may yet change.
+//!
+//! | A key is | Its requests | It leaves when | And is then |
+//! |---|---|---|---|
+//! | Free | Pass | A write times out, or loses its connection | Held |
+//! | Held | Reads pass, and writes and the replay wait | The write's connection answers | Free |
+//! | | | The window has passed | Due |
+//! | Due | The same | The write's connection answers, or the server does on a new one | Free |
+//!
+//! A key has one hold for each such write, and is free when all are over.
 
 use std::time::Instant;
 
 use cacheway_protocol::{Key, Protocol};
 
 use super::format::Record;
-use super::state::{Hold, Stage, State, unix_millis};
+use super::state::{Hold, Pending, Stage, State, unix_millis};
 use super::{Backlog, Commit, StoredKey, StoredKeys, key_of};
 
 /// A write that may still land, for as long as its connection may answer.
@@ -23,20 +32,16 @@ impl Backlog {
     pub fn hold(&self, keys: StoredKeys, until: Instant, is_durable: bool) -> LateWrite {
         let mut sequence = 0;
         self.change(|state, name| {
-            for key in keys.iter().filter(|_| is_durable) {
-                state.log(name, Record::Held(key, unix_millis(until)));
-            }
             state.holds_made += 1;
             sequence = state.holds_made;
             for key in keys.iter() {
-                state.ledger(name).holds.entry(key.clone()).or_default().push(Hold {
-                    sequence,
-                    until,
-                    is_durable,
-                });
+                if is_durable {
+                    state.log(name, Record::Held(key, unix_millis(until)));
+                }
+                let holds = state.ledger(name).holds.entry(key.clone()).or_default();
+                holds.push(Hold { sequence, until, is_durable });
             }
         });
-        self.announce();
         LateWrite { backlog: self.clone(), keys, sequence, journaled: None }
     }
 
@@ -48,24 +53,21 @@ impl Backlog {
     /// The held keys with a hold that was due by `moment`, and when the next one after it is due.
     pub fn holds_due(&self, moment: Instant) -> (Vec<StoredKey>, Option<Instant>) {
         self.read(|ledger| {
-            let due = ledger
-                .holds
-                .iter()
-                .filter(|(_, holds)| holds.iter().any(|hold| hold.until <= moment));
-            let later = ledger
-                .holds
-                .values()
-                .flatten()
-                .map(|hold| hold.until)
-                .filter(|&until| until > moment);
-            (due.map(|(key, _)| key.clone()).collect(), later.min())
+            let is_due = |hold: &Hold| hold.until <= moment;
+            let due = ledger.holds.iter().filter(|(_, holds)| holds.iter().any(is_due));
+            let later = ledger.holds.values().flatten().filter(|hold| !is_due(hold));
+            (due.map(|(key, _)| key.clone()).collect(), later.map(|hold| hold.until).min())
         })
     }
 
+    /// Announces nothing, since the replay is its only caller.
     pub fn release_due(&self, keys: &[StoredKey], moment: Instant) {
-        self.change(|state, name| {
-            keys.iter().for_each(|key| release(state, name, key, |hold| hold.until <= moment))
-        });
+        let mut state = self.journal.state();
+        for key in keys {
+            release(&mut state, &self.name, key, |hold| hold.until <= moment);
+        }
+        state.ledger(&self.name).publish();
+        self.journal.commit(&state);
     }
 }
 
@@ -73,21 +75,19 @@ impl LateWrite {
     /// The server has answered, so the write can't land any later. If it was a delete and
     /// `is_confirmed`, it needs no replay, which would remove what the client wrote after it.
     pub fn answered(self, is_confirmed: bool) {
-        let journaled_by =
-            self.journaled.as_ref().filter(|_| is_confirmed).map(|commit| commit.sequence);
+        let journaled_by = self.journaled.as_ref().map(|commit| commit.sequence);
+        let is_own = |pending: &Pending| {
+            Some(pending.sequence) == journaled_by && pending.stage == Stage::Waiting
+        };
         self.backlog.change(|state, name| {
             for key in self.keys.iter() {
                 release(state, name, key, |hold| hold.sequence == self.sequence);
-                let pending = state.ledger(name).pending.get(key);
-                if pending.is_some_and(|pending| {
-                    Some(pending.sequence) == journaled_by && pending.stage == Stage::Waiting
-                }) {
+                if is_confirmed && state.ledger(name).pending.get(key).is_some_and(is_own) {
                     state.log(name, Record::Done(key));
                     state.ledger(name).remove(key);
                 }
             }
         });
-        self.backlog.announce();
     }
 }
 

@@ -25,8 +25,6 @@ pub use keys::{StoredKey, StoredKeys, key_of, stored_key};
 pub use state::Flush;
 pub use writer::Progress;
 
-pub use crate::clock::unix_time;
-
 use crate::sync::lock;
 use crate::threads;
 use file::JournalFile;

@@ -14,6 +14,9 @@ use crate::clock::{self, unix_time};
 /// What a pending key is taken to cost besides its own bytes.
 const KEY_OVERHEAD: usize = 100;
 
+/// A clock that was set back must not hold a key for ever.
+const MAX_LOADED_HOLD: Duration = Duration::from_secs(3600);
+
 /// Records pile up this far only behind a disk that hangs.
 pub const MAX_UNWRITTEN: usize = 64 << 20;
 
@@ -86,11 +89,8 @@ impl Ledger {
     pub fn insert(&mut self, key: &[u8], sequence: u64) {
         let waiting = self.pending.get(key).filter(|pending| pending.stage == Stage::Waiting);
         let since = waiting.map_or_else(clock::now, |pending| pending.since);
-        if self
-            .pending
-            .insert(key.into(), Pending { sequence, since, stage: Stage::Waiting })
-            .is_none()
-        {
+        let pending = Pending { sequence, since, stage: Stage::Waiting };
+        if self.pending.insert(key.into(), pending).is_none() {
             self.bytes += key.len() + KEY_OVERHEAD;
         }
     }
@@ -103,7 +103,8 @@ impl Ledger {
 
     /// A flush makes every pending delete needless.
     pub fn require_flush(&mut self, reason: Flush) {
-        (self.pending, self.bytes) = (IndexMap::new(), 0);
+        self.pending = IndexMap::new();
+        self.bytes = 0;
         self.flush = self.flush.max(Some(reason));
     }
 
@@ -139,7 +140,8 @@ impl State {
     /// Queues a record for the disk, and returns its sequence number.
     pub fn log(&mut self, name: &str, record: Record) -> u64 {
         if self.unwritten.len() >= MAX_UNWRITTEN {
-            (self.unwritten, self.has_gap) = (Vec::new(), true);
+            self.unwritten = Vec::new();
+            self.has_gap = true;
         }
         format::append(&mut self.unwritten, name, record);
         self.sequence += 1;
@@ -168,14 +170,8 @@ impl State {
     /// Brings the state within its limit, at the cost of the largest backlogs.
     pub fn enforce_limit(&mut self) {
         while self.bytes() > self.max_bytes {
-            let Some(name) = self
-                .ledgers
-                .iter()
-                .max_by_key(|(_, ledger)| ledger.bytes)
-                .map(|(name, _)| name.clone())
-            else {
-                return;
-            };
+            let largest = self.ledgers.iter().max_by_key(|(_, ledger)| ledger.bytes);
+            let Some(name) = largest.map(|(name, _)| name.clone()) else { return };
             tracing::error!(
                 server = name,
                 "the backlog outgrew journal.max_size; the server stays out until it is flushed"
@@ -195,14 +191,10 @@ impl State {
             Record::Pending(key) => ledger.insert(key, 0),
             Record::Done(key) => ledger.remove(key),
             Record::Held(key, until) => {
-                // A clock that was set back must not hold a key for ever.
-                let left = Duration::from_millis(until)
-                    .saturating_sub(unix_time())
-                    .min(Duration::from_secs(3600));
-                ledger.holds.insert(
-                    key.into(),
-                    vec![Hold { sequence: 0, until: clock::now() + left, is_durable: true }],
-                );
+                let left = Duration::from_millis(until).saturating_sub(unix_time());
+                let until = clock::now() + left.min(MAX_LOADED_HOLD);
+                let hold = Hold { sequence: 0, until, is_durable: true };
+                ledger.holds.insert(key.into(), vec![hold]);
             }
             Record::Released(key) => drop(ledger.holds.swap_remove(key)),
             Record::Overflowed => ledger.require_flush(Flush::Overflowed),
@@ -216,19 +208,23 @@ impl State {
     pub fn snapshot(&self) -> Vec<u8> {
         let mut file = format::file_header();
         for (name, ledger) in &self.ledgers {
-            let flush = ledger.flush.map(|flush| {
-                if flush == Flush::Owed { Record::FlushOwed } else { Record::Overflowed }
-            });
-            let pending =
-                ledger.pending.iter().filter(|(_, pending)| pending.stage != Stage::Settling);
-            let held = ledger.holds.iter().filter_map(|(key, holds)| {
-                let until =
-                    holds.iter().filter(|hold| hold.is_durable).map(|hold| hold.until).max()?;
-                Some(Record::Held(key, unix_millis(until)))
-            });
-            let records =
-                flush.into_iter().chain(pending.map(|(key, _)| Record::Pending(key))).chain(held);
-            records.for_each(|record| format::append(&mut file, name, record));
+            let mut append = |record| format::append(&mut file, name, record);
+            match ledger.flush {
+                Some(Flush::Owed) => append(Record::FlushOwed),
+                Some(Flush::Overflowed) => append(Record::Overflowed),
+                None => {}
+            }
+            for (key, pending) in &ledger.pending {
+                if pending.stage != Stage::Settling {
+                    append(Record::Pending(key));
+                }
+            }
+            for (key, holds) in &ledger.holds {
+                let durable = holds.iter().filter(|hold| hold.is_durable);
+                if let Some(until) = durable.map(|hold| hold.until).max() {
+                    append(Record::Held(key, unix_millis(until)));
+                }
+            }
         }
         file
     }

@@ -11,6 +11,10 @@ fn keys(name: &str) -> StoredKeys {
     StoredKeys::of(&Key::new(Protocol::Redis, 0, name.as_bytes()).invalidation())
 }
 
+fn in_a_minute() -> Instant {
+    Instant::now() + Duration::from_secs(60)
+}
+
 fn open(folder: &Path) -> (Arc<Journal>, Backlog) {
     let journal = Journal::open(folder, 1 << 30).unwrap();
     (journal.clone(), journal.backlog(SERVER))
@@ -26,8 +30,8 @@ async fn pending_and_held_keys_outlast_a_restart_and_replayed_ones_do_not() {
     let (journal, backlog) = open(folder.path());
     backlog.add(&keys("replayed"));
     replay(&backlog).await;
-    backlog.hold(keys("held"), Instant::now() + Duration::from_secs(60), true);
-    backlog.hold(keys("answered"), Instant::now() + Duration::from_secs(60), true).answered(false);
+    backlog.hold(keys("held"), in_a_minute(), true);
+    backlog.hold(keys("answered"), in_a_minute(), true).answered(false);
     backlog.add(&keys("pending")).on_disk().await.unwrap();
     journal.close().await;
 
@@ -64,7 +68,7 @@ async fn a_key_deleted_again_during_its_replay_stays_pending() {
 async fn a_held_key_is_replayed_only_after_its_late_write() {
     let folder = tempfile::tempdir().unwrap();
     let (_, backlog) = open(folder.path());
-    let late = backlog.hold(keys("k"), Instant::now() + Duration::from_secs(60), true);
+    let late = backlog.hold(keys("k"), in_a_minute(), true);
     backlog.add(&keys("k"));
     assert!(backlog.begin_replay(&backlog.pending_keys()).is_empty());
     late.answered(true);
@@ -77,7 +81,9 @@ async fn the_file_stays_small_however_many_keys_have_passed() {
     let (journal, backlog) = open(folder.path());
     journal.backlog("other").add(&keys("kept"));
     for round in 0..30 {
-        (0..1000).for_each(|index| drop(backlog.add(&keys(&format!("{round}:{index:0200}")))));
+        for index in 0..1000 {
+            backlog.add(&keys(&format!("{round}:{index:0200}")));
+        }
         replay(&backlog).await;
         assert!(journal.progress().file_size < COMPACTION_SLACK + (1 << 20));
     }
@@ -92,8 +98,11 @@ async fn overflow_costs_the_largest_backlog_and_outlasts_a_restart() {
     let folder = tempfile::tempdir().unwrap();
     let (journal, backlog) = open(folder.path());
     journal.reconfigure(1000);
-    (0..8).for_each(|index| drop(backlog.add(&keys(&index.to_string()))));
-    (0..2).for_each(|index| drop(journal.backlog("small").add(&keys(&index.to_string()))));
+    for (backlog, count) in [(backlog, 8), (journal.backlog("small"), 2)] {
+        for index in 0..count {
+            backlog.add(&keys(&index.to_string()));
+        }
+    }
     journal.close().await;
 
     let (journal, backlog) = open(folder.path());
@@ -116,7 +125,7 @@ async fn a_journal_has_one_owner_at_a_time() {
 async fn a_flush_does_not_cover_a_write_that_may_land_after_it() {
     let folder = tempfile::tempdir().unwrap();
     let (journal, backlog) = open(folder.path());
-    let hold = |name| backlog.hold(keys(name), Instant::now() + Duration::from_secs(60), true);
+    let hold = |name| backlog.hold(keys(name), in_a_minute(), true);
     let [before, during, _after] = ["before", "during", "after"].map(hold);
     before.answered(false);
     backlog.owe_flush();
@@ -135,7 +144,9 @@ async fn records_do_not_pile_up_until_a_timer() {
     let (journal, backlog) = open(folder.path());
     // After this the writer is asleep.
     backlog.add(&keys("first")).on_disk().await.unwrap();
-    (0..2000).for_each(|_| backlog.add_lazily(&keys(&"k".repeat(1000))));
+    for _ in 0..2000 {
+        backlog.add_lazily(&keys(&"k".repeat(1000)));
+    }
     let written = journal.wait_for(|progress| progress.file_size > 1 << 20);
     assert!(tokio::time::timeout(Duration::from_secs(30), written).await.is_ok());
 }

@@ -8,7 +8,7 @@ use cacheway_routing::store::{Locked, Store};
 
 use super::Memory;
 use crate::clock;
-use crate::journal::unix_time;
+use crate::clock::unix_time;
 
 /// The expiry time of an item that has none.
 pub(super) const NEVER: i64 = i64::MAX;

@@ -34,26 +34,18 @@ impl Dialer {
             Address::Memory(_) => return Err(io::ErrorKind::Unsupported.into()),
         };
         let Some(settings) = &pool.tls else { return Ok(stream) };
-        let connector = self
-            .tls
-            .load()
-            .connectors
-            .get(settings)
-            .cloned()
-            .ok_or_else(|| io::Error::other("its TLS settings have been replaced"))?;
-        let name = ServerName::try_from(
-            settings.server_name.as_deref().unwrap_or(host).trim_end_matches('.').to_owned(),
-        )
-        .map_err(io::Error::other)?;
+        let connector = self.tls.load().connectors.get(settings).cloned();
+        let connector =
+            connector.ok_or_else(|| io::Error::other("its TLS settings have been replaced"))?;
+        let name = settings.server_name.as_deref().unwrap_or(host).trim_end_matches('.');
+        let name = ServerName::try_from(name.to_owned()).map_err(io::Error::other)?;
         Ok(Stream::Tls(Box::new(connector.connect(name, stream).await?.into())))
     }
 
     async fn connect_by_name(&self, host: &str, port: u16) -> io::Result<TcpStream> {
         let connect = async |addresses: Vec<IpAddr>| {
-            TcpStream::connect(
-                &addresses.into_iter().map(|ip| (ip, port).into()).collect::<Vec<_>>()[..],
-            )
-            .await
+            let addresses: Vec<_> = addresses.into_iter().map(|ip| (ip, port).into()).collect();
+            TcpStream::connect(&addresses[..]).await
         };
         let known = self.names.last_answer(host);
         let earlier_error = match &known {

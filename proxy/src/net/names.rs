@@ -82,11 +82,9 @@ impl Names {
             Discovery::Dns(Address::Tcp { host, port }) => {
                 // A server with an address of each family would count as two.
                 let addresses = self.refresh(host).await?;
-                addresses
-                    .iter()
-                    .filter(|ip| ip.is_ipv4() == addresses[0].is_ipv4())
-                    .map(|ip| (ip.to_string(), *port))
-                    .collect()
+                let of_one_family =
+                    addresses.iter().filter(|ip| ip.is_ipv4() == addresses[0].is_ipv4());
+                of_one_family.map(|ip| (ip.to_string(), *port)).collect()
             }
             Discovery::Dns(_) => Vec::new(),
             Discovery::Srv(name) => {
@@ -96,12 +94,8 @@ impl Names {
                     }
                     _ => None,
                 };
-                bounded(self.resolver()?.srv_lookup(name.as_str()))
-                    .await?
-                    .answers()
-                    .iter()
-                    .filter_map(|record| member(&record.data))
-                    .collect()
+                let lookup = bounded(self.resolver()?.srv_lookup(name.as_str())).await?;
+                lookup.answers().iter().filter_map(|record| member(&record.data)).collect()
             }
         };
         members.sort();
@@ -119,21 +113,17 @@ impl Names {
             return Ok(resolver.clone());
         }
         let name_server = |address: &Address| {
-            let (mut server, Address::Tcp { port, .. }) =
-                (NameServerConfig::udp_and_tcp(address.ip()?), address)
-            else {
-                return None;
-            };
-            server.connections.iter_mut().for_each(|connection| connection.port = *port);
+            let Address::Tcp { port, .. } = address else { return None };
+            let mut server = NameServerConfig::udp_and_tcp(address.ip()?);
+            for connection in &mut server.connections {
+                connection.port = *port;
+            }
             Some(server)
         };
         let listed = || {
-            Resolver::builder_with_config(
-                ResolverConfig::from_name_servers(
-                    settings.servers.iter().filter_map(name_server).collect(),
-                ),
-                TokioRuntimeProvider::default(),
-            )
+            let servers = settings.servers.iter().filter_map(name_server).collect();
+            let config = ResolverConfig::from_name_servers(servers);
+            Resolver::builder_with_config(config, TokioRuntimeProvider::default())
         };
         // Without a system configuration, the hosts file still works.
         let mut builder = if settings.servers.is_empty() {
@@ -142,7 +132,8 @@ impl Names {
             listed()
         };
         let options = builder.options_mut();
-        (options.ip_strategy, options.cache_size) = (LookupIpStrategy::Ipv4thenIpv6, 0);
+        options.ip_strategy = LookupIpStrategy::Ipv4thenIpv6;
+        options.cache_size = 0;
         Ok(resolver.insert(builder.build().map_err(|error| error.to_string())?).clone())
     }
 }

@@ -49,12 +49,10 @@ impl Socket {
             Address::Memory(_) => Err(io::ErrorKind::Unsupported.into()),
             Address::Tcp { host, port } => match address.ip() {
                 Some(ip) => bind_tcp((ip, *port).into()),
-                None => bind_tcp(
-                    tokio::net::lookup_host((host.as_str(), *port))
-                        .await?
-                        .next()
-                        .ok_or(io::ErrorKind::NotFound)?,
-                ),
+                None => {
+                    let mut found = tokio::net::lookup_host((host.as_str(), *port)).await?;
+                    bind_tcp(found.next().ok_or(io::ErrorKind::NotFound)?)
+                }
             },
         }
     }

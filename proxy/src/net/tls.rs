@@ -1,6 +1,8 @@
 //! Turning the config's certificate files into rustls's settings.
 
 use std::collections::HashMap;
+use std::fs::File;
+use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -23,24 +25,18 @@ impl Tls {
     /// An error names the setting and the file.
     pub fn load(config: &Config) -> Result<Tls, String> {
         let mut tls = Tls::default();
-        for (name, settings) in config
-            .listeners
-            .iter()
-            .filter_map(|(name, listener)| Some((name, listener.tls.as_ref()?)))
-        {
-            tls.acceptors.insert(
-                name.clone(),
-                acceptor(settings).map_err(|error| format!("listeners.{name}.tls: {error}"))?,
-            );
+        for (name, listener) in &config.listeners {
+            if let Some(settings) = &listener.tls {
+                let failed = |error| format!("listeners.{name}.tls: {error}");
+                tls.acceptors.insert(name.clone(), acceptor(settings).map_err(failed)?);
+            }
         }
-        for (name, settings) in
-            config.pools.iter().filter_map(|(name, pool)| Some((name, pool.tls.as_ref()?)))
-        {
-            if !tls.connectors.contains_key(settings) {
-                tls.connectors.insert(
-                    settings.clone(),
-                    connector(settings).map_err(|error| format!("pools.{name}.tls: {error}"))?,
-                );
+        for (name, pool) in &config.pools {
+            if let Some(settings) = &pool.tls
+                && !tls.connectors.contains_key(settings)
+            {
+                let failed = |error| format!("pools.{name}.tls: {error}");
+                tls.connectors.insert(settings.clone(), connector(settings).map_err(failed)?);
             }
         }
         Ok(tls)
@@ -130,9 +126,7 @@ fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>, String> {
 fn read(path: &Path) -> Result<Vec<u8>, String> {
     const MAX_BYTES: u64 = 16 << 20;
     let mut bytes = Vec::new();
-    let read = std::fs::File::open(path).and_then(|file| {
-        std::io::Read::read_to_end(&mut std::io::Read::take(file, MAX_BYTES), &mut bytes)
-    });
+    let read = File::open(path).and_then(|file| file.take(MAX_BYTES).read_to_end(&mut bytes));
     read.map(|_| bytes).map_err(|error| format!("can't read {}: {error}", path.display()))
 }
 

@@ -14,8 +14,8 @@ use crate::{clock, journal};
 pub struct WorkerHost {
     /// One for each of the tree's endpoints.
     pub members: Vec<Rc<PoolMember>>,
-    /// One for each of the tree's streams, and whether clients wait for the disk.
-    pub streams: Vec<(journal::Backlog, bool)>,
+    /// One for each of the tree's streams, with its timer. Without one, clients wait for the disk.
+    pub streams: Vec<(journal::Backlog, Option<Duration>)>,
 }
 
 impl Host for WorkerHost {
@@ -39,8 +39,9 @@ impl Host for WorkerHost {
         stream: StreamId,
         request: &Request,
     ) -> LocalBoxFuture<'static, Result<(), String>> {
-        let ((backlog, waits), keys) = (&self.streams[stream.0], journal::StoredKeys::of(request));
-        if *waits {
+        let (backlog, sync_every) = &self.streams[stream.0];
+        let keys = journal::StoredKeys::of(request);
+        if sync_every.is_none() {
             return Box::pin(backlog.add(&keys).on_disk());
         }
         backlog.add_lazily(&keys);

@@ -7,9 +7,10 @@ use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use cacheway_routing::tree::{Marker, Router, ServerId};
+use cacheway_routing::tree::{Endpoint, Marker, Router, ServerId};
 use indexmap::IndexMap;
 use tokio::sync::mpsc;
+use tokio::task::spawn_local;
 
 use self::host::WorkerHost;
 use crate::backend::worker::{BackendClients, Batcher, PoolMember};
@@ -41,12 +42,12 @@ pub fn spawn(
             listeners: IndexMap::new(),
             current: None,
         };
-        tokio::task::spawn_local(worker.flush_timer.clone().run());
-        tokio::task::spawn_local(worker.batcher.clone().run());
+        spawn_local(worker.flush_timer.clone().run());
+        spawn_local(worker.batcher.clone().run());
         if index == 0 {
-            tokio::task::spawn_local(crate::allocator::keep_returning_memory());
+            spawn_local(crate::allocator::keep_returning_memory());
             let shared = worker.shared.clone();
-            tokio::task::spawn_local(async move {
+            spawn_local(async move {
                 shared.hot_keys.keep_cooling(|| shared.current.load().config.hot_keys).await
             });
         }
@@ -85,7 +86,11 @@ impl Worker {
                     invalidate::start(job, router, &generation.config);
                 }
             }
-            Message::Drain => self.listeners.values().for_each(|local| local.close()),
+            Message::Drain => {
+                for local in self.listeners.values() {
+                    local.close();
+                }
+            }
         }
     }
 
@@ -94,7 +99,7 @@ impl Worker {
         let generation = self.shared.current.load_full();
         self.marker.follow_config();
         self.batcher.set_delay(generation.config.batch_delay.0);
-        let member = |(endpoint, state): (&cacheway_routing::tree::Endpoint, &EndpointState)| {
+        let member = |(endpoint, state): (&Endpoint, &EndpointState)| {
             PoolMember::new(
                 self.backend_clients.to(&state.backend),
                 endpoint.pool.clone(),
@@ -103,19 +108,10 @@ impl Worker {
             )
         };
         let host = Rc::new(WorkerHost {
-            members: generation
-                .tree
-                .endpoints()
-                .iter()
-                .zip(&generation.endpoints)
-                .map(member)
-                .collect(),
+            members: generation.endpoints().map(member).collect(),
             streams: generation
-                .tree
                 .streams()
-                .iter()
-                .zip(&generation.streams)
-                .map(|(stream, state)| (state.backlog.clone(), stream.sync_every.is_none()))
+                .map(|(stream, state)| (state.backlog.clone(), stream.sync_every))
                 .collect(),
         });
         let tallies =
@@ -129,17 +125,14 @@ impl Worker {
         for listener in &generation.listeners {
             let mut real = listener.serving.clone();
             real.retain(|&server| generation.tree.endpoint(server).pool.memory.is_none());
+            let hot_keys = self.shared.hot_keys.clone();
             let settings = ListenerSettings {
                 listener: listener.clone(),
                 limits: listener.config.request_limits(),
                 router: router.clone(),
                 root: listener.root,
                 max_buffered: generation.config.max_buffered.0,
-                sampler: Sampler::new(
-                    self.shared.hot_keys.clone(),
-                    generation.config.hot_keys,
-                    &listener.name,
-                ),
+                sampler: Sampler::new(hot_keys, generation.config.hot_keys, &listener.name),
                 counters: listener.counters[self.index].clone(),
                 serving: members(&listener.serving),
                 real: members(if real.is_empty() { &listener.serving } else { &real }),
@@ -161,7 +154,9 @@ impl Worker {
             };
             self.listeners.insert(registry, local);
         }
-        old.into_values().for_each(|local| local.close());
+        for local in old.into_values() {
+            local.close();
+        }
         self.current = Some((router, generation.clone()));
         self.backend_clients.forget_unused();
     }

@@ -4,7 +4,7 @@ use cacheway_protocol::resp::{Value, is};
 
 use crate::client::listener::WorkerListener;
 use crate::clock;
-use crate::journal::unix_time;
+use crate::clock::unix_time;
 use crate::state::ListenerFigures;
 
 /// Clients parse this to decide which commands they may use, so it is the command table's version.
