@@ -1,0 +1,132 @@
+//! The limits of the promise that the manual documents. Nothing else excuses an old read.
+//!
+//! `docs/simulation.md` lists each, with the page that documents it. A fault of the product gets a
+//! fix, and never a row here.
+
+use std::time::Duration;
+
+use crate::history::{Exit, History, Id, Operation};
+use crate::scenario::Scenario;
+
+/// A change that worked, and that a read or a stream's target has missed.
+pub struct Case<'a> {
+    pub scenario: &'a Scenario,
+    pub history: &'a History,
+    /// The operations on its key, and the flushes.
+    pub on_key: &'a [Id],
+    /// `None` for a stream's target.
+    pub read: Option<&'a Operation>,
+    /// The oldest write in the value that was read.
+    pub source: Option<&'a Operation>,
+    pub missed: &'a Operation,
+}
+
+type Excuse = fn(&Case) -> bool;
+
+pub const EXCUSES: &[(&str, Excuse)] = &[
+    ("a local tier in a fleet", local_tier_in_fleet),
+    ("several proxies", several_proxies),
+    ("key locks in a fleet", key_locks_in_fleet),
+    ("background writes", background_writes),
+    ("a flush during a copy", flush_during_copy),
+    ("noreply at a crash", noreply_at_crash),
+    ("a stream's timer at a crash", stream_timer_at_crash),
+];
+
+impl Case<'_> {
+    pub fn excuse(&self) -> Option<&'static str> {
+        EXCUSES.iter().find(|(_, applies)| applies(self)).map(|(name, _)| *name)
+    }
+
+    /// Whether a proxy other than the change's has read the value, written it, or may have copied it.
+    fn involves_another_proxy(&self) -> bool {
+        let is_other = |operation: &Operation| operation.proxy != self.missed.proxy;
+        let may_be_copied = self.scenario.facts.copies_values || self.source.is_none();
+        self.read.is_some_and(|read| {
+            let has_passed = |other: &Operation| {
+                is_other(other)
+                    && other.started <= read.ended()
+                    && (other.changes_value() || may_be_copied)
+            };
+            is_other(read)
+                || self
+                    .around(self.source.unwrap_or(self.missed).started, Duration::MAX)
+                    .any(has_passed)
+        })
+    }
+
+    /// The other operations on the key that were under way at some time from `start` to `end`.
+    fn around(&self, start: Duration, end: Duration) -> impl Iterator<Item = &Operation> {
+        self.on_key
+            .iter()
+            .map(|&id| &self.history.operations[id])
+            .take_while(move |other| other.started <= end)
+            .filter(move |other| other.ended() >= start && other.key.is_some())
+            .filter(|other| !std::ptr::eq(*other, self.missed))
+    }
+
+    /// Those whose copy may have been on its way while the change was.
+    fn copiers(&self) -> impl Iterator<Item = &Operation> {
+        self.around(self.missed.started.saturating_sub(self.afterwork()), self.missed.ended())
+    }
+
+    /// How long a route may go on working after its answer: a few timeouts, for each of a few steps.
+    fn afterwork(&self) -> Duration {
+        self.scenario.timing.timeout * 10
+    }
+
+    /// The ends of the change's proxy since the change began.
+    fn exits(&self) -> impl Iterator<Item = &Exit> {
+        let is_later =
+            |exit: &&Exit| exit.proxy == self.missed.proxy && exit.at >= self.missed.started;
+        self.history.exits.iter().filter(is_later)
+    }
+}
+
+/// `local_cache`, `coalesce` and `hot_copies` don't hear of another proxy's write.
+fn local_tier_in_fleet(case: &Case) -> bool {
+    case.scenario.facts.has_local_tier && case.involves_another_proxy()
+}
+
+/// A journal and its holds bind only their own proxy. They are empty until something fails.
+fn several_proxies(case: &Case) -> bool {
+    let has_failed =
+        |read: &Operation| case.history.first_fault.is_some_and(|at| at <= read.ended());
+    case.read.is_some_and(has_failed) && case.involves_another_proxy()
+}
+
+/// Another proxy's write or copy can cross the change, since it doesn't see the key's lock.
+fn key_locks_in_fleet(case: &Case) -> bool {
+    case.read.is_some()
+        && case.scenario.facts.copies_values
+        && case.copiers().any(|other| other.proxy != case.missed.proxy)
+}
+
+/// The slower copies are old until they have the write, and stay so if the proxy ends first.
+fn background_writes(case: &Case) -> bool {
+    let facts = &case.scenario.facts;
+    let Some(read) = case.read else { return false };
+    let done = case.missed.ended().saturating_add(case.afterwork());
+    // What another route reads in that time, it may keep.
+    let may_be_kept =
+        || facts.keeps_background_reads && case.around(case.missed.started, done).next().is_some();
+    facts.writes_in_background
+        && !case.missed.is_flush()
+        && (read.started <= done || case.exits().any(|exit| exit.at <= done) || may_be_kept())
+}
+
+/// A route stores a value that it read just before the flush.
+fn flush_during_copy(case: &Case) -> bool {
+    case.missed.is_flush() && case.scenario.facts.copies_values && case.copiers().next().is_some()
+}
+
+/// The command's delete was not yet journaled, because the disk had refused it.
+fn noreply_at_crash(case: &Case) -> bool {
+    case.missed.is_assumed && case.exits().next().is_some_and(|exit| exit.was_disk_failing)
+}
+
+/// With `sync` on a timer, a crash loses the deletes since the last sync.
+fn stream_timer_at_crash(case: &Case) -> bool {
+    let syncs_on_timer = case.scenario.facts.remote.is_some_and(|remote| remote.syncs_on_timer);
+    case.read.is_none() && syncs_on_timer && case.exits().next().is_some()
+}

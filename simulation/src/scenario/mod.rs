@@ -1,0 +1,188 @@
+//! What a seed stands for: the proxies, their config, the keys and the pace of the clients.
+
+mod routes;
+
+use std::fmt;
+use std::time::Duration;
+
+use fastrand::Rng;
+
+pub use self::routes::Facts;
+#[cfg(test)]
+pub use self::routes::Remote;
+
+use crate::counts::Counts;
+use crate::random::{milliseconds, one_in, one_of};
+
+/// Each Memcached server has one of these.
+pub const ITEM_SIZE_LIMITS: [usize; 2] = [1024, 2048];
+
+/// Some Memcached servers take a value of this size, and others refuse it.
+pub const LARGE: usize = 1400;
+
+/// No Memcached server takes a value of this size, and some listeners don't.
+pub const HUGE: usize = 3000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Protocol {
+    Memcached,
+    Redis,
+}
+
+/// The settings of every pool, which also bound how late the network delivers a write.
+#[derive(Clone, Copy, Debug)]
+pub struct Timing {
+    pub timeout: Duration,
+    pub late_write_window: Duration,
+    pub lost_write_window: Duration,
+}
+
+pub struct Key {
+    pub name: String,
+    pub holds: Content,
+}
+
+/// What a key holds. Commands for one kind are never sent to a key of another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Content {
+    Text,
+    Counter,
+    List,
+    Hash,
+    Set,
+}
+
+pub struct Scenario {
+    pub protocol: Protocol,
+    pub proxies: usize,
+    pub workers: usize,
+    pub clients: usize,
+    pub keys: Vec<Key>,
+    /// Whether half of the commands go to one key.
+    pub has_hot_key: bool,
+    pub database: usize,
+    /// Clients stop when they have sent this many.
+    pub commands: u64,
+    /// The most commands that a client sends before it reads.
+    pub pipeline: usize,
+    /// The longest that a client waits between two pipelines.
+    pub pause: Duration,
+    /// The longest that a packet takes on a healthy network.
+    pub latency: Duration,
+    /// The longest time from one fault to the next. `None` in a run without faults.
+    pub fault_gap: Option<Duration>,
+    pub timing: Timing,
+    pub facts: Facts,
+    hot_from: u32,
+    journal_size: &'static str,
+    value_limit: usize,
+    shape: u64,
+}
+
+impl Scenario {
+    pub fn draw(random: &mut Rng) -> Scenario {
+        let protocol = one_of(random, &[Protocol::Memcached, Protocol::Redis]);
+        let timeout = milliseconds(one_of(random, &[20, 50]));
+        let timing = Timing {
+            timeout,
+            late_write_window: timeout * one_of(random, &[2, 5]),
+            lost_write_window: timeout / 2 * one_of(random, &[1, 1, 4]),
+        };
+        let shape = random.u64(..);
+        let proxies = if one_in(random, 7) { random.usize(2..=4) } else { 1 };
+        let (_, facts) = routes::draw(shape, 0, protocol, timing, proxies);
+        let is_calm = one_in(random, if proxies == 1 { 30 } else { 3 });
+        let fault_gap = milliseconds(one_of(random, &[40, 120, 120, 400]));
+        // A stream's queue that overflows waits for an operator.
+        let overflows = one_in(random, 10) && !facts.routes.contains(&"delete_stream");
+        let limits_values = protocol == Protocol::Memcached && one_in(random, 3);
+        Scenario {
+            protocol,
+            proxies,
+            workers: random.usize(1..=3),
+            clients: random.usize(2..=8).max(proxies),
+            keys: draw_keys(random, protocol),
+            has_hot_key: one_in(random, 3),
+            database: if protocol == Protocol::Redis { one_of(random, &[0, 0, 3]) } else { 0 },
+            commands: 4000,
+            pipeline: one_of(random, &[1, 4, 4, 12]),
+            pause: milliseconds(one_of(random, &[2, 6, 6, 30])),
+            latency: milliseconds(one_of(random, &[0, 1, 1, 3])),
+            fault_gap: if is_calm { None } else { Some(fault_gap) },
+            timing,
+            facts,
+            hot_from: one_of(random, &[10, 60, 200]),
+            journal_size: if overflows { "500B" } else { "512MiB" },
+            value_limit: if limits_values { HUGE } else { 1 << 20 },
+            shape,
+        }
+    }
+
+    /// Configs that differ only in `tuning` keep every key in the same places.
+    pub fn config(&self, tuning: u64) -> String {
+        let (tree, _) = routes::draw(self.shape, tuning, self.protocol, self.timing, self.proxies);
+        format!(
+            "workers: {}\n\
+             batch_delay: 0s\n\
+             state_dir: /state\n\
+             journal: {{max_size: {}}}\n\
+             hot_keys: {{promote: {}, demote: {}}}\n\
+             listeners:\n  \
+             app: {{protocol: {}, address: unix:/proxy, route: main, allow_flush: true, \
+             limits: {{value: {}B}}}}\n\
+             {tree}",
+            self.workers,
+            self.journal_size,
+            self.hot_from,
+            self.hot_from * 3 / 4,
+            self.protocol,
+            self.value_limit,
+        )
+    }
+
+    pub fn count(&self, counts: &mut Counts) {
+        for (name, ..) in routes::ROUTES {
+            counts.add("routes", *name, 0);
+        }
+        for name in &self.facts.routes {
+            counts.add("routes", *name, 1);
+        }
+        counts.add("seeds", "for Redis", u64::from(self.protocol == Protocol::Redis));
+        counts.add("seeds", "with several proxies", u64::from(self.proxies > 1));
+        counts.add("seeds", "with several workers", u64::from(self.workers > 1));
+        counts.add("seeds", "with nested routes", u64::from(self.facts.routes.len() > 1));
+        counts.add("seeds", "without faults", u64::from(self.fault_gap.is_none()));
+    }
+}
+
+/// No key's name is a part of another's.
+fn draw_keys(random: &mut Rng, protocol: Protocol) -> Vec<Key> {
+    use Content::{Counter, Hash, List, Set, Text};
+    let contents: &[Content] = match protocol {
+        Protocol::Memcached => &[Text, Text, Text, Counter],
+        Protocol::Redis => &[Text, Text, Text, Counter, List, Hash, Set],
+    };
+    let count = one_of(random, &[2, 5, 12, 30]);
+    let key = |index| Key {
+        name: format!(
+            "{}:{index:02}",
+            one_of(random, &["a", "a", "b", "b", "/west/wan/a", "/*/*/b"])
+        ),
+        holds: if index == 0 { Text } else { one_of(random, contents) },
+    };
+    (0..count).map(key).collect()
+}
+
+/// The simulated network knows servers by these names. No real socket is opened.
+pub fn server_address(server: usize) -> String {
+    format!("unix:/server{server}")
+}
+
+impl fmt::Display for Protocol {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(match self {
+            Protocol::Memcached => "memcached",
+            Protocol::Redis => "redis",
+        })
+    }
+}

@@ -1,0 +1,380 @@
+//! Drawing a route tree, as the YAML that an operator would write.
+//!
+//! Two generators decide it. `shape` decides where keys live, and gives the same numbers for every
+//! config of a run. `tuning` decides the options that a reload may change, and so must never decide
+//! whether `shape` is drawn from.
+
+use std::fmt::Write;
+
+use fastrand::Rng;
+
+use super::{Protocol, Timing, server_address};
+use crate::random::{one_in, one_of, weighted};
+
+type Draw = fn(&mut Tree, usize) -> String;
+
+/// Each route's name, its weight, and how it is drawn with children of at most a given depth.
+pub const ROUTES: &[(&str, u32, Draw)] = &[
+    ("failover", 12, Tree::failover),
+    ("gutter", 10, Tree::gutter),
+    ("replicate", 18, Tree::replicate),
+    ("warm_up", 9, Tree::warm_up),
+    ("hot_copies", 8, Tree::hot_copies),
+    ("local_cache", 6, Tree::local_cache),
+    ("coalesce", 5, Tree::coalesce),
+    ("lease", 6, Tree::lease),
+    ("delete_stream", 6, Tree::delete_stream),
+    ("routing_prefix", 4, Tree::routing_prefix),
+    ("shadow", 2, Tree::shadow),
+    ("prefix", 2, Tree::prefix),
+    ("split", 2, Tree::split),
+    ("hash", 2, Tree::hash),
+    ("ttl", 3, Tree::ttl),
+    ("rewrite", 3, Tree::rewrite),
+    ("by_command", 2, Tree::by_command),
+    ("rate_limit", 3, Tree::rate_limit),
+    ("reject", 2, Tree::reject),
+    ("discard", 2, Tree::discard),
+];
+
+/// Past this many servers, children are pools.
+const ENOUGH_SERVERS: usize = 6;
+
+/// What the checker must know of a tree, whatever its tuning.
+#[derive(Clone, Debug, Default)]
+pub struct Facts {
+    pub routes: Vec<&'static str>,
+    pub servers: usize,
+    /// Whether a route stores on one server what it has read from another.
+    pub copies_values: bool,
+    /// Whether a route serves replies or copies that only its own proxy's writes remove.
+    pub has_local_tier: bool,
+    /// Whether writes go on after their answer.
+    pub writes_in_background: bool,
+    /// Whether a route stores what it reads from a child that writes in the background.
+    pub keeps_background_reads: bool,
+    /// Whether a request can fail, or a write be dropped, while all is healthy.
+    pub may_refuse: bool,
+    /// Whether a read can miss a value that has just been stored.
+    pub may_miss: bool,
+    /// The target of a delete stream that every request passes.
+    pub remote: Option<Remote>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Remote {
+    pub server: usize,
+    pub deletes_only: bool,
+    pub syncs_on_timer: bool,
+}
+
+pub struct Tree {
+    shape: Rng,
+    tuning: Rng,
+    protocol: Protocol,
+    timing: Timing,
+    proxies: usize,
+    /// The depth of the whole tree, which only its root is drawn with.
+    depth: usize,
+    pools: Vec<String>,
+    named: Vec<String>,
+    background_routes: usize,
+    facts: Facts,
+}
+
+/// The `pools` and `routes` of a config whose root is the route `main`.
+pub fn draw(
+    shape: u64,
+    tuning: u64,
+    protocol: Protocol,
+    timing: Timing,
+    proxies: usize,
+) -> (String, Facts) {
+    let mut shape = Rng::with_seed(shape);
+    let depth = one_of(&mut shape, &[0, 1, 1, 1, 1, 2, 2, 2, 2, 2, 2, 3, 3, 3]);
+    let mut tree = Tree {
+        shape,
+        tuning: Rng::with_seed(tuning),
+        protocol,
+        timing,
+        proxies,
+        depth,
+        pools: Vec::new(),
+        named: Vec::new(),
+        background_routes: 0,
+        facts: Facts::default(),
+    };
+    let root = tree.route(depth);
+    let mut yaml = String::from("pools:\n");
+    for (index, pool) in tree.pools.iter().enumerate() {
+        let _ = writeln!(yaml, "  pool{index}: {pool}");
+    }
+    let _ = writeln!(yaml, "routes:\n  main: {root}");
+    for (index, route) in tree.named.iter().enumerate() {
+        let _ = writeln!(yaml, "  route{index}: {route}");
+    }
+    (yaml, tree.facts)
+}
+
+impl Tree {
+    fn route(&mut self, depth: usize) -> String {
+        let is_root = depth == self.depth;
+        if depth == 0 || self.facts.servers >= ENOUGH_SERVERS || (!is_root && self.shape.bool()) {
+            return self.pool();
+        }
+        let (name, _, draw) = weighted(&mut self.shape, ROUTES, |route| route.1);
+        self.facts.routes.push(name);
+        let background_before = self.background_routes;
+        let route = draw(self, depth - 1);
+        let own = usize::from(route.starts_with(&format!("{{{name}: {{background: true")));
+        let keeps_reads = ["replicate", "warm_up", "hot_copies", "local_cache"].contains(&name);
+        self.facts.keeps_background_reads |=
+            keeps_reads && self.background_routes > background_before;
+        self.background_routes += own;
+        route
+    }
+
+    fn named_route(&mut self, depth: usize) -> String {
+        let route = self.route(depth);
+        self.named.push(route);
+        format!("route{}", self.named.len() - 1)
+    }
+
+    fn children(&mut self, depth: usize) -> String {
+        let count = one_of(&mut self.shape, &[2, 2, 3]);
+        (0..count).map(|_| self.route(depth)).collect::<Vec<_>>().join(", ")
+    }
+
+    fn pool(&mut self) -> String {
+        // Each proxy would have a memory pool of its own.
+        if self.proxies == 1 && one_in(&mut self.shape, 20) {
+            return self.add_pool("memory: 1MiB".into());
+        }
+        let count = one_of(&mut self.shape, &[1, 1, 1, 2]);
+        self.pool_of(count)
+    }
+
+    /// No two pools share a server.
+    fn pool_of(&mut self, count: usize) -> String {
+        let first = self.facts.servers;
+        self.facts.servers += count;
+        let servers: Vec<_> = (first..first + count).map(server_address).collect();
+        let Timing { timeout, late_write_window, lost_write_window } = self.timing;
+        let settings = format!(
+            "servers: [{}], timeout: {timeout:?}, connect_timeout: {timeout:?}, \
+             late_write_window: {late_write_window:?}, lost_write_window: {lost_write_window:?}, \
+             read_errors: {}, flush_on_overflow: true, \
+             health: {{failures: {}, probe_every: {}, readmit_after: {}}}",
+            servers.join(", "),
+            self.tune(&["error", "error", "miss"]),
+            self.tune(&[1, 3, 3, 10]),
+            self.tune(&["20ms", "50ms", "100ms"]),
+            self.tune(&["0s", "0s", "0s", "30ms"]),
+        );
+        self.add_pool(settings)
+    }
+
+    fn add_pool(&mut self, settings: String) -> String {
+        self.pools.push(format!("{{protocol: {}, {settings}}}", self.protocol));
+        format!("pool{}", self.pools.len() - 1)
+    }
+
+    fn tune<T: Copy>(&mut self, choices: &[T]) -> T {
+        one_of(&mut self.tuning, choices)
+    }
+
+    fn background(&mut self) -> bool {
+        let background = one_in(&mut self.shape, 8);
+        self.facts.writes_in_background |= background;
+        self.facts.may_miss |= background;
+        background
+    }
+
+    fn failover(&mut self, depth: usize) -> String {
+        let to = self.children(depth);
+        let mut when =
+            self.tune(&["down, timeout, error", "down, timeout, error", "down"]).to_owned();
+        if self.shape.bool() {
+            when += ", miss";
+        }
+        let stateful = self.tuning.bool();
+        format!("{{failover: {{to: [{to}], when: [{when}], allow_stateful: {stateful}}}}}")
+    }
+
+    fn gutter(&mut self, depth: usize) -> String {
+        format!(
+            "{{gutter: {{primary: {}, spare: {}, ttl: {}, allow_stateful: {}}}}}",
+            self.route(depth),
+            self.route(depth),
+            self.tune(&["3s", "1h"]),
+            self.tune(&[false, false, true]),
+        )
+    }
+
+    fn replicate(&mut self, depth: usize) -> String {
+        self.facts.copies_values = true;
+        let places = if one_in(&mut self.shape, 3) {
+            let copies = one_of(&mut self.shape, &["2", "all"]);
+            format!("pool: {}, copies: {copies}", self.pool_of(3))
+        } else {
+            format!("to: [{}]", self.children(depth))
+        };
+        let background = self.background();
+        format!(
+            "{{replicate: {{background: {background}, {places}, ack: {}, read: {}, repair: {}, \
+             hedge_after: {}}}}}",
+            self.tune(&["one", "one", "quorum", "all"]),
+            self.tune(&["first", "spread", "fastest"]),
+            self.tuning.bool(),
+            self.tune(&["never", "never", "2ms", "p95"]),
+        )
+    }
+
+    fn warm_up(&mut self, depth: usize) -> String {
+        self.facts.copies_values = true;
+        format!(
+            "{{warm_up: {{cold: {}, warm: {}{}}}}}",
+            self.route(depth),
+            self.route(depth),
+            self.tune(&["", ", ttl: 3s"]),
+        )
+    }
+
+    fn hot_copies(&mut self, depth: usize) -> String {
+        self.facts.copies_values = true;
+        self.facts.has_local_tier = true;
+        let servers = self.shape.usize(1..=2);
+        let ttl = one_of(&mut self.shape, &["1s", "1s", "1h"]);
+        let route = self.route(depth);
+        format!("{{hot_copies: {{route: {route}, pool: {}, ttl: {ttl}}}}}", self.pool_of(servers))
+    }
+
+    /// A reload can add or remove it.
+    fn local_cache(&mut self, depth: usize) -> String {
+        self.facts.has_local_tier = true;
+        let route = self.route(depth);
+        if one_in(&mut self.tuning, 4) {
+            return route;
+        }
+        format!(
+            "{{local_cache: {{route: {route}, size: 64KiB, ttl: {}, keys: {}, misses: {}}}}}",
+            self.tune(&["20ms", "1h"]),
+            self.tune(&["all", "all", "hot"]),
+            self.tuning.bool(),
+        )
+    }
+
+    /// A reload can add or remove it.
+    fn coalesce(&mut self, depth: usize) -> String {
+        self.facts.has_local_tier = true;
+        let route = self.route(depth);
+        if one_in(&mut self.tuning, 4) {
+            route
+        } else {
+            format!("{{coalesce: {{route: {route}}}}}")
+        }
+    }
+
+    fn lease(&mut self, depth: usize) -> String {
+        self.facts.may_miss = true;
+        let stale_for = one_of(&mut self.shape, &["", ", stale_for: 1h"]);
+        format!(
+            "{{lease: {{route: {}, ttl: {}, wait: {}, refresh_early: {}{stale_for}}}}}",
+            self.route(depth),
+            self.tune(&["50ms", "2s"]),
+            self.tune(&["1ms", "10ms"]),
+            self.tuning.bool(),
+        )
+    }
+
+    fn delete_stream(&mut self, depth: usize) -> String {
+        let remote = Remote {
+            server: self.facts.servers,
+            deletes_only: one_in(&mut self.shape, 4),
+            syncs_on_timer: one_in(&mut self.shape, 4),
+        };
+        if depth + 1 == self.depth {
+            self.facts.remote = Some(remote);
+        }
+        format!(
+            "{{delete_stream: {{to: [{}], route: {}, deletes_only: {}, sync: {}}}}}",
+            self.pool_of(1),
+            self.route(depth),
+            remote.deletes_only,
+            if remote.syncs_on_timer { "100ms" } else { "always" },
+        )
+    }
+
+    fn shadow(&mut self, depth: usize) -> String {
+        format!(
+            "{{shadow: {{route: {}, to: {}, percent: {}}}}}",
+            self.route(depth),
+            self.route(depth),
+            self.tune(&[50, 100]),
+        )
+    }
+
+    fn prefix(&mut self, depth: usize) -> String {
+        format!(
+            "{{prefix: {{rules: {{\"a:\": {}}}, default: {}}}}}",
+            self.route(depth),
+            self.route(depth),
+        )
+    }
+
+    fn split(&mut self, depth: usize) -> String {
+        format!(
+            "{{split: {{salt: s{}, to: [{{route: {}, weight: 1}}, {{route: {}, weight: 1}}]}}}}",
+            self.shape.u32(..),
+            self.route(depth),
+            self.route(depth),
+        )
+    }
+
+    fn hash(&mut self, depth: usize) -> String {
+        let placement = one_of(&mut self.shape, &["ch3", "jump"]);
+        format!("{{hash: {{to: [{}], placement: {placement}}}}}", self.children(depth))
+    }
+
+    fn routing_prefix(&mut self, depth: usize) -> String {
+        let east = self.named_route(depth);
+        format!(
+            "{{routing_prefix: {{background: {}, default: {east}, keep: {}, unknown: default, \
+             routes: {{/east/wan/: {east}, /west/wan/: {}}}}}}}",
+            self.background(),
+            self.shape.bool(),
+            self.route(depth),
+        )
+    }
+
+    fn rate_limit(&mut self, depth: usize) -> String {
+        self.facts.may_refuse = true;
+        let rate = self.tune(&[300, 1000, 100_000]);
+        format!("{{rate_limit: {{route: {}, per_second: {rate}, burst: 10}}}}", self.route(depth))
+    }
+
+    fn reject(&mut self, _: usize) -> String {
+        self.facts.may_refuse = true;
+        "{reject: not here}".into()
+    }
+
+    fn discard(&mut self, _: usize) -> String {
+        self.facts.may_refuse = true;
+        "{discard: {}}".into()
+    }
+
+    fn ttl(&mut self, depth: usize) -> String {
+        let limits = self.tune(&["max: 4s", "max: 1h, extend: true", "jitter: 20%"]);
+        format!("{{ttl: {{route: {}, {limits}}}}}", self.route(depth))
+    }
+
+    fn rewrite(&mut self, depth: usize) -> String {
+        format!("{{rewrite: {{route: {}, add_prefix: \"r:\"}}}}", self.route(depth))
+    }
+
+    /// Nothing keeps its children in step, so they all lead to one route.
+    fn by_command(&mut self, depth: usize) -> String {
+        let name = self.named_route(depth);
+        format!("{{by_command: {{write: {{ttl: {{route: {name}, max: 1h}}}}, default: {name}}}}}")
+    }
+}

@@ -1,0 +1,217 @@
+//! A disk with one journal on it. A call takes effect when the disk gets to it, and lasts through a
+//! power cut only once it has been synced.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use fastrand::Rng;
+use tokio::time::Instant;
+
+use crate::random::{milliseconds, up_to};
+
+const SECTOR: usize = 512;
+
+#[derive(Clone)]
+pub struct Disk(Arc<Mutex<State>>);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Trouble {
+    /// Each call fails or not, at random.
+    Errors,
+    /// Every write fails, after some of its bytes.
+    Full,
+    /// No sync completes while it lasts.
+    Slow,
+}
+
+struct State {
+    random: Rng,
+    journal: Option<File>,
+    draft: File,
+    /// What the folder had as its journal when it was last synced, if a rename has followed.
+    before_rename: Option<Option<File>>,
+    /// Each with the time at which it is done.
+    queue: VecDeque<(Instant, Step)>,
+    trouble: Option<(Trouble, Instant)>,
+    /// Whether a call has failed, and the journal has not begun to be replaced without one since.
+    has_failed: bool,
+    /// When the last such replacement is done.
+    mended_at: Instant,
+}
+
+#[derive(Default)]
+struct File {
+    bytes: Vec<u8>,
+    synced: usize,
+}
+
+enum Step {
+    Append(Vec<u8>),
+    Truncate(usize),
+    Sync,
+    WriteDraft(Vec<u8>),
+    SyncDraft,
+    Rename,
+    SyncFolder,
+}
+
+impl Disk {
+    pub fn new(random: Rng) -> Disk {
+        Disk(Arc::new(Mutex::new(State {
+            random,
+            journal: None,
+            draft: File::default(),
+            before_rename: None,
+            queue: VecDeque::new(),
+            trouble: None,
+            has_failed: false,
+            mended_at: Instant::now(),
+        })))
+    }
+
+    pub fn disturb(&self, trouble: Trouble, until: Instant) {
+        self.state().trouble = Some((trouble, until));
+    }
+
+    /// Whether the journal may have records that the disk has refused.
+    pub fn is_failing(&self) -> bool {
+        let state = self.state();
+        state.has_failed || Instant::now() <= state.mended_at
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.state().queue.is_empty()
+    }
+
+    /// The process has died, and so never makes the calls that the disk had not got to.
+    pub fn abandon(&self) {
+        let mut state = self.state();
+        state.queue.clear();
+        state.has_failed = false;
+    }
+
+    pub fn cut_power(&self) {
+        let state = &mut *self.state();
+        if let Some(earlier) = state.before_rename.take()
+            && state.random.bool()
+        {
+            state.journal = earlier;
+        }
+        let Some(file) = &mut state.journal else { return };
+        let kept = state.random.usize(file.synced..=file.bytes.len());
+        if state.random.bool() {
+            file.bytes.truncate(kept);
+        } else {
+            // The file had grown, and its last sectors were not written yet.
+            file.bytes[(kept - kept % SECTOR).max(file.synced)..].fill(0);
+        }
+        file.synced = file.bytes.len();
+    }
+
+    /// Catches up with the clock first.
+    fn state(&self) -> MutexGuard<'_, State> {
+        let mut state = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let now = Instant::now();
+        while let Some((_, step)) = state.queue.pop_front_if(|(done, _)| *done <= now) {
+            state.apply(step);
+        }
+        state.trouble.take_if(|(_, until)| *until <= now);
+        state
+    }
+}
+
+impl State {
+    fn submit(&mut self, mut step: Step) -> io::Result<()> {
+        let mut done = self.queue.back().map_or_else(Instant::now, |(done, _)| *done);
+        let is_sync = matches!(step, Step::Sync | Step::SyncDraft | Step::SyncFolder);
+        let is_write = matches!(step, Step::Append(_) | Step::WriteDraft(_));
+        if is_sync {
+            done += up_to(&mut self.random, milliseconds(2));
+        }
+        let error = match self.trouble {
+            Some((Trouble::Slow, until)) if is_sync => {
+                done = done.max(until);
+                None
+            }
+            Some((Trouble::Full, _)) if is_write => Some(io::ErrorKind::StorageFull),
+            Some((Trouble::Errors, _)) if self.random.bool() => Some(io::ErrorKind::Other),
+            _ => None,
+        };
+        let Some(error) = error else {
+            if matches!(step, Step::SyncFolder) && std::mem::take(&mut self.has_failed) {
+                self.mended_at = done;
+            }
+            self.queue.push_back((done, step));
+            return Ok(());
+        };
+        self.has_failed = true;
+        if let Step::Append(bytes) | Step::WriteDraft(bytes) = &mut step {
+            bytes.truncate(self.random.usize(..=bytes.len()));
+            self.queue.push_back((done, step));
+        }
+        Err(error.into())
+    }
+
+    fn apply(&mut self, step: Step) {
+        match (step, &mut self.journal) {
+            (Step::Append(bytes), Some(file)) => file.bytes.extend(bytes),
+            (Step::Truncate(len), Some(file)) => {
+                file.bytes.truncate(len);
+                file.synced = file.synced.min(len);
+            }
+            (Step::Sync, Some(file)) => file.synced = file.bytes.len(),
+            (Step::Append(_) | Step::Truncate(_) | Step::Sync, None) => {
+                unreachable!("the journal is made before it is written")
+            }
+            (Step::WriteDraft(bytes), _) => self.draft = File { bytes, synced: 0 },
+            (Step::SyncDraft, _) => self.draft.synced = self.draft.bytes.len(),
+            (Step::Rename, journal) => {
+                let earlier = journal.replace(std::mem::take(&mut self.draft));
+                self.before_rename.get_or_insert(earlier);
+            }
+            (Step::SyncFolder, _) => self.before_rename = None,
+        }
+    }
+}
+
+impl cacheway::simulation::Disk for Disk {
+    fn read(&mut self) -> io::Result<Vec<u8>> {
+        let state = self.state();
+        state.journal.as_ref().map(|file| file.bytes.clone()).ok_or(io::ErrorKind::NotFound.into())
+    }
+
+    fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.state().submit(Step::Append(bytes.into()))
+    }
+
+    fn truncate(&mut self, len: usize) -> io::Result<()> {
+        self.state().submit(Step::Truncate(len))
+    }
+
+    fn sync(&mut self) -> io::Result<()> {
+        self.state().submit(Step::Sync)
+    }
+
+    fn write_draft(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.state().submit(Step::WriteDraft(bytes.into()))
+    }
+
+    fn sync_draft(&mut self) -> io::Result<()> {
+        self.state().submit(Step::SyncDraft)
+    }
+
+    fn rename_draft(&mut self) -> io::Result<()> {
+        self.state().submit(Step::Rename)
+    }
+
+    fn discard_draft(&mut self) {}
+
+    fn sync_folder(&mut self) -> io::Result<()> {
+        self.state().submit(Step::SyncFolder)
+    }
+
+    fn busy_until(&self) -> Option<Instant> {
+        self.state().queue.back().map(|(done, _)| *done)
+    }
+}

@@ -1,0 +1,163 @@
+//! What goes wrong, one fault to a row.
+
+use std::rc::Rc;
+
+use fastrand::Rng;
+use tokio::time::{Instant, sleep};
+
+use super::World;
+use super::disk::Trouble;
+use super::network::{Mishap, Path};
+use super::proxy::{Process, Proxy};
+use super::server::Server;
+use crate::random::{milliseconds, one_in, one_of, up_to, weighted};
+
+/// Most faults wait for this many operations since the one before.
+const MIN_OPERATIONS_APART: usize = 10;
+
+type Inject = fn(&mut Target);
+
+/// Each fault's name, its weight, and what it does.
+const FAULTS: &[(&str, u32, Inject)] = &[
+    ("delay", 6, |it| it.path.delay.set((it.until, it.world.scenario.timing.timeout))),
+    ("loss", 4, |it| it.befall(Mishap::Loss)),
+    ("late write", 10, late_write),
+    ("reset", 6, |it| it.befall(Mishap::Reset)),
+    ("late write after a reset", 8, |it| it.befall(Mishap::LateDelivery)),
+    ("partition", 8, |it| it.path.block(it.until)),
+    ("partition of replies", 4, |it| it.path.block_replies(it.until)),
+    ("server cut off", 6, cut_off_server),
+    ("proxy cut off", 2, cut_off_proxy),
+    ("server freezes", 8, |it| it.server().freeze(it.until)),
+    ("server restarts", 5, restart_server),
+    ("server evicts", 3, evict),
+    ("server out of memory", 3, |it| it.server().full_until.set(it.until)),
+    ("reload", 5, reload),
+    ("thread pauses", 5, pause_thread),
+    ("proxy is killed", 3, |it| it.on_process(Process::kill)),
+    ("proxy loses power", 3, cut_power),
+    ("proxy stops", 1, |it| it.on_process(Process::stop)),
+    ("disk errors", 2, |it| it.proxy.disk.disturb(Trouble::Errors, it.until)),
+    ("disk full", 2, |it| it.proxy.disk.disturb(Trouble::Full, it.until)),
+    ("disk hangs", 3, |it| it.proxy.disk.disturb(Trouble::Slow, it.until)),
+];
+
+/// A proxy, one of its servers and a time, all at random. A fault uses what it needs of them.
+struct Target<'a> {
+    world: &'a World,
+    proxy: &'a Proxy,
+    path: &'a Path,
+    until: Instant,
+    random: &'a mut Rng,
+}
+
+/// Runs until it is aborted. Each run has only some of the faults, so that those come close together.
+pub async fn inject_faults(world: Rc<World>, mut random: Rng) {
+    let mut faults = FAULTS.to_vec();
+    for (name, weight, _) in &mut faults {
+        world.log.history().counts.add("faults", *name, 0);
+        *weight *= one_of(&mut random, &[0, 0, 1, 1, 4]);
+    }
+    let Some(gap) = world.scenario.fault_gap else { return };
+    if world.servers.is_empty() || faults.iter().all(|(_, weight, _)| *weight == 0) {
+        return;
+    }
+    let timing = world.scenario.timing;
+    let window = timing.late_write_window;
+    let lengths =
+        [timing.timeout, timing.timeout * 3, timing.timeout * 3, window * 2, milliseconds(500)];
+    let mut sent_before = 0;
+    loop {
+        sleep(up_to(&mut random, gap)).await;
+        // Or a run could spend most of its time starting proxies.
+        let sent = world.log.history().operations.len();
+        if sent < sent_before + MIN_OPERATIONS_APART && !one_in(&mut random, 4) {
+            continue;
+        }
+        sent_before = sent;
+        let (name, _, inject) = weighted(&mut random, &faults, |(_, weight, _)| *weight);
+        let proxy = &world.proxies[random.usize(..world.proxies.len())];
+        let path = &proxy.paths[random.usize(..proxy.paths.len())];
+        let longest = one_of(&mut random, &lengths);
+        let length = up_to(&mut random, longest);
+        let until = Instant::now() + length;
+        world.calm_at.set(world.calm_at.get().max(until));
+        let server = path.server.index;
+        world
+            .log
+            .fault(name, format!("{name} (proxy {}, server {server}, {length:?})", proxy.index));
+        inject(&mut Target { world: &world, proxy, path, until, random: &mut random });
+    }
+}
+
+impl Target<'_> {
+    fn server(&self) -> &Server {
+        &self.path.server
+    }
+
+    fn befall(&self, mishap: Mishap) {
+        self.path.next_mishap.set(Some(mishap));
+    }
+
+    fn on_process(&self, act: impl FnOnce(&Process)) {
+        if let Some(process) = self.proxy.process() {
+            act(&process);
+        }
+    }
+
+    /// From every proxy.
+    fn paths_to_server(&self) -> impl Iterator<Item = &Rc<Path>> {
+        self.world.paths().filter(|path| path.server.index == self.server().index)
+    }
+}
+
+fn late_write(target: &mut Target) {
+    let timing = target.world.scenario.timing;
+    let time = timing.timeout + up_to(target.random, timing.late_write_window - timing.timeout);
+    target.befall(Mishap::Stall(time));
+}
+
+fn cut_off_server(target: &mut Target) {
+    for path in target.paths_to_server() {
+        path.block(target.until);
+    }
+}
+
+fn cut_off_proxy(target: &mut Target) {
+    for path in &target.proxy.paths {
+        path.block(target.until);
+    }
+}
+
+fn restart_server(target: &mut Target) {
+    target.server().restart(target.until);
+    for path in target.paths_to_server() {
+        path.close_all(None);
+    }
+}
+
+/// Takes about half of the keys.
+fn evict(target: &mut Target) {
+    let scenario = &target.world.scenario;
+    for key in &scenario.keys {
+        if target.random.bool() {
+            target.server().model.borrow_mut().evict(scenario.database, key.name.as_bytes());
+        }
+    }
+}
+
+fn reload(target: &mut Target) {
+    target.proxy.config.replace(target.world.scenario.config(target.random.u64(..)));
+    target.world.log.event(format!("the config file changes\n{}", target.proxy.config.borrow()));
+    target.on_process(Process::reload);
+}
+
+fn pause_thread(target: &mut Target) {
+    let choice = target.random.u32(..) as usize;
+    target.on_process(|process| process.pause_thread(choice, target.until));
+}
+
+fn cut_power(target: &mut Target) {
+    target.on_process(Process::kill);
+    target.proxy.disk.cut_power();
+}

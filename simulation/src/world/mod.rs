@@ -1,0 +1,75 @@
+//! The machines of one run, and what goes wrong with them.
+
+mod disk;
+mod faults;
+mod log;
+mod network;
+mod proxy;
+mod remote;
+mod server;
+pub mod tasks;
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use fastrand::Rng;
+use tokio::time::Instant;
+
+pub use self::faults::inject_faults;
+pub use self::log::{Log, Traffic};
+pub use self::proxy::{Phase, Process};
+
+use self::disk::Disk;
+use self::network::Path;
+use self::proxy::Proxy;
+use self::server::Server;
+use crate::scenario::Scenario;
+
+pub struct World {
+    pub scenario: Rc<Scenario>,
+    pub log: Rc<Log>,
+    pub proxies: Vec<Rc<Proxy>>,
+    servers: Vec<Rc<Server>>,
+    /// When the last of the faults so far is over.
+    calm_at: Cell<Instant>,
+    connections: Cell<usize>,
+}
+
+impl World {
+    pub fn start(scenario: Rc<Scenario>, log: Rc<Log>, random: &mut Rng) -> Rc<World> {
+        let servers: Vec<_> = (0..scenario.facts.servers)
+            .map(|index| Rc::new(Server::new(index, scenario.protocol, random, log.clone())))
+            .collect();
+        let mut proxies = Vec::new();
+        for index in 0..scenario.proxies {
+            let path = |server: &Rc<Server>| {
+                Rc::new(Path::new(index, server.clone(), &scenario, random.fork(), log.clone()))
+            };
+            let paths = servers.iter().map(path).collect();
+            let proxy =
+                Rc::new(Proxy::new(index, paths, Disk::new(random.fork()), &scenario, log.clone()));
+            tasks::spawn(proxy.clone().keep_running());
+            proxies.push(proxy);
+        }
+        let calm_at = Cell::new(Instant::now());
+        Rc::new(World { scenario, log, proxies, servers, calm_at, connections: Cell::new(0) })
+    }
+
+    /// A number for a client's connection.
+    pub fn new_connection(&self) -> usize {
+        self.connections.replace(self.connections.get() + 1)
+    }
+
+    /// Waits until the faults are over, and clears away those that would never end by themselves.
+    pub async fn calm_down(&self) {
+        tokio::time::sleep_until(self.calm_at.get()).await;
+        for path in self.paths() {
+            path.heal();
+        }
+        self.log.event("the faults are over".into());
+    }
+
+    fn paths(&self) -> impl Iterator<Item = &Rc<Path>> {
+        self.proxies.iter().flat_map(|proxy| &proxy.paths)
+    }
+}

@@ -1,0 +1,294 @@
+//! A proxy: the product's own code, on a machine that is simulated.
+//!
+//! Each of its threads is a set of tasks of its own. Threads take turns in a seeded order, can be
+//! paused, and all end at once when the process does.
+
+use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
+use std::io;
+use std::pin::{Pin, pin};
+use std::rc::{Rc, Weak};
+use std::task::Poll;
+use std::time::Duration;
+
+use cacheway::simulation::{self as product, Machine, Task};
+use tokio::io::DuplexStream;
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::{JoinHandle, LocalSet};
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::disk::Disk;
+use super::log::Log;
+use super::network::Path;
+use super::tasks;
+use crate::history::{Exit, Kind};
+use crate::random::milliseconds;
+use crate::scenario::{Scenario, server_address};
+
+/// A thread that runs this often while the clock stands still would spin on a real machine.
+const MAX_TURNS_AT_ONCE: u32 = 200_000;
+
+/// The time within which a running thread acts on a timer.
+const TIMER_SLACK: Duration = Duration::from_millis(2);
+
+pub struct Proxy {
+    pub index: usize,
+    /// One for each server.
+    pub paths: Vec<Rc<Path>>,
+    pub disk: Disk,
+    pub config: RefCell<String>,
+    timeout: Duration,
+    log: Rc<Log>,
+    process: RefCell<Option<Rc<Process>>>,
+}
+
+/// One life of a proxy.
+pub struct Process {
+    proxy: Rc<Proxy>,
+    itself: Weak<Process>,
+    phase: Cell<Phase>,
+    threads: RefCell<Vec<Thread>>,
+    listener: RefCell<Option<mpsc::UnboundedSender<DuplexStream>>>,
+    orders: mpsc::UnboundedSender<Order>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Phase {
+    Starting,
+    Serving,
+    Stopping,
+    Ended,
+}
+
+struct Thread {
+    task: JoinHandle<()>,
+    paused_until: Rc<Cell<Instant>>,
+}
+
+/// What an operator asks of the control thread.
+enum Order {
+    Reload,
+    Stop,
+    ListTroubles(oneshot::Sender<Vec<String>>),
+}
+
+impl Proxy {
+    pub fn new(
+        index: usize,
+        paths: Vec<Rc<Path>>,
+        disk: Disk,
+        scenario: &Scenario,
+        log: Rc<Log>,
+    ) -> Proxy {
+        let config = RefCell::new(scenario.config(0));
+        let timeout = scenario.timing.timeout;
+        Proxy { index, paths, disk, config, timeout, log, process: RefCell::default() }
+    }
+
+    pub fn process(&self) -> Option<Rc<Process>> {
+        self.process.borrow().clone()
+    }
+
+    /// Starts the proxy, and again whenever it has ended, as a service manager does.
+    pub async fn keep_running(self: Rc<Self>) {
+        loop {
+            let (orders, inbox) = mpsc::unbounded_channel();
+            let process = Rc::new_cyclic(|itself| Process {
+                proxy: self.clone(),
+                itself: itself.clone(),
+                phase: Cell::new(Phase::Starting),
+                threads: RefCell::default(),
+                listener: RefCell::default(),
+                orders: orders.clone(),
+            });
+            process.spawn_thread(Box::pin(process.clone().control(inbox)));
+            self.process.replace(Some(process));
+            orders.closed().await;
+            sleep(milliseconds(fastrand::u64(1..50))).await;
+        }
+    }
+}
+
+impl Process {
+    pub fn phase(&self) -> Phase {
+        self.phase.get()
+    }
+
+    pub fn proxy_index(&self) -> usize {
+        self.proxy.index
+    }
+
+    /// A client's connection, if the proxy listens.
+    pub fn dial(&self) -> Option<DuplexStream> {
+        let (near, far) = tokio::io::duplex(1 << 20);
+        self.listener.borrow().as_ref()?.send(far).ok()?;
+        Some(near)
+    }
+
+    pub fn reload(&self) {
+        let _ = self.orders.send(Order::Reload);
+    }
+
+    /// As on SIGTERM.
+    pub fn stop(&self) {
+        let _ = self.orders.send(Order::Stop);
+    }
+
+    /// The servers that aren't up, and the backlogs that aren't empty.
+    pub async fn troubles(&self) -> Vec<String> {
+        let (answer, answered) = oneshot::channel();
+        let _ = self.orders.send(Order::ListTroubles(answer));
+        answered.await.unwrap_or_else(|_| vec!["it has ended".into()])
+    }
+
+    /// Keeps one thread off the CPU. `choice` may be any number.
+    pub fn pause_thread(&self, choice: usize, until: Instant) {
+        let threads = self.threads.borrow();
+        if !threads.is_empty() {
+            let paused_until = &threads[choice % threads.len()].paused_until;
+            paused_until.set(paused_until.get().max(until));
+        }
+    }
+
+    /// As on `kill -9`.
+    ///
+    /// "A write in flight at `kill -9`" is a documented limit, so a request still arrives only if
+    /// the proxy must have had its hold on disk.
+    pub fn kill(&self) {
+        let proxy = &self.proxy;
+        let settled = Instant::now() - TIMER_SLACK;
+        let was_running =
+            self.threads.borrow().iter().all(|thread| thread.paused_until.get() < settled);
+        let is_journal_current = was_running && proxy.disk.is_idle() && !proxy.disk.is_failing();
+        self.end(is_journal_current.then(|| settled - proxy.timeout));
+    }
+
+    /// Of the requests that are on their way to servers, those sent before `kept_before` arrive.
+    fn end(&self, kept_before: Option<Instant>) {
+        let proxy = &self.proxy;
+        if self.phase.replace(Phase::Ended) == Phase::Ended {
+            return;
+        }
+        let exit = Exit {
+            at: proxy.log.now(),
+            proxy: proxy.index,
+            was_disk_failing: proxy.disk.is_failing(),
+        };
+        proxy.log.history().exits.push(exit);
+        proxy.process.take();
+        proxy.disk.abandon();
+        self.listener.take();
+        for thread in self.threads.take() {
+            thread.task.abort();
+        }
+        for path in &proxy.paths {
+            path.close_all(kept_before);
+        }
+    }
+
+    async fn control(self: Rc<Self>, mut orders: mpsc::UnboundedReceiver<Order>) {
+        let Proxy { index, log, disk, .. } = &*self.proxy;
+        let mut running = match product::Proxy::start().await {
+            Ok(running) => running,
+            Err(error) => {
+                if !disk.is_failing() {
+                    log.report(
+                        Kind::NoRecovery,
+                        format!("proxy {index} can't start: {error}"),
+                        vec![],
+                    );
+                }
+                return self.end(None);
+            }
+        };
+        self.phase.set(Phase::Serving);
+        log.event(format!("proxy {index} is ready"));
+        while let Some(order) = orders.recv().await {
+            match order {
+                Order::Reload => {
+                    if let Err(error) = running.reload().await {
+                        log.report(
+                            Kind::NoRecovery,
+                            format!("proxy {index} can't reload: {error}"),
+                            vec![],
+                        );
+                    }
+                }
+                Order::ListTroubles(answer) => drop(answer.send(running.troubles())),
+                Order::Stop => break,
+            }
+        }
+        self.phase.set(Phase::Stopping);
+        running.stop().await;
+        log.event(format!("proxy {index} has stopped"));
+        self.end((!disk.is_failing()).then(|| Instant::now() + TIMER_SLACK));
+    }
+
+    async fn run_thread(self: Rc<Self>, work: Task<()>, paused_until: Rc<Cell<Instant>>) {
+        let machine: Rc<dyn Machine> = self.clone();
+        let mut thread = LocalSet::new();
+        thread.spawn_local(work);
+        let mut pause = pin!(sleep_until(paused_until.get()));
+        let mut last_turn = Instant::now();
+        let mut turns_at_once = 0;
+        poll_fn(|context| {
+            let now = Instant::now();
+            turns_at_once = if now == last_turn { turns_at_once + 1 } else { 0 };
+            last_turn = now;
+            if turns_at_once > MAX_TURNS_AT_ONCE {
+                self.proxy.log.report(Kind::NoRecovery, "a thread spins".into(), vec![]);
+                self.end(None);
+            }
+            if self.phase() == Phase::Ended {
+                return Poll::Ready(());
+            }
+            if now < paused_until.get() {
+                pause.as_mut().reset(paused_until.get());
+                let _ = pause.as_mut().poll(context);
+                return Poll::Pending;
+            }
+            if fastrand::u8(..8) == 0 {
+                // The other threads that are ready go first.
+                context.waker().wake_by_ref();
+                return Poll::Pending;
+            }
+            product::run_on(&machine, || Pin::new(&mut thread).poll(context))
+        })
+        .await;
+    }
+}
+
+impl Machine for Process {
+    fn config(&self) -> Vec<u8> {
+        self.proxy.config.borrow().clone().into_bytes()
+    }
+
+    fn unix_time(&self) -> Duration {
+        self.proxy.log.unix_time()
+    }
+
+    fn listen(&self) -> mpsc::UnboundedReceiver<DuplexStream> {
+        let (listener, clients) = mpsc::unbounded_channel();
+        self.listener.replace(Some(listener));
+        clients
+    }
+
+    fn connect(&self, address: &str) -> Task<io::Result<DuplexStream>> {
+        let paths = &self.proxy.paths;
+        match paths.iter().find(|path| server_address(path.server.index) == address) {
+            Some(path) => Box::pin(path.clone().connect()),
+            None => Box::pin(std::future::ready(Err(io::ErrorKind::HostUnreachable.into()))),
+        }
+    }
+
+    fn disk(&self) -> Box<dyn product::Disk> {
+        Box::new(self.proxy.disk.clone())
+    }
+
+    fn spawn_thread(&self, work: Task<()>) {
+        let Some(itself) = self.itself.upgrade() else { return };
+        let paused_until = Rc::new(Cell::new(Instant::now()));
+        let task = tasks::spawn(itself.run_thread(work, paused_until.clone()));
+        self.threads.borrow_mut().push(Thread { task, paused_until });
+    }
+}

@@ -1,0 +1,80 @@
+//! A model server as a process, which can be frozen or down.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use tokio::time::Instant;
+
+use super::log::Log;
+use crate::random::one_of;
+use crate::scenario::{ITEM_SIZE_LIMITS, Protocol};
+use crate::servers::{self, Flow, Memory};
+
+/// A server that thaws gets to all of its connections within this time.
+pub const THAW_TIME: Duration = Duration::from_millis(5);
+
+pub struct Server {
+    pub index: usize,
+    pub model: RefCell<servers::Server>,
+    /// It accepts connections and bytes, and acts on none.
+    pub frozen_until: Cell<Option<Instant>>,
+    pub down_until: Cell<Instant>,
+    pub full_until: Cell<Instant>,
+    log: Rc<Log>,
+}
+
+impl Server {
+    pub fn new(index: usize, protocol: Protocol, random: &mut Rng, log: Rc<Log>) -> Server {
+        let mut model = match protocol {
+            Protocol::Memcached => servers::Server::memcached(),
+            Protocol::Redis => servers::Server::redis(),
+        };
+        model.set_item_size_limit(one_of(random, &ITEM_SIZE_LIMITS));
+        model.set_scan_seed(random.u64(..));
+        let now = Instant::now();
+        Server {
+            index,
+            model: RefCell::new(model),
+            frozen_until: Cell::new(None),
+            down_until: Cell::new(now),
+            full_until: Cell::new(now),
+            log,
+        }
+    }
+
+    pub fn receive(
+        &self,
+        session: &mut servers::Connection,
+        bytes: &[u8],
+        replies: &mut Vec<u8>,
+    ) -> Flow {
+        let mut model = self.model.borrow_mut();
+        let is_full = Instant::now() < self.full_until.get();
+        model.set_memory(if is_full { Memory::Exhausted } else { Memory::Available });
+        model.receive(session, bytes, self.log.unix_time(), replies)
+    }
+
+    /// A server that answered on one connection and froze again before it got to another would
+    /// make "a very late write", which is a documented limit.
+    pub fn freeze(&self, until: Instant) {
+        let now = Instant::now();
+        let thaws = self.frozen_until.get();
+        if !thaws.is_some_and(|thaws| (thaws..=thaws + THAW_TIME).contains(&now)) {
+            self.frozen_until.set(thaws.max(Some(until)));
+        }
+    }
+
+    pub fn restart(&self, down_until: Instant) {
+        self.model.borrow_mut().restart();
+        self.frozen_until.set(None);
+        self.down_until.set(down_until);
+    }
+
+    pub fn value(&self, database: usize, key: &str) -> Option<String> {
+        let model = self.model.borrow();
+        let value = model.peek(database, key.as_bytes(), self.log.unix_time())?;
+        Some(String::from_utf8_lossy(value).into())
+    }
+}
