@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 
 use cacheway_tests::Protocol::Redis;
-use cacheway_tests::{Client, Resp, wait_until};
+use cacheway_tests::{Client, Direction, Resp, wait_until};
 
 use super::{start, take_down};
 use crate::hot_keys::is_promoted;
@@ -156,4 +156,17 @@ fn a_scan_that_loses_the_only_copy_fails(tree: &str) {
     fill(&mut lab.server("a").client(), scan, add);
     let count = count_members(&mut lab.client(), scan, || take_down(&lab, "a"));
     assert!(count.is_err(), "{count:?} of {MEMBERS} members");
+}
+
+#[test]
+fn a_copy_that_expires_before_it_is_read_is_not_taken_for_an_absent_key() {
+    let lab = start(Redis, "{warm_up: {cold: a, warm: b, ttl: 1ms}}");
+    let (scan, add) = SCANS[0];
+    fill(&mut lab.server("b").client(), scan, add);
+    // The reply to `RESTORE` comes in pieces, which take longer than the copy lives.
+    lab.relay("a").split_at(Direction::Replies, 1..5);
+    let mut client = lab.client();
+    let count = count_members(&mut client, scan, || {});
+    assert!(matches!(count, Ok(MEMBERS) | Err(_)), "{count:?} of {MEMBERS} members");
+    assert_ne!(client.call(&["SCARD", scan]), Resp::Integer(0));
 }

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cacheway_protocol::{Cause, Effect, Failure, Key, Outcome, Request, Restore};
+use futures_util::future::try_join_all;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -23,6 +24,9 @@ use crate::yaml::{Path, Span};
 
 const COLD: usize = 0;
 const WARM: usize = 1;
+
+/// How often a read is tried, if its keys' copies keep expiring under it.
+const READ_ATTEMPTS: usize = 3;
 
 /// Reads a miss in `cold` from `warm`, and copies it over.
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
@@ -75,7 +79,7 @@ impl WarmUp {
 
     /// Makes sure that `cold` has the current state of `key`, with all its remaining time.
     async fn bring_for_write(&self, router: &Router, key: &Key) -> Result<(), Failure> {
-        let is_there = holds(router, self.cold, key).await.map_err(Failure::unapplied)?;
+        let is_there = self.is_in_cold(router, key).await?;
         if is_there && self.ttl.is_none() {
             return Ok(());
         }
@@ -120,14 +124,34 @@ impl WarmUp {
     /// A read that must not take a key that is only in `warm` for absent.
     async fn read_state(&self, router: &Router, request: Request) -> Outcome {
         let keys = request.subjects();
-        let locked = router.lock(&keys).await?;
-        for key in &keys {
-            if !holds(&locked, self.cold, key).await.map_err(Failure::unapplied)? {
-                self.copy(&locked, key, self.ttl).await?;
+        for _ in 0..READ_ATTEMPTS {
+            let locked = router.lock(&keys).await?;
+            let mut present = Vec::new();
+            for key in &keys {
+                if self.is_in_cold(&locked, key).await?
+                    || self.copy(&locked, key, self.ttl).await? != Copied::Nothing
+                {
+                    present.push(key);
+                }
+            }
+            if self.ttl.is_none() || request.blocking().is_some() {
+                drop(locked);
+                return router.call(self.cold, request).await;
+            }
+            // A short-lived copy may expire first. Under the lock, one that is there afterwards didn't.
+            let reply = locked.call(self.cold, request.clone()).await?;
+            let lasted =
+                try_join_all(present.iter().map(|key| self.is_in_cold(&locked, key))).await?;
+            if !lasted.contains(&false) {
+                return Ok(reply);
             }
         }
-        drop(locked);
-        router.call(self.cold, request).await
+        let message = "the key's copy expires before it can be read: raise warm_up's ttl";
+        Err(Failure::new(request.protocol(), Cause::Error, message))
+    }
+
+    async fn is_in_cold(&self, router: &Router, key: &Key) -> Result<bool, Failure> {
+        holds(router, self.cold, key).await.map_err(Failure::unapplied)
     }
 
     async fn write(&self, router: &Router, request: &Request) -> Outcome {
