@@ -3,7 +3,7 @@
 use std::collections::{HashSet, VecDeque};
 use std::time::{Duration, Instant};
 
-use cacheway_protocol::{Cause, Desync};
+use cacheway_protocol::{Cause, Desync, Effect};
 
 use super::connection::{Entry, Phase, Queue};
 use super::driver::{Driver, End};
@@ -177,7 +177,7 @@ impl Driver {
 }
 
 /// For each entry, whether a later request on its key would take effect before a second try. That is
-/// a write that was sent behind a read, or any request that is parked.
+/// a write that was sent behind a read or a `gat`, or any request that is parked.
 fn overtaken(entries: &VecDeque<Entry>, sent: usize) -> Vec<bool> {
     let mut written = HashSet::new();
     let mut is_overtaken = vec![false; entries.len()];
@@ -186,9 +186,11 @@ fn overtaken(entries: &VecDeque<Entry>, sent: usize) -> Vec<bool> {
         if let Some(pending) = &entry.pending {
             is_overtaken[index] = pending.member.client.has_parked_on(&keys);
         }
-        if !entry.request.effect().writes() {
+        let effect = entry.request.effect();
+        if !effect.writes() || effect == Effect::Retime {
             is_overtaken[index] |= keys.iter().any(|key| written.contains(key));
-        } else if index < sent {
+        }
+        if effect.writes() && index < sent {
             written.extend(keys.iter().cloned());
         }
     }
