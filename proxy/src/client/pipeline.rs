@@ -7,7 +7,8 @@
 //! |---|---|---|
 //! | `Pending` | `Ready` | The outcome arrives |
 //! | `Pending` | `Invalidating` | The outcome leaves a delete owed, as when a `noreply` write fails |
-//! | `Invalidating` | `Ready` | That delete ends, in whatever way |
+//! | `Pending` | `Invalidating` | An earlier slot on its key does so. A read then misses, whatever it finds |
+//! | `Invalidating` | `Ready` | That delete or request ends, in whatever way |
 //! | `Pending` | `Dropped` | A read's reply arrives while the ring holds too much |
 //! | `Dropped` | `Pending` | Nothing is pending and there is room, so the read is sent again |
 //! | `Ready` | Written out | All older slots have been written out |
@@ -23,7 +24,8 @@ use std::task::Waker;
 use std::time::Instant;
 
 use cacheway_protocol::{
-    BrokenReply, Class, Outcome, Output, Parts, Place, Reply, ReplyWriter, Request,
+    BrokenReply, Cause, Class, Effect, Failure, Outcome, Output, Parts, Place, Protocol, Reply,
+    ReplyWriter, Request,
 };
 use cacheway_routing::consistency::is_owed;
 use cacheway_routing::tree::{ReplyTo, Sink, Verdict};
@@ -380,6 +382,7 @@ impl Pipeline {
             && let Some(key) = request.subjects().pop()
             && let Some(itself) = self.itself.upgrade()
         {
+            ring.void_later_reads(number, key.protocol());
             drop(ring);
             let reply_to = ReplyTo::new(itself, number.into());
             self.invalidate(number, key.invalidation(), reply_to, outcome);
@@ -449,6 +452,26 @@ impl Sink for Pipeline {
 }
 
 impl Ring {
+    /// The requests behind a write that has failed unseen may find the value that it was to replace.
+    #[cold]
+    fn void_later_reads(&mut self, number: u32, protocol: Protocol) {
+        let hash = self.slot(number).key_hash();
+        let finds_value = |request: &Request| {
+            !request.is_silent() && !matches!(request.effect(), Effect::Replace | Effect::Remove)
+        };
+        for slot in self.slots.range_mut(number.wrapping_sub(self.head) as usize + 1..) {
+            if matches!(slot.state, State::Pending)
+                && slot.request.as_ref().is_some_and(finds_value)
+                && slot.may_share_a_key(hash)
+            {
+                let why = "an earlier noreply write of the key has failed";
+                let failure = Failure::new(protocol, Cause::Stale, why);
+                slot.state = State::Invalidating(Box::new(Err(failure)));
+                self.invalidating += 1;
+            }
+        }
+    }
+
     #[inline]
     fn slot(&mut self, number: u32) -> &mut Slot {
         &mut self.slots[number.wrapping_sub(self.head) as usize]
