@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::counts::Counts;
 use crate::history::Finding;
-use crate::run::{Detail, run};
+use crate::run::run;
+use crate::story::Detail;
 
 /// Takes seeds in order, a batch at a time, until any of its limits is reached.
 pub struct Campaign {

@@ -21,4 +21,5 @@ mod world;
 pub use campaign::{Campaign, Totals};
 pub use counts::Counts;
 pub use history::{Finding, Kind};
-pub use run::{Detail, Report, run};
+pub use run::{Report, run};
+pub use story::Detail;

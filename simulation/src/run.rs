@@ -10,22 +10,13 @@ use crate::counts::Counts;
 use crate::history::{Finding, History, Kind};
 use crate::random::milliseconds;
 use crate::scenario::Scenario;
+use crate::story::{self, Detail};
 use crate::workload::Workload;
 use crate::world::{Log, Traffic, World, inject_faults, tasks};
-use crate::{panics, recovery, story};
+use crate::{panics, recovery};
 
 /// A debug build of nested routes needs more than a thread's default.
 const STACK_SIZE: usize = 16 << 20;
-
-/// How much of a finding's history a report tells. The run itself is the same.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Detail {
-    None,
-    /// The lines around the operations that show it.
-    Short,
-    /// All that happened to its key.
-    Full,
-}
 
 #[derive(Debug, PartialEq)]
 pub struct Report {
@@ -98,8 +89,8 @@ fn simulate(
         let at = at - log.started;
         history.findings.push(Finding { kind: Kind::Panic, text, at, witnesses: Vec::new() });
     }
-    for process in world.proxies.iter().filter_map(|proxy| proxy.process()) {
-        process.kill();
+    for proxy in &world.proxies {
+        proxy.kill();
     }
     history
 }

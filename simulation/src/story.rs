@@ -4,7 +4,6 @@ use std::fmt::Write;
 use std::time::Duration;
 
 use crate::history::{Finding, History, Id, Operation, Value};
-use crate::run::Detail;
 use crate::scenario::Scenario;
 
 /// A short story has this many lines before and after each operation that shows the finding.
@@ -13,6 +12,16 @@ const AFTER: usize = 9;
 
 /// And this many before a finding that no operation shows.
 const LAST: usize = 30;
+
+/// How much of a finding's history a report tells. The run itself is the same.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Detail {
+    None,
+    /// The lines around the operations that show it.
+    Short,
+    /// All that happened to its key.
+    Full,
+}
 
 struct Line {
     /// Events come before the operation that was sent next.

@@ -141,6 +141,13 @@ impl Tree {
     }
 
     fn children(&mut self, depth: usize) -> String {
+        if one_in(&mut self.shape, 10) {
+            // Two placements on the same servers, so that some keys' two places are one.
+            let servers = self.new_servers(2);
+            let pools =
+                ["red", "blue"].map(|salt| self.pool_on(format!("{servers}, salt: {salt}")));
+            return pools.join(", ");
+        }
         let count = one_of(&mut self.shape, &[2, 2, 3]);
         (0..count).map(|_| self.route(depth)).collect::<Vec<_>>().join(", ")
     }
@@ -154,18 +161,25 @@ impl Tree {
         self.pool_of(count)
     }
 
-    /// No two pools share a server.
     fn pool_of(&mut self, count: usize) -> String {
+        let servers = self.new_servers(count);
+        self.pool_on(servers)
+    }
+
+    fn new_servers(&mut self, count: usize) -> String {
         let first = self.facts.servers;
         self.facts.servers += count;
         let servers: Vec<_> = (first..first + count).map(server_address).collect();
+        format!("servers: [{}]", servers.join(", "))
+    }
+
+    fn pool_on(&mut self, servers: String) -> String {
         let Timing { timeout, late_write_window, lost_write_window } = self.timing;
         let settings = format!(
-            "servers: [{}], timeout: {timeout:?}, connect_timeout: {timeout:?}, \
+            "{servers}, timeout: {timeout:?}, connect_timeout: {timeout:?}, \
              late_write_window: {late_write_window:?}, lost_write_window: {lost_write_window:?}, \
              read_errors: {}, flush_on_overflow: true, \
              health: {{failures: {}, probe_every: {}, readmit_after: {}}}",
-            servers.join(", "),
             self.tune(&["error", "error", "miss"]),
             self.tune(&[1, 3, 3, 10]),
             self.tune(&["20ms", "50ms", "100ms"]),

@@ -5,11 +5,11 @@ use std::rc::Rc;
 use fastrand::Rng;
 use tokio::time::{Instant, sleep};
 
-use super::World;
 use super::disk::Trouble;
 use super::network::{Mishap, Path};
 use super::proxy::{Process, Proxy};
 use super::server::Server;
+use super::{World, tasks};
 use crate::random::{milliseconds, one_in, one_of, up_to, weighted};
 
 /// Most faults wait for this many operations since the one before.
@@ -34,8 +34,10 @@ const FAULTS: &[(&str, u32, Inject)] = &[
     ("server out of memory", 3, |it| it.server().full_until.set(it.until)),
     ("reload", 5, reload),
     ("thread pauses", 5, pause_thread),
-    ("proxy is killed", 3, |it| it.on_process(Process::kill)),
-    ("proxy loses power", 3, cut_power),
+    ("proxy is killed", 2, |it| it.proxy.kill()),
+    ("proxy loses power", 2, |it| it.proxy.cut_power()),
+    ("proxy is killed as it writes", 3, |it| it.on_busy_disk(Proxy::kill)),
+    ("proxy loses power as it writes", 3, |it| it.on_busy_disk(Proxy::cut_power)),
     ("proxy stops", 1, |it| it.on_process(Process::stop)),
     ("disk errors", 2, |it| it.proxy.disk.disturb(Trouble::Errors, it.until)),
     ("disk full", 2, |it| it.proxy.disk.disturb(Trouble::Full, it.until)),
@@ -45,7 +47,7 @@ const FAULTS: &[(&str, u32, Inject)] = &[
 /// A proxy, one of its servers and a time, all at random. A fault uses what it needs of them.
 struct Target<'a> {
     world: &'a World,
-    proxy: &'a Proxy,
+    proxy: &'a Rc<Proxy>,
     path: &'a Path,
     until: Instant,
     random: &'a mut Rng,
@@ -105,6 +107,25 @@ impl Target<'_> {
         }
     }
 
+    /// Acts in the middle of the journal's next write, if one comes in time.
+    fn on_busy_disk(&self, act: fn(&Proxy)) {
+        let proxy = self.proxy.clone();
+        let until = self.until;
+        let log = self.world.log.clone();
+        tasks::spawn(async move {
+            while Instant::now() < until {
+                if !proxy.disk.is_idle() {
+                    log.event(format!(
+                        "the disk of proxy {} is busy, so the fault strikes",
+                        proxy.index
+                    ));
+                    return act(&proxy);
+                }
+                sleep(milliseconds(1)).await;
+            }
+        });
+    }
+
     /// From every proxy.
     fn paths_to_server(&self) -> impl Iterator<Item = &Rc<Path>> {
         self.world.paths().filter(|path| path.server.index == self.server().index)
@@ -155,9 +176,4 @@ fn reload(target: &mut Target) {
 fn pause_thread(target: &mut Target) {
     let choice = target.random.u32(..) as usize;
     target.on_process(|process| process.pause_thread(choice, target.until));
-}
-
-fn cut_power(target: &mut Target) {
-    target.on_process(Process::kill);
-    target.proxy.disk.cut_power();
 }

@@ -89,6 +89,17 @@ impl Proxy {
         self.process.borrow().clone()
     }
 
+    pub fn kill(&self) {
+        if let Some(process) = self.process() {
+            process.kill();
+        }
+    }
+
+    pub fn cut_power(&self) {
+        self.kill();
+        self.disk.cut_power();
+    }
+
     /// Starts the proxy, and again whenever it has ended, as a service manager does.
     pub async fn keep_running(self: Rc<Self>) {
         loop {
@@ -154,7 +165,7 @@ impl Process {
     ///
     /// "A write in flight at `kill -9`" is a documented limit, so a request still arrives only if
     /// the proxy must have had its hold on disk.
-    pub fn kill(&self) {
+    fn kill(&self) {
         let proxy = &self.proxy;
         let settled = Instant::now() - TIMER_SLACK;
         let was_running =
