@@ -1,7 +1,11 @@
 //! The harness's own faults do what the other tests rely on. No proxy is involved.
 
+use std::process::Command;
+
 use cacheway_tests::Protocol::Redis;
-use cacheway_tests::{Client, Direction, Endpoint, Protocol, Relay, Resp, Server, hit, wait_until};
+use cacheway_tests::{
+    Client, Direction, Endpoint, Process, Protocol, Relay, Resp, Server, hit, wait_until,
+};
 
 for_both_protocols!(
     a_server_restarts_empty_and_dies_with_its_handle,
@@ -83,4 +87,11 @@ fn the_client_reads_resp3() {
     assert!(matches!(sample("verbatim"), Resp::Verbatim(_)));
     assert!(matches!(sample("set"), Resp::Set(_)));
     assert!(matches!(sample("attrib"), Resp::Attributed(..)));
+}
+
+#[test]
+#[should_panic(expected = "panicked at task.rs")]
+fn a_process_that_has_logged_a_panic_fails_its_test() {
+    let mut process = Process::spawn(Command::new("echo").arg("thread 'a' panicked at task.rs"));
+    process.wait_for_exit();
 }

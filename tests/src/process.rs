@@ -17,6 +17,7 @@ use crate::{Address, Usage, wait_for, wait_until};
 /// Some programs compute for seconds, which a busy machine multiplies.
 const LONGEST_RUN: Duration = Duration::from_secs(120);
 
+/// Dropping this fails the test if the process has logged a panic.
 pub struct Process {
     name: String,
     child: Child,
@@ -110,12 +111,15 @@ impl Process {
 impl Drop for Process {
     fn drop(&mut self) {
         self.kill();
+        let log = self.log();
         if thread::panicking() {
-            let log = self.log();
             let lines: Vec<&str> = log.lines().collect();
             for line in &lines[lines.len().saturating_sub(40)..] {
                 eprintln!("[{}] {line}", self.name.rsplit('/').next().unwrap_or_default());
             }
+        } else if let Some(start) = log.find("panicked at") {
+            // A debug build outlives a task's panic, where a release build aborts.
+            panic!("{} {:.1000}", self.name, &log[start..]);
         }
     }
 }

@@ -43,10 +43,6 @@ fn is_answered_once(protocol: Protocol, tree: &str) {
             Memcached => try_memcached(&lab, living),
             Redis => try_redis(&lab, living, resp_version),
         }
-        // A debug build outlives a task's panic, where a release build aborts.
-        let log = lab.proxy.process.log();
-        let panic = log.lines().find(|line| line.contains("panicked"));
-        assert_eq!(panic, None, "with {living:?} up");
     };
     try_all(&["a", "b"], "2");
     take_down(&lab, "a");
