@@ -136,6 +136,14 @@ impl Lab {
             as usize
     }
 
+    /// The limit fails the proxy's writes as a full disk does, and needs no privilege.
+    #[cfg(target_os = "linux")]
+    pub fn limit_file_size(&self, size: &str) {
+        let id = self.proxy.process.id().to_string();
+        let arguments = ["--pid", &id, &format!("--fsize={size}:")];
+        cacheway_tests::run_to_end(std::process::Command::new("prlimit").args(arguments));
+    }
+
     pub fn events(&self, event: &str) -> usize {
         self.proxy.admin().metric("cacheway_route_events_total", &[("event", event)]) as usize
     }

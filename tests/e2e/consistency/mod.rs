@@ -32,6 +32,8 @@ macro_rules! for_each_tree {
 mod cursors;
 mod every_command;
 mod flushes;
+#[cfg(target_os = "linux")]
+mod full_disk;
 mod looking_ahead;
 mod made_up_replies;
 mod refused_writes;

@@ -2,7 +2,7 @@
 //! memory. No other place may bring that value back.
 
 use cacheway_tests::Protocol::Memcached;
-use cacheway_tests::{Client, Endpoint, KIB, MIB, Server, hit, wait_until};
+use cacheway_tests::{Client, Direction, Endpoint, KIB, MIB, Server, hit, wait_until};
 
 use super::{start, start_with_first, take_down};
 use crate::hot_keys::heat;
@@ -26,6 +26,11 @@ for_each_tree!(a_silent_write_that_a_stand_in_refuses_voids_the_first_place {
     failover: "{failover: {to: [a, b]}}",
     gutter: "{gutter: {primary: a, spare: b}}",
     replicate: "{replicate: {to: [a, b]}}",
+});
+
+for_each_tree!(a_get_behind_a_refused_noreply_write_misses {
+    pool: "a",
+    delete_stream: "{delete_stream: {route: a, to: [b], deletes_only: true}}",
 });
 
 /// More than a server takes.
@@ -129,4 +134,27 @@ fn a_silent_write_that_a_stand_in_refuses_voids_the_first_place(tree: &str) {
     write(&mut client, "k", "set K 0 0 $ noreply", TOO_LARGE);
     lab.heal("a");
     assert_eq!(client.get("k"), Ok(None));
+}
+
+/// The server keeps the old value when it refuses a `replace`, and gives it to the `get`.
+fn a_get_behind_a_refused_noreply_write_misses(tree: &str) {
+    let lab = start_with_first(full_server(), Memcached, tree);
+    let relay = lab.relay("a");
+    let mut client = lab.client();
+    client.set("k", "old").unwrap();
+    // The proxy takes many requests at once from a client whose replies it knows to be small.
+    assert_eq!(client.get("k"), hit("old"));
+    relay.stall(Direction::Replies);
+    let value = "n".repeat(NO_ROOM);
+    client.send(format!("replace k 0 0 {NO_ROOM} noreply\r\n{value}\r\nget k\r\n"));
+    wait_until("the server has the get", || lab.server("a").hits() == 2);
+
+    // The proxy finds both replies at once, so the delete that it owes has no head start.
+    let replies = "SERVER_ERROR out of memory storing object\r\nVALUE k 0 3\r\nold\r\nEND\r\n";
+    let before = relay.passed(Direction::Replies);
+    lab.proxy.process.freeze();
+    relay.heal();
+    wait_until("both replies pass", || relay.passed(Direction::Replies) >= before + replies.len());
+    lab.proxy.process.thaw();
+    assert_eq!(client.read_values(&["k"]), Ok(vec![None]));
 }

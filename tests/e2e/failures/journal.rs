@@ -3,7 +3,7 @@
 use std::fs;
 
 use cacheway_tests::Protocol::{Memcached, Redis};
-use cacheway_tests::{Process, Protocol, cacheway, hit, wait_until};
+use cacheway_tests::{Direction, Process, Protocol, cacheway, hit, wait_until};
 
 use crate::lab::{Lab, assert_refused, call, ok, set_option, set_route, texts};
 use crate::support::{assert_served, assert_server_error, keys, store_own_names};
@@ -75,6 +75,26 @@ fn a_noreply_write_that_failed_is() {
     client.exchange("set k:0 0 0 1 noreply\r\n2\r\nincr k:1 1 noreply\r\ndelete k:2 noreply\r\nmd k:3 q O7\r\nmn\r\n", "NF O7\r\nMN\r\n");
     lab.heal("a");
     assert_eq!(lab.server("a").holds(&keys), [""; 0]);
+}
+
+/// The delete that is owed comes late, since `lease` first removes its own keys.
+#[test]
+fn a_get_behind_a_lost_noreply_set_misses() {
+    let route = "{by_command: {delete: {lease: {route: a}}, default: a}}";
+    let lab = Lab::start(Memcached, &["a"], route);
+    let relay = lab.relay("a");
+    let mut client = lab.client();
+    client.set("k", "old").unwrap();
+    relay.forget_connections();
+    relay.stall(Direction::Requests);
+    client.send("set k 0 0 3 noreply\r\nnew\r\n");
+    wait_until("the set is sent again", || lab.journal("a", "held_keys") == 1);
+    client.send("get k\r\n");
+    lab.proxy.admin().wait_for_metric("cacheway_server_queue", &[], 2);
+    // The set has had its second try, and the get has one left.
+    relay.close_connections();
+    relay.heal();
+    assert_eq!(client.read_values(&["k"]), Ok(vec![None]));
 }
 
 #[test]
@@ -200,20 +220,15 @@ fn a_torn_tail_is_dropped_and_other_damage_stops_the_start() {
     );
 }
 
-/// The limit on file size fails writes as a full disk does, and needs no privilege.
 #[cfg(target_os = "linux")]
 #[test]
 fn with_a_full_disk_a_missed_delete_fails_instead_of_being_promised() {
     let lab = with_missed_delete(Memcached);
-    let limit = |size: &str| {
-        let arguments = ["--pid", &lab.proxy.process.id().to_string(), &format!("--fsize={size}:")];
-        cacheway_tests::run_to_end(std::process::Command::new("prlimit").args(arguments));
-    };
-    limit("1");
+    lab.limit_file_size("1");
     assert_server_error(Memcached, lab.client().delete("second"));
     assert!(lab.proxy.admin().metric("cacheway_journal_write_errors_total", &[]) > 0.0);
     assert!(lab.proxy.admin().get("/status").1.contains("File too large"));
-    limit("unlimited");
+    lab.limit_file_size("unlimited");
     wait_until("deletes are journaled again", || lab.client().delete("third") == Ok(false));
     lab.heal("a");
     assert_served(&mut lab.client());
