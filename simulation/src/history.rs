@@ -18,6 +18,8 @@ pub struct History {
     pub events: Vec<Event>,
     pub first_fault: Option<Duration>,
     pub exits: Vec<Exit>,
+    /// In the order of their times.
+    pub copies: Vec<StoredCopy>,
     /// What a stream's target still holds at the end: each key, and the operations that were sent
     /// while the target had it.
     pub left_in_remote: Vec<(usize, Range<Id>)>,
@@ -89,6 +91,13 @@ pub struct Event {
     /// The only key that it concerns, if there is one.
     pub key: Option<usize>,
     pub text: String,
+}
+
+/// A value that a route has read from one place, as a server is given it.
+pub struct StoredCopy {
+    pub at: Duration,
+    pub proxy: usize,
+    pub key: usize,
 }
 
 /// The end of a proxy's process.

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use crate::history::{Exit, History, Id, Operation};
+use crate::history::{Exit, History, Id, Operation, StoredCopy};
 use crate::scenario::Scenario;
 
 /// A change that worked, and that a read or a stream's target has missed.
@@ -65,9 +65,16 @@ impl Case<'_> {
             .filter(|other| !std::ptr::eq(*other, self.missed))
     }
 
-    /// Those whose copy may have been on its way while the change was.
-    fn copiers(&self) -> impl Iterator<Item = &Operation> {
-        self.around(self.missed.started.saturating_sub(self.afterwork()), self.missed.ended())
+    /// The copies of the key that were stored during the change, or just after it.
+    fn crossing_copies(&self) -> impl Iterator<Item = &StoredCopy> {
+        let copies = &self.history.copies;
+        let end = self.missed.ended().saturating_add(self.afterwork());
+        copies[copies.partition_point(|copy| copy.at < self.missed.started)..]
+            .iter()
+            .take_while(move |copy| copy.at <= end)
+            .filter(|copy| {
+                self.read.is_some_and(|read| read.key == Some(copy.key) && copy.at <= read.ended())
+            })
     }
 
     /// How long a route may go on working after its answer: a few timeouts, for each of a few steps.
@@ -95,11 +102,9 @@ fn several_proxies(case: &Case) -> bool {
     case.read.is_some_and(has_failed) && case.involves_another_proxy()
 }
 
-/// Another proxy's write or copy can cross the change, since it doesn't see the key's lock.
+/// Another proxy's copy can cross the change, since it doesn't see the key's lock.
 fn key_locks_in_fleet(case: &Case) -> bool {
-    case.read.is_some()
-        && case.scenario.facts.copies_values
-        && case.copiers().any(|other| other.proxy != case.missed.proxy)
+    case.crossing_copies().any(|copy| copy.proxy != case.missed.proxy)
 }
 
 /// The slower copies are old until they have the write, and stay so if the proxy ends first.
@@ -117,7 +122,10 @@ fn background_writes(case: &Case) -> bool {
 
 /// A route stores a value that it read just before the flush.
 fn flush_during_copy(case: &Case) -> bool {
-    case.missed.is_flush() && case.scenario.facts.copies_values && case.copiers().next().is_some()
+    // The simulation can't see what a memory pool is given.
+    let facts = &case.scenario.facts;
+    let may_be_unseen = facts.copies_values && facts.has_memory_pool;
+    case.missed.is_flush() && (may_be_unseen || case.crossing_copies().next().is_some())
 }
 
 /// The command's delete was not yet journaled, because the disk had refused it.

@@ -6,7 +6,7 @@ use fastrand::Rng;
 
 use super::check;
 use crate::history::Action::{Append, Delete, Increment, Read, Replace, Scan};
-use crate::history::{Action, End, Exit, History, Id, Kind, Operation, Value};
+use crate::history::{Action, End, Exit, History, Id, Kind, Operation, StoredCopy, Value};
 use crate::scenario::{Facts, Remote, Scenario};
 
 /// A history on key 0 through one proxy, in which each operation ends long before the next begins.
@@ -223,17 +223,19 @@ fn a_fleet_is_excused_only_with_a_cause_and_another_proxy() {
 }
 
 #[test]
-fn a_copy_is_excused_only_if_it_can_have_crossed_a_flush_or_another_proxys_change() {
-    let copied = || {
-        Script::of(&[Replace, Read, Delete]).reads(&[0]).given(|facts| facts.copies_values = true)
+fn a_copy_is_excused_only_if_it_has_crossed_a_flush_or_another_proxys_change() {
+    let copied = |at, proxy, key| {
+        let mut script = old_read();
+        script.history.copies.push(StoredCopy { at: seconds(at), proxy, key });
+        script
     };
-    let flushed = || copied().with(2, |flush| flush.key = None);
-    copied().slow(1).fails(Kind::OldRead);
-    copied().through_another_proxy(1).fails(Kind::OldRead);
-    copied().through_another_proxy(1).slow(1).meets_limit("key locks in a fleet");
-    flushed().fails(Kind::OldRead);
-    flushed().slow(1).meets_limit("a flush during a copy");
-    flushed().slow(1).given(|facts| facts.copies_values = false).fails(Kind::OldRead);
+    copied(11, 1, 0).meets_limit("key locks in a fleet");
+    copied(11, 0, 0).fails(Kind::OldRead);
+    let flushed = |at, key| copied(at, 0, key).with(1, |flush| flush.key = None);
+    flushed(11, 0).meets_limit("a flush during a copy");
+    flushed(11, 1).fails(Kind::OldRead);
+    flushed(9, 0).fails(Kind::OldRead);
+    flushed(15, 0).fails(Kind::OldRead);
 }
 
 #[test]

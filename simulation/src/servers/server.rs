@@ -54,6 +54,18 @@ impl Server {
         now: Duration,
         output: &mut Vec<u8>,
     ) -> Flow {
+        self.receive_observed(connection, bytes, now, output, |_, _| ())
+    }
+
+    /// Like [`Self::receive`], and shows `observe` each request with its reply.
+    pub fn receive_observed(
+        &mut self,
+        connection: &mut Connection,
+        bytes: &[u8],
+        now: Duration,
+        output: &mut Vec<u8>,
+        mut observe: impl FnMut(&[u8], &[u8]),
+    ) -> Flow {
         let restarts = *connection.server_restarts.get_or_insert(self.restarts);
         if connection.is_closed || restarts != self.restarts {
             return Flow::Closed;
@@ -62,12 +74,16 @@ impl Server {
         let mut taken = connection.to_skip;
         while taken < connection.unread.len() {
             let input = &connection.unread[taken..];
+            let known = output.len();
             let step = match &mut self.model {
                 Model::Memcached(model) => model.step(input, now, output),
                 Model::Redis(model) => model.step(&mut connection.session, input, now, output),
             };
             match step {
-                Step::Took(length) => taken += length,
+                Step::Took(length) => {
+                    observe(&input[..length.min(input.len())], &output[known..]);
+                    taken += length;
+                }
                 Step::Incomplete => break,
                 Step::Close => {
                     connection.is_closed = true;

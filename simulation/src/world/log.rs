@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::history::{Event, Finding, History, Id, Kind};
+use crate::history::{Event, Finding, History, Id, Kind, StoredCopy};
 use crate::panics;
 use crate::scenario::Scenario;
 
@@ -24,7 +24,7 @@ pub enum Traffic {
 
 pub struct Log {
     pub started: Instant,
-    pub traffic: Traffic,
+    traffic: Traffic,
     history: RefCell<History>,
     /// The end of each key's name, which routes that rename keys leave alone.
     keys: Vec<String>,
@@ -75,9 +75,15 @@ impl Log {
     }
 
     /// A server has answered one request.
-    pub fn served(&self, server: usize, sent: Instant, request: &[u8], reply: &[u8]) {
+    pub fn served(&self, proxy: usize, server: usize, sent: Instant, request: &[u8], reply: &[u8]) {
+        if let Some(key) = self.copied_key(request) {
+            self.history().copies.push(StoredCopy { at: self.now(), proxy, key });
+        }
+        if self.traffic == Traffic::Ignored {
+            return;
+        }
         let request = show(request);
-        let mut text = format!("server {server}: {request} -> {}", show(reply));
+        let mut text = format!("proxy {proxy} to server {server}: {request} -> {}", show(reply));
         if sent.elapsed() > Duration::from_millis(5) {
             text += &format!(" (sent at {})", (sent - self.started).as_millis());
         }
@@ -87,6 +93,18 @@ impl Log {
                 self.event_on(Some(key), text.clone());
             }
         }
+    }
+
+    /// A route stores a copy with `RESTORE`, or with an `ms` that lacks the clients' `O` flag.
+    fn copied_key(&self, request: &[u8]) -> Option<usize> {
+        let mut lines = request.split(|&byte| byte == b'\r');
+        let first = lines.next()?;
+        let name = match first.strip_prefix(b"ms ") {
+            Some(rest) if !rest.contains(&b'O') => rest.split(|&byte| byte == b' ').next()?,
+            None if lines.nth(1)?.eq_ignore_ascii_case(b"\nRESTORE") => lines.nth(1)?,
+            _ => return None,
+        };
+        self.keys.iter().position(|key| name.ends_with(key.as_bytes()))
     }
 
     fn event_on(&self, key: Option<usize>, text: String) {

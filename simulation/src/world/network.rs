@@ -17,7 +17,7 @@ use fastrand::Rng;
 use tokio::io::{AsyncRead, AsyncWrite, DuplexStream, ReadBuf};
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::log::{Log, Traffic};
+use super::log::Log;
 use super::server::{Server, THAW_TIME};
 use super::tasks;
 use crate::random::{milliseconds, one_of, up_to};
@@ -62,8 +62,6 @@ struct Connection {
     loses_everything: bool,
     /// A server that thaws gets to each connection at its own time.
     thaw_lag: Duration,
-    /// The start of a request, if traffic is recorded.
-    unlogged: Vec<u8>,
     waker: Waker,
 }
 
@@ -113,7 +111,6 @@ impl Path {
             replies: VecDeque::new(),
             loses_everything: false,
             thaw_lag: up_to(random, THAW_TIME),
-            unlogged: Vec::new(),
             waker: Waker::noop().clone(),
         }));
         self.connections.borrow_mut().push(connection.clone());
@@ -270,12 +267,10 @@ impl Connection {
             }
             let request = self.requests.pop_front()?;
             let mut bytes = Vec::new();
-            let flow = match path.log.traffic {
-                Traffic::Ignored => {
-                    path.server.receive(&mut self.session, &request.bytes, &mut bytes)
-                }
-                Traffic::Recorded => self.serve_by_line(path, &request, &mut bytes),
+            let observe = |asked: &[u8], answered: &[u8]| {
+                path.log.served(path.proxy, path.server.index, request.sent, asked, answered);
             };
+            let flow = path.server.receive(&mut self.session, &request.bytes, &mut bytes, observe);
             if flow == Flow::Closed {
                 self.requests.clear();
                 self.close();
@@ -284,21 +279,6 @@ impl Connection {
                 self.replies.push_back(Packet { sent: now, arrives, bytes });
             }
         }
-    }
-
-    /// Shows which reply belongs to which request.
-    fn serve_by_line(&mut self, path: &Path, packet: &Packet, replies: &mut Vec<u8>) -> Flow {
-        let mut flow = Flow::Open;
-        for line in packet.bytes.split_inclusive(|&byte| byte == b'\n') {
-            let known = replies.len();
-            flow = path.server.receive(&mut self.session, line, replies);
-            self.unlogged.extend_from_slice(line);
-            if replies.len() > known {
-                path.log.served(path.server.index, packet.sent, &self.unlogged, &replies[known..]);
-                self.unlogged.clear();
-            }
-        }
-        flow
     }
 
     /// Gives the proxy what has arrived. Returns when there is more to give.

@@ -34,7 +34,12 @@ impl World {
                         words(&["SELECT", &database.to_string()]) + &words(&["SET", key, &next])
                     }
                 };
-                server.receive(&mut Connection::default(), request.as_bytes(), &mut Vec::new());
+                server.receive(
+                    &mut Connection::default(),
+                    request.as_bytes(),
+                    &mut Vec::new(),
+                    |_, _| (),
+                );
             }
         }
     }

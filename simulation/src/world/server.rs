@@ -49,11 +49,12 @@ impl Server {
         session: &mut servers::Connection,
         bytes: &[u8],
         replies: &mut Vec<u8>,
+        observe: impl FnMut(&[u8], &[u8]),
     ) -> Flow {
         let mut model = self.model.borrow_mut();
         let is_full = Instant::now() < self.full_until.get();
         model.set_memory(if is_full { Memory::Exhausted } else { Memory::Available });
-        model.receive(session, bytes, self.log.unix_time(), replies)
+        model.receive_observed(session, bytes, self.log.unix_time(), replies, observe)
     }
 
     /// A server that answered on one connection and froze again before it got to another would
