@@ -4,7 +4,7 @@
 //! |---|---|---|---|
 //! | Clean | Pass | A delete is not confirmed | Waiting |
 //! | Waiting | Reads miss, and writes wait | The replay takes it, which it does only if the key isn't held | Replaying |
-//! | | | The delete that was journaled is confirmed late | Clean |
+//! | | | The only delete that was journaled is confirmed late | Clean |
 //! | Replaying | The same | The server confirms the delete | Settling |
 //! | Settling | The same | Its `Done` record is on disk | Clean |
 //!

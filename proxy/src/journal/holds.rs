@@ -76,8 +76,11 @@ impl LateWrite {
     /// `is_confirmed`, it needs no replay, which would remove what the client wrote after it.
     pub fn answered(self, is_confirmed: bool) {
         let journaled_by = self.journaled.as_ref().map(|commit| commit.sequence);
+        // Another delete may be owed for a write that lands after this one.
         let is_own = |pending: &Pending| {
-            Some(pending.sequence) == journaled_by && pending.stage == Stage::Waiting
+            Some(pending.sequence) == journaled_by
+                && pending.stage == Stage::Waiting
+                && !pending.is_repeated
         };
         self.backlog.change(|state, name| {
             for key in self.keys.iter() {

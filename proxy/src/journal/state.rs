@@ -60,6 +60,8 @@ pub struct Pending {
     /// When it first became pending, or was loaded.
     pub since: Instant,
     pub stage: Stage,
+    /// Whether it stands for earlier deletes too.
+    pub is_repeated: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -89,7 +91,8 @@ impl Ledger {
     pub fn insert(&mut self, key: &[u8], sequence: u64) {
         let waiting = self.pending.get(key).filter(|pending| pending.stage == Stage::Waiting);
         let since = waiting.map_or_else(clock::now, |pending| pending.since);
-        let pending = Pending { sequence, since, stage: Stage::Waiting };
+        let is_repeated = self.pending.contains_key(key);
+        let pending = Pending { sequence, since, stage: Stage::Waiting, is_repeated };
         if self.pending.insert(key.into(), pending).is_none() {
             self.bytes += key.len() + KEY_OVERHEAD;
         }

@@ -75,6 +75,20 @@ async fn a_held_key_is_replayed_only_after_its_late_write() {
     assert_eq!(backlog.begin_replay(&backlog.pending_keys()).len(), 1);
 }
 
+#[test]
+fn a_delete_that_is_confirmed_late_clears_only_itself() {
+    let folder = tempfile::tempdir().unwrap();
+    let (_, backlog) = open(folder.path());
+    backlog.add(&keys("twice"));
+    for name in ["once", "twice"] {
+        let mut late = backlog.hold(keys(name), in_a_minute(), true);
+        late.journaled = Some(backlog.add(&keys(name)));
+        late.answered(true);
+    }
+    let obstacles = ["once", "twice"].map(|name| backlog.obstacle(&keys(name)));
+    assert_eq!(obstacles, [None, Some(Obstacle::Pending)]);
+}
+
 #[tokio::test]
 async fn the_file_stays_small_however_many_keys_have_passed() {
     let folder = tempfile::tempdir().unwrap();
