@@ -115,7 +115,7 @@ impl Copies {
         let Some((chosen, outcome)) = final_answer(request, ack.quorum, &answers) else {
             return Err(Failure::new(request.protocol(), Cause::Down, "the key has no copies"));
         };
-        let change = Change::of(request, &outcome);
+        let mut change = Change::of(request, &outcome);
         // Each copy decides a conditional write by its own state, and so can end up elsewhere.
         let must_agree = request.effect() == Effect::Update && change == Change::Applied;
         let mut current: SmallVec<[usize; 4]> = SmallVec::new();
@@ -123,6 +123,10 @@ impl Copies {
             if *index == chosen || (is_taken(other) && (!must_agree || *other == outcome)) {
                 current.push(*index);
             }
+        }
+        // The first copy has only answered for itself, and what another has taken stands.
+        if ack.quorum == Quorum::First && !is_taken(&outcome) && current.len() > 1 {
+            change = Change::Applied;
         }
         if let Some(missed) = &ack.missed
             && !self.outdated(request, change, &current).is_empty()
@@ -164,7 +168,10 @@ fn final_answer(request: &Request, quorum: Quorum, answers: &Answers) -> Option<
             Ok(_) => is_taken(outcome),
             Err(failure) => failure.may_have_applied,
         });
-        let (index, outcome) = missed.next()?.clone();
+        // A copy that has dropped the old value obliges the others to, whichever failed first.
+        let is_dropped =
+            |(_, outcome): &&(usize, Outcome)| Change::of(request, outcome) == Change::Dropped;
+        let (index, outcome) = missed.clone().find(is_dropped).or(missed.next())?.clone();
         return Some((index, outcome.map_err(|failure| failure.applied_if(may_have_applied))));
     }
     // Only a copy that holds the key can refuse it for its type, and then nothing has changed.

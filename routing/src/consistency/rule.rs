@@ -7,14 +7,19 @@
 //! | `Applied`: stored, changed or removed | Clear | Clear | Clear | Clear |
 //! | `Dropped`: refused, but the old value is gone | Clear | Clear | Clear | Clear |
 //! | `Absent`: there was no key to change | Clear | Clear | Clear | Keep |
-//! | `Unmet`: its condition didn't hold | Keep | Clear | Keep | Keep |
+//! | `Unmet`: its condition didn't hold, perhaps for want of the key | Keep | Clear | Clear | Keep |
 //! | `Unknown`: it failed, and may have applied | Keep | Keep | Clear | Clear |
 //! | `Nothing`: refused, or failed unapplied | Keep | Keep | Keep | Keep |
 //!
 //! After `Unknown`, either value is right. Serving copies and stand-ins may hold the only state of a
-//! counter or a lock, and keep it. The other places hear of every delete, whatever its outcome here.
-//! A client that never sees its failure is covered by [`is_owed`], and a flush by
-//! [`must_confirm_flush`].
+//! counter or a lock, and keep it. These cases go beyond the table:
+//!
+//! - A client that sent `noreply` must assume that its write worked. So `Absent` and `Unmet` clear every
+//!   place, and a failure leaves a delete [owed](is_owed).
+//! - Places on the side and remote targets hear of every delete, whatever its outcome here.
+//! - At a stand-in, finding nothing to change counts as `Nothing`: see [`Change::at_stand_in`].
+//! - At a leader, `Unmet` counts as `Absent` if no copy that could be asked has the key.
+//! - A flush is acknowledged by the servers that [`must_confirm_flush`] names.
 
 use cacheway_protocol::{Class, Effect, Outcome, Request, Status};
 
@@ -51,19 +56,14 @@ impl Change {
     }
 
     /// A stand-in starts empty, so a write that finds nothing to change there must not cost the real
-    /// copy. A client that sent `noreply` doesn't learn of that, and must assume that it worked.
+    /// copy, unless its client can't be told.
     pub fn at_stand_in(request: &Request, outcome: &Outcome) -> Change {
         let change = Change::of(request, outcome);
         // Redis's reply to a change of expiry time has the same status whether or not it found the key.
         let retimed_nothing = request.effect() == Effect::Retime
             && outcome.as_ref().is_ok_and(|reply| request.may_have_missed(reply));
-        if !retimed_nothing && !matches!(change, Change::Absent | Change::Unmet) {
-            change
-        } else if request.is_silent() {
-            Change::Applied
-        } else {
-            Change::Nothing
-        }
+        let found_nothing = retimed_nothing || matches!(change, Change::Absent | Change::Unmet);
+        if found_nothing && !request.is_silent() { Change::Nothing } else { change }
     }
 
     /// The table at the top of this file.
@@ -72,8 +72,9 @@ impl Change {
         match self {
             _ if matches!(role, Aside | Remote) && request.class() == Class::Delete => true,
             Change::Applied | Change::Dropped => true,
+            Change::Absent | Change::Unmet if request.is_silent() => true,
             Change::Absent => role != Remote,
-            Change::Unmet => role == StandIn,
+            Change::Unmet => matches!(role, StandIn | Aside),
             Change::Unknown => matches!(role, Aside | Remote),
             Change::Nothing => false,
         }

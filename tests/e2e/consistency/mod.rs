@@ -37,6 +37,7 @@ mod full_disk;
 mod looking_ahead;
 mod made_up_replies;
 mod refused_writes;
+mod unmet_writes;
 
 use std::collections::BTreeMap;
 

@@ -136,6 +136,17 @@ fn a_silent_write_that_a_stand_in_refuses_voids_the_first_place(tree: &str) {
     assert_eq!(client.get("k"), Ok(None));
 }
 
+#[test]
+fn a_copy_that_drops_the_old_value_voids_one_that_is_down() {
+    let lab = start(Memcached, "{replicate: {to: [a, b]}}");
+    let mut client = lab.client();
+    client.set("k", "old").unwrap();
+    take_down(&lab, "a");
+    write(&mut client, "k", "set K 0 0 $", TOO_LARGE);
+    lab.heal("a");
+    assert_eq!(client.get("k"), Ok(None));
+}
+
 /// The server keeps the old value when it refuses a `replace`, and gives it to the `get`.
 fn a_get_behind_a_refused_noreply_write_misses(tree: &str) {
     let lab = start_with_first(full_server(), Memcached, tree);

@@ -1,0 +1,77 @@
+//! A conditional write finds nothing to change where it runs, while another place has the key.
+
+use cacheway_tests::Protocol::Memcached;
+use cacheway_tests::{Client, hit, wait_until};
+
+use super::{start, take_down};
+use crate::hot_keys::heat;
+
+/// Each is answered `NOT_STORED` or `NOT_FOUND`, which its client never sees.
+const SILENT_WRITES: [&str; 3] =
+    ["replace K 0 0 1 noreply\r\n2", "append K 0 0 1 noreply\r\n2", "incr K 1 noreply"];
+
+/// Returns once the proxy is done with the write.
+fn send(client: &mut Client, write: &str, key: &str) {
+    client.send(format!("{}\r\nmn\r\n", write.replace('K', key)));
+    while client.read_line().unwrap() != "MN" {}
+}
+
+#[test]
+fn a_hot_copy_does_not_outlive_a_write_that_found_no_key() {
+    let lab = start(Memcached, "{hot_copies: {route: a, pool: b, ttl: 1h}}");
+    let mut client = lab.client();
+    for write in SILENT_WRITES.into_iter().chain(["replace K 0 0 1\r\n2"]) {
+        client.set("k", "1").unwrap();
+        heat(&lab.proxy, &mut client, "k");
+        wait_until("the key is copied", || {
+            client.get("k") == hit("1") && lab.value("b", "k").is_some()
+        });
+        lab.server("a").client().delete("k").unwrap();
+        send(&mut client, write, "k");
+        assert_eq!(client.get("k"), Ok(None), "{write}");
+    }
+}
+
+#[test]
+fn a_silent_write_that_a_stand_in_has_no_key_for_is_streamed() {
+    let spare = "{gutter: {primary: a, spare: {discard: {}}, allow_stateful: true}}";
+    let lab = start(Memcached, &format!("{{delete_stream: {{route: {spare}, to: [b]}}}}"));
+    take_down(&lab, "a");
+    for write in SILENT_WRITES {
+        lab.put("b", "k", "1");
+        send(&mut lab.client(), write, "k");
+        wait_until(write, || lab.value("b", "k").is_none());
+    }
+}
+
+const TWO_REGIONS: &str = "{routing_prefix: {default: a, routes: {/r/a/: a, /r/b/: b}}}";
+
+#[test]
+fn a_silent_write_that_its_leader_has_no_key_for_voids_a_route_that_is_down() {
+    let lab = start(Memcached, TWO_REGIONS);
+    let mut client = lab.client();
+    for write in SILENT_WRITES {
+        lab.put("b", "k", "1");
+        take_down(&lab, "b");
+        send(&mut client, write, "/*/*/k");
+        lab.heal("b");
+        assert_eq!(client.get("/r/b/k"), Ok(None), "{write}");
+    }
+}
+
+#[test]
+fn a_write_that_only_a_later_route_takes_voids_the_other_later_ones() {
+    let routes = "{/r/a/: {reject: closed}, /r/b/: a, /r/c/: b}";
+    let lab = start(
+        Memcached,
+        &format!("{{routing_prefix: {{default: {{discard: {{}}}}, routes: {routes}}}}}"),
+    );
+    let mut client = lab.client();
+    lab.put("b", "k", "old");
+    take_down(&lab, "b");
+    assert!(client.set("/*/*/k", "new").is_err());
+    lab.heal("b");
+    assert_eq!(client.get("/r/b/k"), hit("new"));
+    assert_eq!(client.get("/r/c/k"), Ok(None));
+    assert_eq!(lab.events("broadcast_missed"), 1);
+}
