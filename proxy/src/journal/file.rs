@@ -28,11 +28,19 @@ pub struct JournalFile {
 
 impl JournalFile {
     pub fn open(folder: &Path, state: &mut State) -> Result<JournalFile, OpenError> {
-        let failed = |error| OpenError::Io(folder.into(), error);
         let disk = open_disk(folder).map_err(|error| match error {
             TryLockError::WouldBlock => OpenError::Taken(folder.into()),
-            TryLockError::Error(error) => failed(error),
+            TryLockError::Error(error) => OpenError::Io(folder.into(), error),
         })?;
+        JournalFile::load(disk, folder, state)
+    }
+
+    fn load(
+        disk: Box<dyn Disk>,
+        folder: &Path,
+        state: &mut State,
+    ) -> Result<JournalFile, OpenError> {
+        let failed = |error| OpenError::Io(folder.into(), error);
         let mut file = JournalFile { disk, len: 0 };
         let bytes = match file.disk.read() {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
@@ -51,6 +59,9 @@ impl JournalFile {
             );
             file.disk.truncate(file.len).map_err(failed)?;
         }
+        // The last process may have died between a write or a rename and its sync. A power cut would
+        // undo that, with all that this process builds on it.
+        file.disk.sync().and_then(|()| file.disk.sync_folder()).map_err(failed)?;
         Ok(file)
     }
 
@@ -89,4 +100,50 @@ fn open_disk(folder: &Path) -> Result<Box<dyn Disk>, TryLockError> {
         return Ok(machine.disk());
     }
     disk::open(folder)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc::{Sender, channel};
+
+    use super::*;
+
+    /// Has an empty journal, and reports its syncs.
+    struct Watched(Sender<&'static str>);
+
+    impl Disk for Watched {
+        fn read(&mut self) -> io::Result<Vec<u8>> {
+            Ok(format::file_header())
+        }
+        fn sync(&mut self) -> io::Result<()> {
+            self.0.send("file").map_err(io::Error::other)
+        }
+        fn sync_folder(&mut self) -> io::Result<()> {
+            self.0.send("folder").map_err(io::Error::other)
+        }
+        fn append(&mut self, _: &[u8]) -> io::Result<()> {
+            unreachable!()
+        }
+        fn truncate(&mut self, _: usize) -> io::Result<()> {
+            unreachable!()
+        }
+        fn write_draft(&mut self, _: &[u8]) -> io::Result<()> {
+            unreachable!()
+        }
+        fn sync_draft(&mut self) -> io::Result<()> {
+            unreachable!()
+        }
+        fn rename_draft(&mut self) -> io::Result<()> {
+            unreachable!()
+        }
+        fn discard_draft(&mut self) {}
+    }
+
+    #[test]
+    fn what_the_last_process_left_is_synced_before_it_is_used() {
+        let (sender, syncs) = channel();
+        JournalFile::load(Box::new(Watched(sender)), Path::new("state"), &mut State::default())
+            .unwrap();
+        assert_eq!(syncs.try_iter().collect::<Vec<_>>(), ["file", "folder"]);
+    }
 }
