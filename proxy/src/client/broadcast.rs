@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use cacheway_protocol::{Cause, Failure, Outcome, Protocol, Reply, Request, Status, Verb, resp};
-use cacheway_routing::consistency::is_owed;
+use cacheway_routing::consistency::{flush_exclusively, is_owed};
 use futures_util::future::join_all;
 
 use super::listener::ListenerSettings;
@@ -68,17 +68,18 @@ pub async fn all_replies(
 /// `flush_all`, `FLUSHALL` or `FLUSHDB`. The reply waits for every server whose values can be served.
 pub async fn flush(settings: Rc<ListenerSettings>, request: Request) -> Outcome {
     let protocol = request.protocol();
-    let (done, error) = match protocol {
-        Protocol::Redis => ("+OK\r\n", "ERR"),
-        Protocol::Memcached => ("OK\r\n", "CLIENT_ERROR"),
-    };
     if !settings.listener.config.allow_flush {
+        let error = if protocol == Protocol::Redis { "ERR" } else { "CLIENT_ERROR" };
         let name = request.command().name;
         let text = format!("{error} {name} not allowed: set allow_flush on the listener");
         return Ok(Reply::refused(protocol, text));
     }
     tracing::warn!(listener = settings.listener.name, "a client flushes every server");
-    let flush_one = |target: &NodeHandle| flush_server(target, &request);
+    flush_exclusively(&settings.router, protocol, flush_servers(&settings, &request)).await
+}
+
+async fn flush_servers(settings: &ListenerSettings, request: &Request) -> Outcome {
+    let flush_one = |target: &NodeHandle| flush_server(target, request);
     let confirming = &settings.must_confirm_flush;
     for target in known_masters(&settings.shadows) {
         if !confirming.iter().any(|member| Rc::ptr_eq(member, &target.member)) {
@@ -86,7 +87,8 @@ pub async fn flush(settings: Rc<ListenerSettings>, request: Request) -> Outcome 
         }
     }
     match all_replies(all_masters(confirming)?.iter().map(flush_one)).await? {
-        Ok(_) => Ok(Reply::done(done)),
+        Ok(_) if request.protocol() == Protocol::Redis => Ok(Reply::done("+OK\r\n")),
+        Ok(_) => Ok(Reply::done("OK\r\n")),
         Err(refusal) => Ok(refusal),
     }
 }

@@ -122,6 +122,12 @@ impl Copies {
             (Change::Absent | Change::Unmet, _) if leader.presence == Presence::Unknown => {
                 self.settle(router, request, Change::Absent, &[leader.index]).await?;
             }
+            // The leader may have lost the key since it was asked, and this client can't be told.
+            (Change::Absent | Change::Unmet, _)
+                if request.is_silent() && leader.presence == Presence::Held =>
+            {
+                self.share(router, request, leader.index, ack).await?;
+            }
             // The others are like the leader already.
             (_, Ok(reply)) => self.prepare_retry(router, request, reply, leader.index).await,
             (change, Err(_)) => self.settle(router, request, change, &[leader.index]).await?,

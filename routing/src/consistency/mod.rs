@@ -13,7 +13,7 @@
 //! | Reuses replies | `Reuse` | Nothing: each write voids its keys' stamps as it is sent |
 //!
 //! A value moves between places only under its key's lock, through `copy`, so that it can't land
-//! after a write that held the lock.
+//! after a write that held the lock, or after a flush, which holds them all.
 
 mod background;
 mod copies;
@@ -36,4 +36,5 @@ pub(crate) use side::{
     LEASE_SUFFIX, STALE_SUFFIX, SidePlace, invalidate, is_side_key, write_through, write_with_copy,
 };
 pub(crate) use stand_ins::{Holding, StandIns};
+pub use transfer::flush_exclusively;
 pub(crate) use transfer::{Copied, copy, exclusively, holds};

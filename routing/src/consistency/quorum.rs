@@ -65,20 +65,23 @@ impl Copies {
     }
 
     async fn write_each(&self, router: &Router, request: &Request, ack: &Ack) -> Outcome {
-        let ask = |index| {
+        let ask = |router: &Router, index| {
             let call = self.call(router, index, request);
             async move { (index, call.await) }
         };
         let mut answers = Answers::new();
         let Some(background) = ack.background_for(request) else {
-            let calls: SmallVec<[_; 4]> = (0..self.len()).map(ask).collect();
+            let calls: SmallVec<[_; 4]> = (0..self.len()).map(|index| ask(router, index)).collect();
             for call in calls {
                 answers.push(call.await);
             }
             return self.conclude(router, request, ack, answers).await;
         };
 
-        let mut calls: FuturesUnordered<_> = (0..self.len()).map(ask).collect();
+        // A flush that comes after the answer must not overtake the slower copies' writes.
+        let router = &router.before_flush(request).await?;
+        let mut calls: FuturesUnordered<_> =
+            (0..self.len()).map(|index| ask(router, index)).collect();
         let mut early = None;
         while early.is_none()
             && let Some(answer) = calls.next().await

@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use cacheway_protocol::resp::Blocking;
-use cacheway_protocol::{Cause, Expiry, Failure, Key, Outcome, Request, Restore, Snapshot, Status};
+use cacheway_protocol::{
+    Cause, Expiry, Failure, Key, Outcome, Protocol, Request, Restore, Snapshot, Status,
+};
 use futures_util::future::try_join_all;
 
 use crate::tree::{Router, Target};
@@ -88,6 +90,18 @@ pub(super) async fn restore(
         _ if reply.found_key_taken() && mode == Restore::IfAbsent => Ok(Copied::Kept(state.expiry)),
         _ => Err(reply.into_failure(key.protocol())),
     }
+}
+
+/// Runs a flush with every key locked, so that no value which was read or acknowledged before it is
+/// stored after it. Without the locks it still runs, for a client that sent `noreply`, and then fails.
+pub async fn flush_exclusively(
+    router: &Router,
+    protocol: Protocol,
+    flush: impl Future<Output = Outcome>,
+) -> Outcome {
+    let locked = router.lock_all(protocol).await;
+    let reply = flush.await?;
+    locked.map(|_| reply).map_err(|failure| failure.applied_if(true))
 }
 
 /// Runs `write` with the request's keys locked.

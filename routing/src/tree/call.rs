@@ -7,14 +7,14 @@ use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use cacheway_protocol::{Cause, Failure, Key, Origin, Outcome, Request};
+use cacheway_protocol::{Cause, Failure, Key, Origin, Outcome, Protocol, Request};
 use futures_util::future::{Either, select};
-use xxhash_rust::xxh3::xxh3_64_with_seed;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::locks::KeyLock;
+use super::locks::{KeyLock, Pass};
 use super::{ReplyTo, Router, ServerId, Sink, Target, Tree};
 
-/// How long a request waits for other requests on its key.
+/// How long a request waits for other requests on its key, or for a flush.
 const LOCK_WAIT: Duration = Duration::from_secs(10);
 
 /// The client behind a request that needs a server connection to itself.
@@ -30,6 +30,7 @@ pub(crate) type Place = (ServerId, Vec<u8>);
 pub(super) struct Scope {
     /// Held until the last task that works for the request has ended.
     locks: Vec<Rc<KeyLock>>,
+    pass: Option<Rc<Pass>>,
     /// Requests in different realms never wait for each other's locks.
     realm: u64,
     /// Where an invalidation must not go, because the new value is there.
@@ -90,42 +91,90 @@ impl Router {
     /// A router that holds the locks of `keys`, against every worker and every tree. Whatever
     /// moves a value between servers, or must not be overtaken by such a move, holds them.
     pub(crate) async fn lock(&self, keys: &[Key]) -> Result<Router, Failure> {
+        let mut hashes = self.lock_hashes(keys);
+        let held = self.scope.as_ref().map_or(&[][..], |scope| &scope.locks);
+        hashes.retain(|&hash| held.iter().all(|lock| lock.hash() != hash));
+        let Some(&first) = hashes.first() else { return Ok(self.clone()) };
+        let protocol = keys[0].protocol();
+        let pass = self.pass(protocol, first).await?;
         let mut locks = Vec::new();
-        for hash in self.missing_locks(keys) {
+        for hash in hashes {
             let lock = match self.tree().locks.try_lock(hash) {
-                Some(lock) => Some(lock),
-                None => within(self.host().sleep(LOCK_WAIT), self.tree().locks.lock(hash)).await,
-            };
-            let Some(lock) = lock else {
-                // There is a key, since its lock is missing.
-                let message = "timed out behind other requests on the same key";
-                return Err(Failure::new(keys[0].protocol(), Cause::Timeout, message));
+                Some(lock) => lock,
+                None => {
+                    let lock = self.tree().locks.lock(hash);
+                    self.wait_behind("other requests on the same key", protocol, lock).await?
+                }
             };
             locks.push(Rc::new(lock));
         }
-        Ok(self.holding(locks))
+        Ok(self.holding(pass, locks))
     }
 
-    /// Like [`Self::lock`], unless that would mean waiting.
+    /// Like [`Self::lock`], for work that can be left undone. `None` if anybody holds the lock, this
+    /// router included: the route above that took it may be about to write the key.
     pub(crate) fn try_lock(&self, keys: &[Key]) -> Option<Router> {
-        let take = |hash| self.tree().locks.try_lock(hash).map(Rc::new);
-        Some(self.holding(self.missing_locks(keys).into_iter().map(take).collect::<Option<_>>()?))
+        let locks = &self.tree().locks;
+        let hashes = self.lock_hashes(keys);
+        let mut pass = None;
+        if self.needs_pass() {
+            pass = Some(locks.try_pass(*hashes.first()?)?);
+        }
+        let take = |hash| locks.try_lock(hash).map(Rc::new);
+        Some(self.holding(pass, hashes.into_iter().map(take).collect::<Option<_>>()?))
     }
 
-    fn holding(&self, locks: Vec<Rc<KeyLock>>) -> Router {
-        if locks.is_empty() {
-            return self.clone();
+    /// A router that a flush waits for, as it does for any that holds a lock.
+    pub(crate) async fn before_flush(&self, request: &Request) -> Result<Router, Failure> {
+        let pass = self.pass(request.protocol(), xxh3_64(request.key())).await?;
+        Ok(self.holding(pass, Vec::new()))
+    }
+
+    /// Holds the lock of every key until the result is dropped.
+    pub(crate) async fn lock_all(&self, protocol: Protocol) -> Result<impl Sized, Failure> {
+        self.wait_behind("other requests", protocol, self.tree().locks.lock_all()).await
+    }
+
+    /// A second pass could wait for a flush that waits for the first. No flush waits for a shadow.
+    fn needs_pass(&self) -> bool {
+        self.scope.as_ref().is_none_or(|scope| scope.pass.is_none() && scope.realm == 0)
+    }
+
+    async fn pass(&self, protocol: Protocol, hash: u64) -> Result<Option<Pass>, Failure> {
+        if !self.needs_pass() {
+            return Ok(None);
         }
-        self.with_scope(|scope| scope.locks.extend(locks))
+        let locks = &self.tree().locks;
+        match locks.try_pass(hash) {
+            Some(pass) => Ok(Some(pass)),
+            None => self.wait_behind("a flush", protocol, locks.pass(hash)).await.map(Some),
+        }
+    }
+
+    async fn wait_behind<T>(
+        &self,
+        others: &str,
+        protocol: Protocol,
+        turn: impl Future<Output = T>,
+    ) -> Result<T, Failure> {
+        let taken = within(self.host().sleep(LOCK_WAIT), turn).await;
+        taken.ok_or_else(|| {
+            Failure::new(protocol, Cause::Timeout, &format!("timed out behind {others}"))
+        })
+    }
+
+    fn holding(&self, pass: Option<Pass>, locks: Vec<Rc<KeyLock>>) -> Router {
+        self.with_scope(|scope| {
+            scope.locks.extend(locks);
+            scope.pass = scope.pass.take().or(pass.map(Rc::new));
+        })
     }
 
     /// Sorted, so that two requests can't each hold what the other waits for.
-    fn missing_locks(&self, keys: &[Key]) -> Vec<u64> {
+    fn lock_hashes(&self, keys: &[Key]) -> Vec<u64> {
         let realm = self.scope.as_ref().map_or(0, |scope| scope.realm);
-        let held = self.scope.as_ref().map_or(&[][..], |scope| &scope.locks);
         let mut hashes: Vec<u64> =
             keys.iter().map(|key| xxh3_64_with_seed(key.name(), realm)).collect();
-        hashes.retain(|&hash| held.iter().all(|lock| lock.hash() != hash));
         hashes.sort_unstable();
         hashes.dedup();
         hashes

@@ -1,9 +1,13 @@
 //! A fair lock for each key, shared by all workers. A lock exists only while it is wanted.
+//!
+//! A flush writes every key. So whoever locks a key first takes a [`Pass`], and a flush waits for the
+//! passes that are out and holds back new ones.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use tokio::sync::{Mutex as Turn, OwnedMutexGuard};
+use futures_util::future::join_all;
+use tokio::sync::{Mutex as Turn, OwnedMutexGuard, OwnedRwLockReadGuard, RwLock};
 
 const SHARDS: usize = 32;
 
@@ -11,7 +15,15 @@ const SHARDS: usize = 32;
 type Shard = HashMap<u64, (Arc<Turn<()>>, usize)>;
 
 #[derive(Default)]
-pub(super) struct KeyLocks([Mutex<Shard>; SHARDS]);
+pub(super) struct KeyLocks {
+    shards: [Mutex<Shard>; SHARDS],
+    /// Any gate's pass will do for every key. There are many so that workers seldom share one.
+    gates: [Arc<RwLock<()>>; SHARDS],
+    /// Two flushes could otherwise each close a gate that the other waits for.
+    flush_turn: Turn<()>,
+}
+
+pub(super) type Pass = OwnedRwLockReadGuard<()>;
 
 pub(super) struct KeyLock {
     turn: Option<OwnedMutexGuard<()>>,
@@ -20,6 +32,19 @@ pub(super) struct KeyLock {
 }
 
 impl KeyLocks {
+    pub fn try_pass(&self, hash: u64) -> Option<Pass> {
+        self.gates[hash as usize % SHARDS].clone().try_read_owned().ok()
+    }
+
+    pub async fn pass(&self, hash: u64) -> Pass {
+        self.gates[hash as usize % SHARDS].clone().read_owned().await
+    }
+
+    pub async fn lock_all(&self) -> impl Sized + use<'_> {
+        let turn = self.flush_turn.lock().await;
+        (join_all(self.gates.iter().map(|gate| gate.write())).await, turn)
+    }
+
     pub fn try_lock(self: &Arc<Self>, hash: u64) -> Option<KeyLock> {
         let (mut lock, turn) = self.join(hash);
         lock.turn = Some(turn.try_lock_owned().ok()?);
@@ -40,7 +65,7 @@ impl KeyLocks {
     }
 
     fn shard(&self, hash: u64) -> MutexGuard<'_, Shard> {
-        self.0[hash as usize % SHARDS].lock().unwrap_or_else(PoisonError::into_inner)
+        self.shards[hash as usize % SHARDS].lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -77,5 +102,19 @@ mod tests {
         drop(first);
         assert!(locks.try_lock(7).is_some());
         assert!(locks.shard(7).is_empty());
+    }
+
+    #[test]
+    fn a_flush_waits_for_passes_and_holds_back_new_ones() {
+        let locks = KeyLocks::default();
+        let pass = locks.try_pass(7).unwrap();
+        let mut flush = Box::pin(locks.lock_all());
+        assert!(flush.as_mut().now_or_never().is_none());
+        assert!(locks.try_pass(7).is_none() && locks.try_pass(8).is_none());
+        drop(pass);
+        let locked = flush.now_or_never().unwrap();
+        assert!(locks.try_pass(7).is_none());
+        drop(locked);
+        assert!(locks.try_pass(7).is_some());
     }
 }

@@ -28,7 +28,6 @@ pub const EXCUSES: &[(&str, Excuse)] = &[
     ("several proxies", several_proxies),
     ("key locks in a fleet", key_locks_in_fleet),
     ("background writes", background_writes),
-    ("a flush during a copy", flush_during_copy),
     ("noreply at a crash", noreply_at_crash),
     ("a stream's timer at a crash", stream_timer_at_crash),
 ];
@@ -118,14 +117,6 @@ fn background_writes(case: &Case) -> bool {
     facts.writes_in_background
         && !case.missed.is_flush()
         && (read.started <= done || case.exits().any(|exit| exit.at <= done) || may_be_kept())
-}
-
-/// A route stores a value that it read just before the flush.
-fn flush_during_copy(case: &Case) -> bool {
-    // The simulation can't see what a memory pool is given.
-    let facts = &case.scenario.facts;
-    let may_be_unseen = facts.copies_values && facts.has_memory_pool;
-    case.missed.is_flush() && (may_be_unseen || case.crossing_copies().next().is_some())
 }
 
 /// The command's delete was not yet journaled, because the disk had refused it.

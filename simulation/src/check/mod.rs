@@ -128,8 +128,14 @@ impl<'a> Checker<'a> {
 
     /// Whether the set may have changed during the scan, as by a write that failed and landed late.
     fn is_disturbed(&self, read: Id, value: &Value) -> bool {
+        // After a write that failed, two places can hold different sets, and a scan can see both.
+        let has_failed = |&change: &Id| !self.operation(change).worked;
         if let Value::PartOf(write) = value
-            && !self.operation(*write).worked
+            && (has_failed(write)
+                || self
+                    .changes_before(read)
+                    .iter()
+                    .any(|change| change > write && has_failed(change)))
         {
             return true;
         }

@@ -202,6 +202,10 @@ fn a_scan_has_all_the_members_of_a_set_that_nobody_changes() {
     scan().fails(Kind::LostMembers);
     scan().slow(0).passes();
     scan().with(0, |add| add.worked = false).passes();
+    let after_second_add =
+        || Script::of(&[Append, Append]).finds(Value::PartOf(0)).with(2, |read| read.action = Scan);
+    after_second_add().fails(Kind::LostMembers);
+    after_second_add().with(1, |add| add.worked = false).passes();
 }
 
 #[test]
@@ -223,7 +227,7 @@ fn a_fleet_is_excused_only_with_a_cause_and_another_proxy() {
 }
 
 #[test]
-fn a_copy_is_excused_only_if_it_has_crossed_a_flush_or_another_proxys_change() {
+fn a_copy_is_excused_only_if_it_has_crossed_another_proxys_change() {
     let copied = |at, proxy, key| {
         let mut script = old_read();
         script.history.copies.push(StoredCopy { at: seconds(at), proxy, key });
@@ -231,11 +235,10 @@ fn a_copy_is_excused_only_if_it_has_crossed_a_flush_or_another_proxys_change() {
     };
     copied(11, 1, 0).meets_limit("key locks in a fleet");
     copied(11, 0, 0).fails(Kind::OldRead);
-    let flushed = |at, key| copied(at, 0, key).with(1, |flush| flush.key = None);
-    flushed(11, 0).meets_limit("a flush during a copy");
-    flushed(11, 1).fails(Kind::OldRead);
-    flushed(9, 0).fails(Kind::OldRead);
-    flushed(15, 0).fails(Kind::OldRead);
+    copied(11, 1, 1).fails(Kind::OldRead);
+    copied(9, 1, 0).fails(Kind::OldRead);
+    copied(15, 1, 0).fails(Kind::OldRead);
+    copied(11, 0, 0).with(1, |flush| flush.key = None).fails(Kind::OldRead);
 }
 
 #[test]

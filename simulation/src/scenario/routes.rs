@@ -47,7 +47,6 @@ pub struct Facts {
     pub servers: usize,
     /// Whether a route stores on one server what it has read from another.
     pub copies_values: bool,
-    pub has_memory_pool: bool,
     /// Whether a route serves replies or copies that only its own proxy's writes remove.
     pub has_local_tier: bool,
     /// Whether writes go on after their answer.
@@ -156,7 +155,6 @@ impl Tree {
     fn pool(&mut self) -> String {
         // Each proxy would have a memory pool of its own.
         if self.proxies == 1 && one_in(&mut self.shape, 20) {
-            self.facts.has_memory_pool = true;
             return self.add_pool("memory: 1MiB".into());
         }
         let count = one_of(&mut self.shape, &[1, 1, 1, 2]);

@@ -29,6 +29,7 @@ macro_rules! for_each_tree {
     };
 }
 
+mod crossing_copies;
 mod cursors;
 mod every_command;
 mod flushes;
@@ -40,10 +41,14 @@ mod refused_writes;
 mod unmet_writes;
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use cacheway_tests::{Listener, Protocol, Server};
 
 use crate::lab::{Lab, Site, pool_of};
+
+/// Long enough for the proxy to have sent what it doesn't hold back, and well within a timeout.
+const PAUSE: Duration = Duration::from_millis(100);
 
 /// The pools `a` and `b` have a server each. If the tree names it, `others` has the servers of `b`
 /// and `c`. The listeners `a` and `b` lead straight to their pools. A key turns hot easily, and stays

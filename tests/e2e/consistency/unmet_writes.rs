@@ -1,9 +1,11 @@
 //! A conditional write finds nothing to change where it runs, while another place has the key.
 
-use cacheway_tests::Protocol::Memcached;
-use cacheway_tests::{Client, hit, wait_until};
+use std::thread;
 
-use super::{start, take_down};
+use cacheway_tests::Protocol::Memcached;
+use cacheway_tests::{Client, Direction, hit, wait_until};
+
+use super::{PAUSE, start, take_down};
 use crate::hot_keys::heat;
 
 /// Each is answered `NOT_STORED` or `NOT_FOUND`, which its client never sees.
@@ -74,4 +76,23 @@ fn a_write_that_only_a_later_route_takes_voids_the_other_later_ones() {
     assert_eq!(client.get("/r/b/k"), hit("new"));
     assert_eq!(client.get("/r/c/k"), Ok(None));
     assert_eq!(lab.events("broadcast_missed"), 1);
+}
+
+#[test]
+fn a_silent_write_whose_leader_loses_the_key_voids_the_other_copies() {
+    let lab = start(Memcached, "{replicate: {to: [a, b]}}");
+    for write in ["incr k 1 noreply", "append k 0 0 1 noreply\r\n2"] {
+        let mut client = lab.client();
+        client.set("k", "1").unwrap();
+        // The leader has said that it holds the key, and evicts it before the write arrives.
+        lab.relay("a").stall(Direction::Replies);
+        client.send(format!("{write}\r\nmn\r\n"));
+        thread::sleep(PAUSE);
+        lab.server("a").client().delete("k").unwrap();
+        lab.relay("a").heal();
+        while client.read_line().unwrap() != "MN" {}
+        take_down(&lab, "a");
+        assert_eq!(client.get("k"), Ok(None), "{write}");
+        lab.heal("a");
+    }
 }

@@ -10,7 +10,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use cacheway_protocol::{Cause, Effect, Failure, Key, Outcome, Request, Restore};
+use cacheway_protocol::{Cause, Effect, Failure, Key, Origin, Outcome, Request, Restore};
 use futures_util::future::try_join_all;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -150,6 +150,17 @@ impl WarmUp {
         Err(Failure::new(request.protocol(), Cause::Error, message))
     }
 
+    /// Another route's look at a key. That route may write the key before this has answered, under
+    /// the same lock, so nothing is copied.
+    async fn read_in_place(&self, router: &Router, request: Request) -> Outcome {
+        let locked = router.lock(&request.subjects()).await?;
+        match locked.call(self.cold, request.clone()).await {
+            Ok(reply) if !request.may_have_missed(&reply) => Ok(reply),
+            Err(failure) if failure.cause != Cause::Stale => Err(failure),
+            _ => locked.call(self.warm, request).await,
+        }
+    }
+
     async fn is_in_cold(&self, router: &Router, key: &Key) -> Result<bool, Failure> {
         holds(router, self.cold, key).await.map_err(Failure::unapplied)
     }
@@ -189,6 +200,7 @@ impl Route for WarmUp {
             Some((_, Err(failure))) if failure.cause != Cause::Stale => {
                 Box::pin(std::future::ready(Err(failure)))
             }
+            _ if request.origin() == Origin::Copy => Box::pin(self.read_in_place(router, request)),
             _ => Box::pin(self.read_state(router, request)),
         }
     }
