@@ -119,11 +119,19 @@ impl Copies {
             return Err(Failure::new(request.protocol(), Cause::Down, "the key has no copies"));
         };
         let mut change = Change::of(request, &outcome);
-        // Each copy decides a conditional write by its own state, and so can end up elsewhere.
-        let must_agree = request.effect() == Effect::Update && change == Change::Applied;
+        let found_key =
+            |outcome: &Outcome| outcome.as_ref().is_ok_and(|reply| !request.may_have_missed(reply));
+        let agrees = |other: &Outcome| match request.effect() {
+            _ if change != Change::Applied => true,
+            // Each copy decides a conditional write by its own state, and so can end up elsewhere.
+            Effect::Update => *other == outcome,
+            // A stand-in may have answered, for a server that has the key with its old expiry time.
+            Effect::Retime => found_key(other) || !found_key(&outcome),
+            _ => true,
+        };
         let mut current: SmallVec<[usize; 4]> = SmallVec::new();
         for (index, other) in &answers {
-            if *index == chosen || (is_taken(other) && (!must_agree || *other == outcome)) {
+            if *index == chosen || (is_taken(other) && agrees(other)) {
                 current.push(*index);
             }
         }

@@ -3,7 +3,7 @@
 use std::thread;
 
 use cacheway_tests::Protocol::Memcached;
-use cacheway_tests::{Client, Direction, hit, wait_until};
+use cacheway_tests::{Client, Direction, Protocol, hit, wait_until};
 
 use super::{PAUSE, start, take_down};
 use crate::hot_keys::heat;
@@ -95,4 +95,22 @@ fn a_silent_write_whose_leader_loses_the_key_voids_the_other_copies() {
         assert_eq!(client.get("k"), Ok(None), "{write}");
         lab.heal("a");
     }
+}
+
+for_each_tree!(both an_expiry_time_that_one_copy_has_no_key_for_voids_that_copy {
+    failover: "{replicate: {to: [a, {failover: {to: [b, {discard: {}}], allow_stateful: true}}]}}",
+    gutter: "{replicate: {to: [{gutter: {primary: b, spare: {discard: {}}, allow_stateful: true}}, a]}}",
+});
+
+/// The copy's stand-in has answered for it, while its server still has the key.
+fn an_expiry_time_that_one_copy_has_no_key_for_voids_that_copy(protocol: Protocol, tree: &str) {
+    let lab = start(protocol, tree);
+    let mut client = lab.client();
+    client.set("k", "old").unwrap();
+    take_down(&lab, "b");
+    let reply = client.status_of(protocol.command(&[protocol.pick("touch", "EXPIRE"), "k", "-1"]));
+    assert_eq!(reply.as_deref(), Ok(protocol.pick("TOUCHED", ":1")));
+    lab.heal("b");
+    take_down(&lab, "a");
+    assert_eq!(client.get("k"), Ok(None));
 }
