@@ -44,7 +44,8 @@ pub(super) async fn flush(request: &Request, shared: &Shared) -> Result<String, 
     let mut backends = generation.endpoints.iter().map(|endpoint| &endpoint.backend);
     if parameter(request, "done").as_deref() == Some("true") {
         tracing::warn!(server, "an operator says that the server has been flushed");
-        let _ = shared.journal.backlog(&server).flushed().on_disk().await;
+        let backlog = shared.journal.backlog(&server);
+        let _ = backlog.finish_flush(backlog.begin_flush()).on_disk().await;
     } else if let Some(backend) = backends.find(|backend| backend.location().to_string() == server)
     {
         let _turn = backend.backlog.replay_turn().await;

@@ -50,6 +50,11 @@ pub struct Replaying {
     sequence: u64,
 }
 
+/// A flush that is on its way.
+pub struct Flushing {
+    discards: u64,
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Summary {
     pub pending: usize,
@@ -187,10 +192,17 @@ impl Backlog {
         })
     }
 
-    /// Call once the server has been emptied.
-    pub fn flushed(&self) -> Commit {
+    /// Call before a flush is sent.
+    pub fn begin_flush(&self) -> Flushing {
+        Flushing { discards: self.read(|ledger| ledger.discards) }
+    }
+
+    /// Call once the server has been emptied. The flush stays owed if keys were dropped for it after it
+    /// was sent, since their late writes may have landed behind it.
+    pub fn finish_flush(&self, flushing: Flushing) -> Commit {
         self.change(|state, name| {
-            if state.ledger(name).flush.take().is_some() {
+            let ledger = state.ledger(name);
+            if ledger.discards == flushing.discards && ledger.flush.take().is_some() {
                 // A late write can land after the flush, which has taken the place of its key's delete.
                 let held: Vec<_> = state.ledger(name).holds.keys().cloned().collect();
                 for key in &held {

@@ -42,6 +42,8 @@ pub struct Ledger {
     pub bytes: usize,
     pub holds: IndexMap<StoredKey, Vec<Hold>>,
     pub flush: Option<Flush>,
+    /// How often pending keys have been dropped for a flush.
+    pub discards: u64,
 }
 
 /// What can be read and waited for without the lock.
@@ -106,6 +108,7 @@ impl Ledger {
 
     /// A flush makes every pending delete needless.
     pub fn require_flush(&mut self, reason: Flush) {
+        self.discards += u64::from(!self.pending.is_empty());
         self.pending = IndexMap::new();
         self.bytes = 0;
         self.flush = self.flush.max(Some(reason));

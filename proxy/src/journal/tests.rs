@@ -122,7 +122,7 @@ async fn overflow_costs_the_largest_backlog_and_outlasts_a_restart() {
     let (journal, backlog) = open(folder.path());
     assert_eq!(backlog.obstacle(&keys("any")), Some(Obstacle::NeedsFlush));
     assert_eq!(journal.backlog("small").summary().pending, 2);
-    backlog.flushed();
+    backlog.finish_flush(backlog.begin_flush());
     assert!(!backlog.is_busy());
 }
 
@@ -144,12 +144,27 @@ async fn a_flush_does_not_cover_a_write_that_may_land_after_it() {
     before.answered(false);
     backlog.owe_flush();
     during.answered(false);
-    backlog.flushed();
+    backlog.finish_flush(backlog.begin_flush());
     journal.close().await;
 
     let (_, backlog) = open(folder.path());
     let obstacles = ["before", "during", "after"].map(|name| backlog.obstacle(&keys(name)));
     assert_eq!(obstacles, [None, Some(Obstacle::Pending), Some(Obstacle::Pending)]);
+}
+
+#[test]
+fn a_flush_stays_owed_if_a_late_writes_key_was_dropped_while_it_ran() {
+    let folder = tempfile::tempdir().unwrap();
+    let (_, backlog) = open(folder.path());
+    let late = backlog.hold(keys("late"), in_a_minute(), true);
+    backlog.owe_flush();
+    let flushing = backlog.begin_flush();
+    late.answered(false);
+    backlog.owe_flush();
+    backlog.finish_flush(flushing);
+    assert_eq!(backlog.obstacle(&keys("late")), Some(Obstacle::NeedsFlush));
+    backlog.finish_flush(backlog.begin_flush());
+    assert!(!backlog.is_busy());
 }
 
 #[tokio::test]

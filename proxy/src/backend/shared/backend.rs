@@ -171,7 +171,7 @@ impl Backend {
         Ok(topology.masters())
     }
 
-    /// Empties the backend's servers, which settles whatever its backlog has lost.
+    /// Empties the backend's servers until no flush is owed, which settles whatever its backlog has lost.
     pub async fn flush(&self) -> Result<(), Failure> {
         let flush = async |node: Arc<Node>| {
             let mut connection = ControlConnection::open(&node, Dialect::default()).await?;
@@ -181,9 +181,12 @@ impl Backend {
                 _ => Err(reply.into_failure(self.id.protocol)),
             }
         };
-        try_join_all(self.all_masters()?.into_iter().map(flush)).await?;
-        tracing::warn!(server = %self.id.location, "flushed the server");
-        let _ = self.backlog.flushed().on_disk().await;
+        while self.backlog.summary().flush.is_some() {
+            let flushing = self.backlog.begin_flush();
+            try_join_all(self.all_masters()?.into_iter().map(flush)).await?;
+            tracing::warn!(server = %self.id.location, "flushed the server");
+            let _ = self.backlog.finish_flush(flushing).on_disk().await;
+        }
         Ok(())
     }
 }
