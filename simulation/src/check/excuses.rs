@@ -106,7 +106,8 @@ fn key_locks_in_fleet(case: &Case) -> bool {
     case.crossing_copies().any(|copy| copy.proxy != case.missed.proxy)
 }
 
-/// The slower copies are old until they have the write, and stay so if the proxy ends first.
+/// The slower copies are old until they have the write, and stay so if the proxy ends before that
+/// or a journaled delete.
 fn background_writes(case: &Case) -> bool {
     let facts = &case.scenario.facts;
     let Some(read) = case.read else { return false };
@@ -114,9 +115,11 @@ fn background_writes(case: &Case) -> bool {
     // What another route reads in that time, it may keep.
     let may_be_kept =
         || facts.keeps_background_reads && case.around(case.missed.started, done).next().is_some();
+    let is_cut_short =
+        case.exits().next().is_some_and(|exit| exit.at <= done || exit.was_disk_failing);
     facts.writes_in_background
         && !case.missed.is_flush()
-        && (read.started <= done || case.exits().any(|exit| exit.at <= done) || may_be_kept())
+        && (read.started <= done || is_cut_short || may_be_kept())
 }
 
 /// The command's delete was not yet journaled, because the disk had refused it.

@@ -247,6 +247,7 @@ fn background_writes_are_excused_only_while_they_may_run() {
     in_background().fails(Kind::OldRead);
     in_background().with(2, |read| read.started = seconds(11)).meets_limit("background writes");
     in_background().with_exit(exit(11, false)).meets_limit("background writes");
+    in_background().with_exit(exit(15, true)).meets_limit("background writes");
     in_background().with_exit(exit(15, false)).fails(Kind::OldRead);
 }
 

@@ -37,7 +37,7 @@ struct State {
     /// Whether a call has failed, and the journal has not begun to be replaced without one since.
     has_failed: bool,
     /// When the last such replacement is done.
-    mended_at: Instant,
+    mended_at: Option<Instant>,
 }
 
 #[derive(Default)]
@@ -66,7 +66,7 @@ impl Disk {
             queue: VecDeque::new(),
             trouble: None,
             has_failed: false,
-            mended_at: Instant::now(),
+            mended_at: None,
         })))
     }
 
@@ -76,8 +76,12 @@ impl Disk {
 
     /// Whether the journal may have records that the disk has refused.
     pub fn is_failing(&self) -> bool {
+        self.has_failed_since(Instant::now())
+    }
+
+    pub fn has_failed_since(&self, moment: Instant) -> bool {
         let state = self.state();
-        state.has_failed || Instant::now() <= state.mended_at
+        state.has_failed || state.mended_at.is_some_and(|mended| moment <= mended)
     }
 
     pub fn is_idle(&self) -> bool {
@@ -140,7 +144,7 @@ impl State {
         };
         let Some(error) = error else {
             if matches!(step, Step::SyncFolder) && std::mem::take(&mut self.has_failed) {
-                self.mended_at = done;
+                self.mended_at = Some(done);
             }
             self.queue.push_back((done, step));
             return Ok(());

@@ -62,6 +62,8 @@ pub enum Phase {
 
 struct Thread {
     task: JoinHandle<()>,
+    /// When its latest pause began.
+    paused_at: Cell<Instant>,
     paused_until: Rc<Cell<Instant>>,
 }
 
@@ -156,7 +158,10 @@ impl Process {
     pub fn pause_thread(&self, choice: usize, until: Instant) {
         let threads = self.threads.borrow();
         if !threads.is_empty() {
-            let paused_until = &threads[choice % threads.len()].paused_until;
+            let Thread { paused_at, paused_until, .. } = &threads[choice % threads.len()];
+            if paused_until.get() < Instant::now() {
+                paused_at.set(Instant::now());
+            }
             paused_until.set(paused_until.get().max(until));
         }
     }
@@ -180,10 +185,16 @@ impl Process {
         if self.phase.replace(Phase::Ended) == Phase::Ended {
             return;
         }
+        // A journal whose thread is paused hasn't heard that the disk works again.
+        let is_unaware = |thread: &Thread| {
+            Instant::now() <= thread.paused_until.get() + TIMER_SLACK
+                && proxy.disk.has_failed_since(thread.paused_at.get())
+        };
         let exit = Exit {
             at: proxy.log.now(),
             proxy: proxy.index,
-            was_disk_failing: proxy.disk.is_failing(),
+            was_disk_failing: proxy.disk.is_failing()
+                || self.threads.borrow().iter().any(is_unaware),
         };
         proxy.log.history().exits.push(exit);
         proxy.process.take();
@@ -300,6 +311,10 @@ impl Machine for Process {
         let Some(itself) = self.itself.upgrade() else { return };
         let paused_until = Rc::new(Cell::new(Instant::now()));
         let task = tasks::spawn(itself.run_thread(work, paused_until.clone()));
-        self.threads.borrow_mut().push(Thread { task, paused_until });
+        self.threads.borrow_mut().push(Thread {
+            task,
+            paused_at: Cell::new(Instant::now()),
+            paused_until,
+        });
     }
 }
