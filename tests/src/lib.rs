@@ -22,7 +22,7 @@ pub use process::{Process, run_to_end};
 pub use protocol::Protocol;
 pub use proxy::{Admin, Config, Listener, Pool, Proxy, cacheway, cacheway_binary};
 pub use rig::{Rig, Setup};
-pub use servers::{Action, ScriptedServer, Server, Twemproxy};
+pub use servers::{Action, Release, ScriptedServer, Server, Twemproxy};
 pub use usage::Usage;
 pub use wait::{PATIENCE, wait_for, wait_until};
 

@@ -4,6 +4,6 @@ mod real;
 mod scripted;
 mod twemproxy;
 
-pub use real::Server;
+pub use real::{Release, Server};
 pub use scripted::{Action, ScriptedServer};
 pub use twemproxy::Twemproxy;

@@ -4,7 +4,40 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
-use crate::{Address, Client, Endpoint, Process, Protocol};
+use crate::{Address, Client, Endpoint, Process, Protocol, repository_path};
+
+/// Which build of a server to run. `tests/run` installs them all.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Release {
+    /// The one on the `PATH`, which `tests/versions` changes.
+    Default(Protocol),
+    Memcached1_6_9,
+    Memcached1_6_38,
+    Redis6_2,
+    Valkey9_1,
+}
+
+impl Release {
+    pub fn protocol(self) -> Protocol {
+        match self {
+            Release::Default(protocol) => protocol,
+            Release::Memcached1_6_9 | Release::Memcached1_6_38 => Protocol::Memcached,
+            Release::Redis6_2 | Release::Valkey9_1 => Protocol::Redis,
+        }
+    }
+
+    fn command(self) -> Command {
+        let program = self.protocol().pick("memcached", "redis-server");
+        let folder = match self {
+            Release::Default(_) => return Command::new(program),
+            Release::Memcached1_6_9 => "memcached-1.6.9",
+            Release::Memcached1_6_38 => "memcached-1.6.38",
+            Release::Redis6_2 => "redis-6.2",
+            Release::Valkey9_1 => "valkey-9.1",
+        };
+        Command::new(repository_path(&format!("target/servers/{folder}/bin/{program}")))
+    }
+}
 
 pub struct Server {
     /// Freezes, thaws or kills the server.
@@ -26,10 +59,15 @@ impl Server {
 
     /// Starts a server at a chosen endpoint, with further command-line arguments.
     pub fn start_with(protocol: Protocol, endpoint: Endpoint, arguments: &[&str]) -> Self {
+        Self::start_release(Release::Default(protocol), endpoint, arguments)
+    }
+
+    pub fn start_release(release: Release, endpoint: Endpoint, arguments: &[&str]) -> Self {
         let folder = tempfile::tempdir().expect("create the server's folder");
+        let protocol = release.protocol();
         let mut command = match protocol {
-            Protocol::Memcached => memcached(endpoint.address()),
-            Protocol::Redis => redis(endpoint.address()),
+            Protocol::Memcached => memcached(release.command(), endpoint.address()),
+            Protocol::Redis => redis(release.command(), endpoint.address()),
         };
         command.args(arguments).current_dir(&folder);
         let process = launch(&mut command, endpoint.address());
@@ -88,8 +126,7 @@ fn launch(command: &mut Command, address: &Address) -> Process {
     process
 }
 
-fn memcached(address: &Address) -> Command {
-    let mut command = Command::new("memcached");
+fn memcached(mut command: Command, address: &Address) -> Command {
     // `-u` is required of root and ignored for anyone else.
     command.args(["-u", "root", "-t", "1", "-m", "256", "-U", "0"]);
     match address {
@@ -101,8 +138,7 @@ fn memcached(address: &Address) -> Command {
     command
 }
 
-fn redis(address: &Address) -> Command {
-    let mut command = Command::new("redis-server");
+fn redis(mut command: Command, address: &Address) -> Command {
     command.args(["--save", "", "--logfile", "/dev/null"]);
     match address {
         Address::Tcp(tcp) => {
