@@ -21,7 +21,9 @@ mod request;
 pub mod resp;
 mod unified;
 
-pub use codec::{Desync, Incoming, Input, Output, Parts, Place, ReplyLimits, RequestLimits};
+pub use codec::{
+    Adapted, Desync, Incoming, Input, Output, Parts, Place, ReplyLimits, RequestLimits,
+};
 pub use command::{
     ChannelKind, Class, Command, Effect, Operation, Protocol, Scope, Subcommand, Verb,
 };
@@ -31,5 +33,6 @@ pub use request::{
     Snapshot, Status,
 };
 pub use unified::{
-    BrokenReply, ReplyDecoder, ReplyWriter, RequestDecoder, batch_len, encode_batch,
+    BrokenReply, Fence, Fenced, Profile, ReplyDecoder, ReplyWriter, RequestDecoder, batch_len,
+    encode_batch,
 };

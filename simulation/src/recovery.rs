@@ -16,6 +16,7 @@ const LOOK_EVERY: Duration = Duration::from_millis(100);
 
 pub async fn check(world: &Rc<World>, random: &mut Rng) {
     world.calm_down().await;
+    world.cancel_slips();
     // A request that the last fault has caught takes a few timeouts to fail.
     sleep(world.scenario.timing.late_write_window * 2).await;
     let deadline = Instant::now() + TIME_TO_RECOVER;

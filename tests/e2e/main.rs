@@ -44,6 +44,7 @@ mod redis;
 mod reload;
 mod routes;
 mod security;
+mod servers;
 mod sharding;
 mod sockets;
 mod support;

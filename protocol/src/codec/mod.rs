@@ -9,10 +9,24 @@ pub use incoming::{Incoming, Parts, Place, RequestLimits};
 pub use input::Input;
 pub use output::Output;
 
+use crate::request::{Reply, Request};
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ReplyLimits {
     pub size: usize,
     pub nesting: usize,
+}
+
+/// What a server is to be sent for a request.
+#[derive(Debug)]
+pub enum Adapted {
+    Same,
+    /// This, which does the same. Its reply must be restored.
+    Respelled(Request),
+    /// Nothing, since this is the only reply that it could give.
+    Answered(Reply),
+    /// Nothing, since it can't do that.
+    Lacking,
 }
 
 /// The server's bytes can no longer be matched to requests, so the connection must be dropped.

@@ -7,6 +7,7 @@ pub(crate) mod memcached;
 pub(crate) mod redis;
 #[cfg(test)]
 mod tests;
+mod twemproxy;
 mod verb;
 
 pub(crate) use arguments::{DatabaseAt, ExpiryAt, Keys, Options, Role, Syntax, TimeoutAt, Varies};

@@ -116,6 +116,11 @@ impl<'a> Fields<'a> {
         if self.request.command.syntax.is_meta() { tokens::flag(&self.words, letter) } else { None }
     }
 
+    /// What follows the line.
+    pub fn block(&self) -> &'a [u8] {
+        self.block
+    }
+
     pub fn has_binary_key(&self) -> bool {
         has_binary_key(self.request)
     }

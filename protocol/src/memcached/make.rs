@@ -55,6 +55,10 @@ pub(crate) fn probe(key: &[u8]) -> Request {
     meta(&table::ME, key, &[]).finish(&[])
 }
 
+pub(crate) fn read(key: &[u8]) -> Request {
+    meta(&table::MG, key, &["v"]).finish(&[])
+}
+
 pub(crate) fn snapshot(key: &[u8]) -> Request {
     meta(&table::MG, key, &["v", "f", "t"]).finish(&[])
 }
@@ -122,18 +126,27 @@ pub(crate) fn miss(request: &Request) -> Option<Frame> {
         Syntax::MetaDelete | Syntax::MetaCounter => "NF",
         _ => return None,
     };
+    Some(meta_line(request, code.as_bytes(), &[]).into())
+}
+
+/// The first line of a meta reply: the request's `O` and `k`, and those `facts` that it asks for.
+pub(super) fn meta_line(request: &Request, code: &[u8], facts: &[(u8, &[u8])]) -> Vec<u8> {
     let fields = Fields::of(request);
-    let mut reply = code.as_bytes().to_vec();
+    let mut reply = code.to_vec();
     for flag in &fields.words {
         match flag[0] {
             b'O' => reply.extend([b" ", *flag].concat()),
             b'k' => reply
                 .extend([&b" "[..], &key_flag(request.key(), fields.has_binary_key())].concat()),
-            _ => {}
+            letter => {
+                if let Some((_, fact)) = facts.iter().find(|(known, _)| *known == letter) {
+                    reply.extend([&[b' ', letter], *fact].concat());
+                }
+            }
         }
     }
     reply.extend(b"\r\n");
-    Some(reply.into())
+    reply
 }
 
 /// How a meta reply names its key.

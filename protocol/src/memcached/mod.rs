@@ -13,6 +13,7 @@ mod key;
 mod line;
 pub(crate) mod make;
 mod meta;
+pub(crate) mod older;
 pub(crate) mod operands;
 mod raw_key;
 pub(crate) mod replies;

@@ -1,5 +1,6 @@
 //! Reading a server's replies, and checking that each fits its request.
 
+use super::line::{self, Fields};
 use super::{BAD_FORMAT, END, fence, meta, raw_key, tokens};
 use crate::codec::{Desync, Input, ReplyLimits, parse_length};
 use crate::command::Syntax;
@@ -13,6 +14,11 @@ const TOO_LARGE: &[u8] = b"too large for cache";
 /// memcached spells it with both "out" and "Out".
 const NO_MEMORY: &[u8] = b"ut of memory";
 
+/// The ends of the errors with which memcached replaces every reply that it hasn't sent yet, or after
+/// which it reads no more.
+const REPLIES_LOST: [&[u8]; 4] =
+    [b"writing get response", b"making CAS suffix", b"preparing response", b"reading request"];
+
 /// Nothing is taken off the input until a request's whole reply is there, so the state is what the
 /// oldest unanswered request is, and what the input starts with.
 ///
@@ -24,10 +30,12 @@ const NO_MEMORY: &[u8] = b"ut of memory";
 /// | | An error | That error | The line if it is the last part |
 /// | Whole | `VA`, or a line that its command can get | As `judge` says | The line and any block |
 /// | Whole, with a value | An error that leaves the value unread | That error; the decoder is poisoned | The line |
+/// | Any | An error that stands for lost replies | A failure; the decoder is poisoned | |
 /// | Any, once poisoned | Anything | A desync | Nothing |
 #[derive(Debug, Default)]
 pub(crate) struct Decoder {
-    /// Set when the server may be reading a value as commands: what it says next is for nobody.
+    /// Set when the server may have lost replies, or be reading a value as commands: what it says
+    /// next is for nobody.
     pub poisoned: bool,
 }
 
@@ -68,7 +76,9 @@ impl Decoder {
         if request.shape != Shape::Part
             && (fence::follows(request) || raw_key::is_possible(request))
         {
-            return decode_irregular(input, request, limits);
+            let outcome = decode_irregular(input, request, limits)?;
+            self.poisoned = outcome.as_ref().is_some_and(has_lost_replies);
+            return Ok(outcome);
         }
         let Some(line) = first_line(input, 0)? else { return Ok(None) };
         let line_len = line.len() + 2;
@@ -90,17 +100,46 @@ impl Decoder {
                     return Ok(Some(Ok(Reply::new(Frame::default(), Status::Miss))));
                 }
             }
+        } else if request.command.syntax.is_meta() && names_another_request(request, line) {
+            return Err(Desync::Unexpected);
         } else if let Some(frame_len) = meta_value_len(request, line, limits)? {
             return Ok(take_frame(input, frame_len, b"")?.map(|frame| Ok(Reply::done(frame))));
         }
 
         let verdict = judge(request, line)?;
-        self.poisoned = leaves_value_unread(request, line);
+        let is_value_unread = leaves_value_unread(request, line);
         // An error ends the whole batch, so each of its requests gets a copy.
         let frame =
             if is_last { input.take(line_len) } else { Frame::copy_from_slice(&input[..line_len]) };
-        Ok(Some(outcome(verdict, frame)))
+        let outcome = outcome(verdict, frame);
+        self.poisoned = is_value_unread || has_lost_replies(&outcome);
+        Ok(Some(outcome))
     }
+}
+
+/// Whether a meta reply has a key or an opaque token that isn't its request's.
+#[inline]
+fn names_another_request(request: &Request, line: &[u8]) -> bool {
+    let mut words = line.split(|&byte| byte == b' ');
+    let is_other_key = |key: &[u8]| !line::has_binary_key(request) && key != request.key();
+    match words.next() {
+        Some(b"ME") => words.next().is_none_or(is_other_key),
+        Some([_, _]) => words.any(|word| match word {
+            [b'k', key @ ..] => is_other_key(key),
+            [b'O', token @ ..] => Fields::of(request).flag(b'O') != Some(token),
+            _ => false,
+        }),
+        _ => false,
+    }
+}
+
+#[inline]
+fn has_lost_replies(outcome: &Outcome) -> bool {
+    outcome.as_ref().is_err_and(|failure| says_replies_are_lost(failure.frame.trim_ascii_end()))
+}
+
+fn says_replies_are_lost(line: &[u8]) -> bool {
+    REPLIES_LOST.iter().any(|end| line.ends_with(end))
 }
 
 /// The number after a space, and what follows them.
@@ -198,16 +237,27 @@ fn take_frame(
 }
 
 /// What a reply means for its request: a status, or the server's trouble.
-type Verdict = Result<Status, Cause>;
+type Verdict = Result<Status, Trouble>;
+
+enum Trouble {
+    TooManyClients,
+    NoMemory,
+    /// The error may be another request's, and this one's reply among those that were lost.
+    RepliesLost,
+    /// Every other error of memcached's concerns one key, so the server is taken for a proxy.
+    Upstream,
+}
 
 #[inline]
 fn outcome(verdict: Verdict, frame: Frame) -> Outcome {
     match verdict {
         Ok(status) => Ok(Reply::new(frame, status)),
-        // The server may be a proxy itself, whose own server got the request.
-        Err(cause) => {
-            Err(Failure::from_server(cause, frame).applied_if(cause == Cause::Unavailable))
+        Err(Trouble::TooManyClients) => Err(Failure::from_server(Cause::Unavailable, frame)),
+        Err(Trouble::NoMemory) => Err(Failure::from_server(Cause::Error, frame)),
+        Err(Trouble::RepliesLost) => {
+            Err(Failure::from_server(Cause::Error, frame).applied_if(true))
         }
+        Err(Trouble::Upstream) => Err(Failure::upstream(frame)),
     }
 }
 
@@ -223,13 +273,18 @@ fn judge(request: &Request, line: &[u8]) -> Result<Verdict, Desync> {
         (MetaGet | MetaDebug, b"EN") | (MetaSet | MetaDelete | MetaCounter, b"NF") => Status::Miss,
         (MetaSet | MetaDelete | MetaCounter, b"NS" | b"EX") => Status::Unmet,
         (MetaDebug, b"ME") | (Version, b"VERSION") | (Flush, b"OK") => Status::Done,
-        (_, b"ERROR") if line.starts_with(b"ERROR Too many") => return Ok(Err(Cause::Unavailable)),
+        (_, b"ERROR") if line.starts_with(b"ERROR Too many") => {
+            return Ok(Err(Trouble::TooManyClients));
+        }
         (_, b"ERROR" | b"CLIENT_ERROR") => Status::Refused,
         (_, b"SERVER_ERROR") if line.ends_with(TOO_LARGE) => Status::Refused,
-        (_, b"SERVER_ERROR") if memchr::memmem::find(line, NO_MEMORY).is_some() => {
-            return Ok(Err(Cause::Error));
+        (_, b"SERVER_ERROR") if says_replies_are_lost(line) => {
+            return Ok(Err(Trouble::RepliesLost));
         }
-        (_, b"SERVER_ERROR") => return Ok(Err(Cause::Unavailable)),
+        (_, b"SERVER_ERROR") if memchr::memmem::find(line, NO_MEMORY).is_some() => {
+            return Ok(Err(Trouble::NoMemory));
+        }
+        (_, b"SERVER_ERROR") => return Ok(Err(Trouble::Upstream)),
         _ => return Err(Desync::Unexpected),
     }))
 }

@@ -114,6 +114,7 @@ pub struct Failure {
     pub may_have_applied: bool,
     /// Whether a client that reads is to see a miss, if no route finds a better answer.
     pub shown_as_miss: bool,
+    is_upstream: bool,
     /// The error line for the client.
     pub(crate) frame: Frame,
 }
@@ -126,7 +127,23 @@ impl Failure {
     }
 
     pub(crate) fn from_server(cause: Cause, frame: Frame) -> Failure {
-        Failure { cause, may_have_applied: false, shown_as_miss: cause == Cause::Stale, frame }
+        let shown_as_miss = cause == Cause::Stale;
+        Failure { cause, may_have_applied: false, shown_as_miss, is_upstream: false, frame }
+    }
+
+    /// A proxy's report that a server behind it has failed. That server may have had the request,
+    /// unless the report says that it wasn't reached.
+    pub(crate) fn upstream(frame: Frame) -> Failure {
+        const UNREACHED: [&[u8]; 2] = [b"Connection refused\r\n", b"no upstream host\r\n"];
+        let may_have_applied = !UNREACHED.iter().any(|text| frame.ends_with(text));
+        Failure { is_upstream: true, ..Failure::from_server(Cause::Unavailable, frame) }
+            .applied_if(may_have_applied)
+    }
+
+    /// Whether the server is a proxy, and reports that a server behind it has failed. That concerns
+    /// this request's keys, and says nothing of its others.
+    pub fn is_upstream(&self) -> bool {
+        self.is_upstream
     }
 
     pub fn applied_if(mut self, may_have_applied: bool) -> Failure {

@@ -4,7 +4,7 @@ use smallvec::SmallVec;
 
 use super::{args, short_bulk};
 use crate::codec::{Desync, Input, ReplyLimits, parse_length};
-use crate::command::Merge;
+use crate::command::{Effect, Merge, Operation};
 use crate::request::{Cause, Failure, Frame, Outcome, Reply, Request, Shape, Status};
 
 /// Splits a server's bytes into frames, and resumes where it stopped when a frame is incomplete.
@@ -127,6 +127,8 @@ pub(crate) struct Decoder {
     queueing: Option<usize>,
     /// The server's trouble with a queued command, which explains the `EXECABORT` to come.
     queueing_trouble: Option<Failure>,
+    /// Set when the server has lost track of the requests: it says no more, and closes.
+    pub poisoned: bool,
 }
 
 impl Decoder {
@@ -141,8 +143,8 @@ impl Decoder {
     ) -> Option<Frame> {
         let is_due = match request.shape {
             Shape::Part => self.is_mid_batch && self.has_elements,
-            // A transaction's reply comes after others.
-            _ => !request.is_exec(),
+            // A transaction's reply comes after others, and few writes can get a value.
+            _ => !request.is_exec() && !request.effect.writes(),
         };
         if !is_due {
             return None;
@@ -159,13 +161,23 @@ impl Decoder {
         remaining: usize,
         limits: &ReplyLimits,
     ) -> Result<Option<Outcome>, Desync> {
-        if request.shape == Shape::Part {
-            return self.decode_part(input, request, remaining, limits);
+        let outcome = if request.shape == Shape::Part {
+            self.decode_part(input, request, remaining, limits)?
+        } else if request.is_exec() {
+            self.decode_transaction(input, request, limits)?
+        } else {
+            self.frames.measure(input, limits)?.map(|length| outcome(request, input.take(length)))
+        };
+        match &outcome {
+            Some(Ok(reply)) if reply.status == Status::Refused => {
+                // A script can answer with any error that it likes.
+                self.poisoned =
+                    reply.frame.starts_with(b"-ERR Protocol error") && !request.runs_code();
+            }
+            Some(Ok(reply)) if !fits(request, &reply.frame) => return Err(Desync::Unexpected),
+            _ => {}
         }
-        if request.is_exec() {
-            return self.decode_transaction(input, request, limits);
-        }
-        Ok(self.frames.measure(input, limits)?.map(|length| outcome(request, input.take(length))))
+        Ok(outcome)
     }
 
     #[inline]
@@ -232,6 +244,23 @@ impl Decoder {
     }
 }
 
+/// Whether a reply that is no error has a type that the request can get. It knows the commonest.
+#[inline]
+fn fits(request: &Request, frame: &[u8]) -> bool {
+    match (request.command.operation, frame[0]) {
+        // Attributes hide the type.
+        (_, b'|') => true,
+        (Some(Operation::Get | Operation::GetMany), marker) => matches!(marker, b'$' | b'_'),
+        (Some(Operation::Set | Operation::SetMany), marker) => {
+            marker == b'+' || request.effect != Effect::Replace
+        }
+        (Some(Operation::Delete | Operation::Exists | Operation::Increment), marker) => {
+            marker == b':'
+        }
+        _ => true,
+    }
+}
+
 #[inline]
 pub(super) fn reply(frame: Frame) -> Reply {
     let status = match frame[..] {
@@ -245,6 +274,9 @@ pub(super) fn reply(frame: Frame) -> Reply {
 #[inline(always)]
 fn outcome(request: &Request, frame: Frame) -> Outcome {
     match frame.strip_prefix(b"-").and_then(trouble) {
+        None if frame[0] == b'-' && is_upstream(&frame[1..]) => {
+            Err(Failure::upstream(frame).applied_if(request.runs_code() || request.is_part()))
+        }
         None => Ok(reply(frame)),
         // A script can fail midway, and can answer with any error that it likes.
         Some(_) if request.runs_code() => {
@@ -256,7 +288,7 @@ fn outcome(request: &Request, frame: Frame) -> Outcome {
 
 /// Tells the server's own trouble from errors that the request deserves.
 #[cold]
-fn trouble(text: &[u8]) -> Option<Cause> {
+pub(crate) fn trouble(text: &[u8]) -> Option<Cause> {
     match text.split(u8::is_ascii_whitespace).next()? {
         b"LOADING" | b"BUSY" | b"MASTERDOWN" | b"NOAUTH" | b"DENIED" => Some(Cause::Unavailable),
         b"ERR" if text.starts_with(b"ERR max number of clients") => Some(Cause::Unavailable),
@@ -264,4 +296,28 @@ fn trouble(text: &[u8]) -> Option<Cause> {
         b"MOVED" | b"ASK" | b"TRYAGAIN" | b"CLUSTERDOWN" => Some(Cause::Error),
         _ => None,
     }
+}
+
+/// Whether an error is a proxy's report of a server behind it.
+#[cold]
+fn is_upstream(text: &[u8]) -> bool {
+    const STARTS: &[&str] = &[
+        // twemproxy gives the system's text for the error.
+        "ERR Connection ",
+        "ERR Broken pipe",
+        "ERR Invalid argument\r",
+        "ERR No route to host",
+        "ERR Network is ",
+        "ERR Host is down",
+        "ERR Cannot allocate memory",
+        "ERR unknown\r",
+        // Envoy
+        "no upstream host",
+        "upstream failure",
+        "upstream protocol error",
+        "finished with ",
+        // Cacheway
+        "ERR server ",
+    ];
+    STARTS.iter().any(|start| text.starts_with(start.as_bytes()))
 }

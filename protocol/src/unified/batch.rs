@@ -31,8 +31,9 @@ pub fn batch_len<'a>(mut requests: impl Iterator<Item = (&'a Request, bool)>) ->
                     next.payload() == first.payload() && bytes < memcached::LINE_LIMIT
                 }
                 Some(Merge::Values) => has_room,
-                // A total can't be dealt out by key, so only its own command can use it.
-                Some(Merge::Sum) => same_command,
+                // A total can't be dealt out by key. A refused write can't be tried again alone,
+                // since its client's next request may have followed it.
+                Some(Merge::Sum | Merge::Unanimous) => same_command,
                 _ => same_command || has_room,
             };
         if !joins {
@@ -99,7 +100,7 @@ impl ReplyDecoder {
     /// Whether the last reply showed that nothing more from this connection can be trusted.
     #[inline]
     pub fn is_poisoned(&self) -> bool {
-        self.memcached.poisoned
+        self.memcached.poisoned || self.resp.poisoned
     }
 
     /// [`Self::decode`] for the commonest reply by far: a value that has arrived whole. With any

@@ -160,7 +160,8 @@ fn a_redis_value_reads_alike() {
         // Inside an array, it is read by the general decoder.
         let mut general_input = input_of(&format!("*1\r\n{text}"));
         let limits = ReplyLimits { size: limits.size + 4, ..limits };
-        let general = ReplyDecoder::default().decode(&mut general_input, &get, 1, &limits);
+        let range = resp::command(&["LRANGE", "k", "0", "0"], Dialect::default());
+        let general = ReplyDecoder::default().decode(&mut general_input, &range, 1, &limits);
         let array = Reply::done([b"*1\r\n", &fast.bytes()[..]].concat());
         assert_eq!((general, &*general_input), (Ok(Some(Ok(array))), &*input), "{text:?}");
         true

@@ -121,7 +121,7 @@ impl Key {
 
     pub fn read(&self) -> Request {
         copying(match self.protocol {
-            Memcached => make::snapshot(&self.name),
+            Memcached => make::read(&self.name),
             Redis => self.redis("GET", &[]),
         })
     }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::UNIX_EPOCH;
 
+use cacheway_protocol::Profile;
 use cacheway_routing::tree::{Endpoint, Tally, Verdict};
 use serde_json::{Value, json};
 
@@ -90,8 +91,17 @@ fn listener(listener: &ListenerState) -> Value {
 
 fn server(endpoint: &Endpoint, state: &EndpointState) -> Value {
     let node = |node: &Arc<Node>| {
+        let (profile, lacking) = {
+            let knowledge = node.knowledge();
+            (knowledge.profile.clone(), knowledge.lacking.clone())
+        };
+        let abilities = |profile: &Profile| Value::from_iter(profile.abilities());
         json!({
             "address": node.address,
+            "product": profile.as_ref().map(Profile::product),
+            "version": profile.as_ref().and_then(Profile::version),
+            "abilities": profile.as_ref().map(abilities),
+            "lacking_commands": lacking,
             "state": node.status().name(),
             "state_seconds": (clock::now() - node.since()).as_secs(),
             "last_failure": Some(node.last_failure()).filter(|text| !text.is_empty()),

@@ -1,11 +1,14 @@
-//! On a listener with users: logging in, and what each user may do.
+//! Clients' logins, and what each user of a listener may do.
+
+use std::collections::BTreeSet;
 
 use cacheway_protocol::{
     ChannelKind, Incoming, Protocol, Reply, Request, RequestLimits, Scope, Subcommand, Verb, resp,
 };
 use cacheway_routing::config::{Listener, User};
+use cacheway_routing::tree::Tree;
 
-use crate::state::Client;
+use crate::state::{Client, ListenerState};
 use crate::sync::lock;
 
 /// Enough to log in with, so that a stranger can't make the proxy hold much.
@@ -156,4 +159,32 @@ fn log_in_by_set(listener: &Listener, client: &Client, request: &Request) -> Rep
         return refused("CLIENT_ERROR authentication failure");
     }
     Reply::done("STORED\r\n")
+}
+
+/// The users that the proxy logs in to this listener's Memcached servers as. Empty if the listener has
+/// users of its own, since it then takes every login itself.
+pub fn server_users(tree: &Tree, listener: &ListenerState) -> Vec<String> {
+    if listener.config.protocol() != Protocol::Memcached || !listener.config.users.is_empty() {
+        return Vec::new();
+    }
+    let servers = tree.servers_under(listener.root).into_iter();
+    let users: BTreeSet<&String> =
+        servers.filter_map(|server| tree.endpoint(server).pool.user.as_ref()).collect();
+    users.into_iter().cloned().collect()
+}
+
+/// Keeps a connection's first command from the servers if it looks like a login, which they would store
+/// for anybody to read. It may be an ordinary `set` after all, so its key is deleted instead.
+pub fn withhold_login(server_users: &[String], incoming: Incoming) -> Incoming {
+    let Incoming::Keyed(request) = &incoming else { return incoming };
+    let words: Vec<&[u8]> =
+        request.stored_value().unwrap_or_default().splitn(3, |&byte| byte == b' ').collect();
+    let is_known = |name: &[u8]| server_users.iter().any(|user| user.as_bytes() == name);
+    match (&words[..], request.subjects().first()) {
+        ([name, _], Some(key)) if is_known(name) || key.name() == b"auth" => {
+            let refusal = Reply::done(if request.is_silent() { "" } else { "STORED\r\n" });
+            Incoming::Oversized { invalidation: key.invalidation(), refusal }
+        }
+        _ => incoming,
+    }
 }

@@ -47,6 +47,8 @@ pub struct Dispatcher {
     /// Whether the last command must finish before the next starts.
     is_exclusive: bool,
     is_closed: bool,
+    /// Whether the client has yet to send a command with a key.
+    is_new: bool,
 }
 
 impl Dispatcher {
@@ -66,6 +68,7 @@ impl Dispatcher {
             redis: None,
             is_exclusive: false,
             is_closed: false,
+            is_new: true,
         }
     }
 
@@ -152,6 +155,9 @@ impl Dispatcher {
         if input.is_empty() {
             return Ok(());
         }
+        if self.is_new {
+            self.decode_first(input, output, settings)?;
+        }
         let window = self.pipeline.window();
         while !input.is_empty() {
             if !self.pipeline.has_room(window, output.len()) {
@@ -183,6 +189,31 @@ impl Dispatcher {
                     self.start(incoming, output, settings)?;
                 }
                 None => break,
+            }
+        }
+        Ok(())
+    }
+
+    /// Decodes up to the first command with a key, if that could be a login meant for the servers.
+    #[cold]
+    fn decode_first(
+        &mut self,
+        input: &mut Input,
+        output: &mut Output,
+        settings: &ListenerSettings,
+    ) -> Result<(), Wait> {
+        self.is_new = !settings.server_users.is_empty();
+        while self.is_new {
+            if !self.pipeline.has_room(self.pipeline.window(), output.len()) {
+                return Err(Wait::Room);
+            }
+            let incoming = self.decoder.decode(input, &settings.limits, Dialect::default());
+            let incoming = incoming.ok_or(Wait::Input)?;
+            self.is_new = !matches!(incoming, Incoming::Keyed(_) | Incoming::Split(_));
+            settings.counters.requests[incoming.class() as usize].add(1);
+            match access::withhold_login(&settings.server_users, incoming) {
+                Incoming::Keyed(request) => self.route(request, Place::ONLY, settings)?,
+                incoming => self.start(incoming, output, settings)?,
             }
         }
         Ok(())

@@ -34,6 +34,8 @@ pub struct ListenerSettings {
     pub shadows: Vec<Rc<PoolMember>>,
     /// The backends whose values a client can be given, including copies on the side.
     pub must_confirm_flush: Vec<Rc<PoolMember>>,
+    /// The users that the proxy logs in to Memcached servers as, if the listener has none of its own.
+    pub server_users: Vec<String>,
 }
 
 impl ListenerSettings {

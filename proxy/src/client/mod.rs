@@ -11,6 +11,7 @@ mod pipeline;
 mod redis;
 mod session;
 
+pub use access::server_users;
 pub use flush_timer::FlushTimer;
 pub use listener::{ListenerSettings, WorkerListener};
 pub use session::start;

@@ -93,3 +93,18 @@ pub fn poll_drain(
     }
     Pin::new(stream).poll_flush(context)
 }
+
+/// Like [`poll_drain`], with the last byte in a write of its own.
+pub fn poll_drain_in_two(
+    stream: &mut Stream,
+    context: &mut Context,
+    output: &mut Output,
+) -> Poll<io::Result<()>> {
+    while output.len() > 1 {
+        let most = output.len() - 1;
+        if ready!(poll_write_buf(Pin::new(&mut *stream), context, &mut output.take(most)))? == 0 {
+            return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
+        }
+    }
+    poll_drain(stream, context, output)
+}

@@ -7,7 +7,7 @@ mod socket;
 mod stream;
 mod tls;
 
-pub use buffers::{borrow_buffer, poll_drain, poll_fill, return_buffer};
+pub use buffers::{borrow_buffer, poll_drain, poll_drain_in_two, poll_fill, return_buffer};
 pub use dialer::Dialer;
 pub use names::Names;
 pub use socket::{Accepted, Socket};

@@ -7,6 +7,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use cacheway_routing::config::{Config, ListenerTls, ServerTls};
+use rustls::client::Resumption;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
@@ -86,12 +87,14 @@ fn connector(settings: &ServerTls) -> Result<TlsConnector, String> {
         .with_safe_default_protocol_versions()
         .map_err(|error| error.to_string())?
         .with_root_certificates(roots);
-    let config = match settings.cert.as_ref().zip(settings.key.as_ref()) {
+    let mut config = match settings.cert.as_ref().zip(settings.key.as_ref()) {
         Some((cert, key)) => builder
             .with_client_auth_cert(certificates(cert)?, private_key(key)?)
             .map_err(mismatch)?,
         None => builder.with_no_client_auth(),
     };
+    // A memcached that checks clients' certificates offers sessions, and by default fails to resume them.
+    config.resumption = Resumption::disabled();
     Ok(Arc::new(config).into())
 }
 

@@ -138,6 +138,7 @@ impl Worker {
                 real: members(if real.is_empty() { &listener.serving } else { &real }),
                 shadows: members(&listener.shadows),
                 must_confirm_flush: members(&listener.must_confirm_flush),
+                server_users: client::server_users(&generation.tree, listener),
             };
             let registry = Arc::as_ptr(&listener.registry);
             let local = match old.swap_remove(&registry) {

@@ -65,9 +65,12 @@ pub struct Pool {
     /// Send a down server's keys to the living ones. Old values can then come back.
     #[serde(default)]
     pub rehash: bool,
+    /// Follow each write of requests with a fence, which proves whose the replies are.
+    #[serde(default = "yes")]
+    pub fences: bool,
     /// Speak TLS to the servers. `{}` verifies them against the system's authorities.
     pub tls: Option<ServerTls>,
-    /// The Redis user to log in as.
+    /// The user to log in as. memcached needs one with its password.
     pub user: Option<String>,
     pub password: Option<Secret>,
     /// The password of the sentinels themselves.

@@ -13,6 +13,7 @@ pub use self::routes::Remote;
 
 use crate::counts::Counts;
 use crate::random::{milliseconds, one_in, one_of};
+use crate::servers::MemcachedRelease;
 
 /// Each Memcached server has one of these.
 pub const ITEM_SIZE_LIMITS: [usize; 2] = [1024, 2048];
@@ -71,6 +72,8 @@ pub struct Scenario {
     pub latency: Duration,
     /// The longest time from one fault to the next. `None` in a run without faults.
     pub fault_gap: Option<Duration>,
+    /// Each Memcached server is of one of these.
+    pub memcached_releases: &'static [MemcachedRelease],
     pub timing: Timing,
     pub facts: Facts,
     hot_from: u32,
@@ -109,6 +112,7 @@ impl Scenario {
             pause: milliseconds(one_of(random, &[2, 6, 6, 30])),
             latency: milliseconds(one_of(random, &[0, 1, 1, 3])),
             fault_gap: if is_calm { None } else { Some(fault_gap) },
+            memcached_releases: draw_releases(random, protocol, proxies),
             timing,
             facts,
             hot_from: one_of(random, &[10, 60, 200]),
@@ -151,7 +155,23 @@ impl Scenario {
         counts.add("seeds", "with several proxies", u64::from(self.proxies > 1));
         counts.add("seeds", "with several workers", u64::from(self.workers > 1));
         counts.add("seeds", "with nested routes", u64::from(self.facts.routes.len() > 1));
+        counts.add("seeds", "with older memcached", u64::from(self.memcached_releases.len() > 1));
         counts.add("seeds", "without faults", u64::from(self.fault_gap.is_none()));
+    }
+}
+
+fn draw_releases(
+    random: &mut Rng,
+    protocol: Protocol,
+    proxies: usize,
+) -> &'static [MemcachedRelease] {
+    use MemcachedRelease::{V1_5, V1_6_9, V1_6_18};
+    match random.usize(..6) {
+        _ if protocol == Protocol::Redis => &[V1_6_18],
+        // The checker can't tell a route's copy from a client's `set`, which it must in a fleet.
+        0 if proxies == 1 => &[V1_5, V1_6_9, V1_6_18],
+        0 | 1 => &[V1_6_9, V1_6_18],
+        _ => &[V1_6_18],
     }
 }
 

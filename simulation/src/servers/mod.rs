@@ -1,4 +1,4 @@
-//! Models of memcached 1.6 and Redis 7.0: state machines from a connection's bytes and the time to
+//! Models of memcached and Redis 7.0: state machines from a connection's bytes and the time to
 //! reply bytes.
 //!
 //! They share no code with the proxy, so that one mistake cannot hide on both sides.
@@ -9,6 +9,9 @@ mod common;
 mod memcached;
 mod redis;
 mod server;
+mod slips;
 
 pub use common::Memory;
+pub use memcached::MemcachedRelease;
 pub use server::{Connection, Flow, Server};
+pub use slips::Slip;

@@ -3,12 +3,17 @@
 use std::time::Duration;
 
 use super::common::{Memory, Step};
-use super::memcached::Memcached;
+use super::memcached::{Memcached, MemcachedRelease};
 use super::redis::{Redis, Session};
+use super::slips::{self, Slip};
 
 pub struct Server {
     model: Model,
     restarts: u64,
+    /// What befalls the request after this many more.
+    slip: Option<(usize, Slip)>,
+    /// Kept only while a slip is to come.
+    last_reply: Vec<u8>,
 }
 
 enum Model {
@@ -27,6 +32,23 @@ pub struct Connection {
     server_restarts: Option<u64>,
     is_closed: bool,
     session: Session,
+    replies: usize,
+    is_in_transaction: bool,
+    /// A skipped reply and an added one can cancel out, so a connection has one slip at most.
+    has_slipped: bool,
+    replies_to_skip: usize,
+}
+
+impl Connection {
+    /// Notes that the request at the start of `input` has been done.
+    fn note(&mut self, input: &[u8]) {
+        self.replies += 1;
+        self.is_in_transaction = if self.is_in_transaction {
+            !slips::is(input, "EXEC")
+        } else {
+            slips::is(input, "MULTI")
+        };
+    }
 }
 
 /// Whether the server keeps a connection.
@@ -38,11 +60,15 @@ pub enum Flow {
 
 impl Server {
     pub fn memcached() -> Server {
-        Server { model: Model::Memcached(Memcached::default()), restarts: 0 }
+        Server::of(Model::Memcached(Memcached::default()))
     }
 
     pub fn redis() -> Server {
-        Server { model: Model::Redis(Redis::default()), restarts: 0 }
+        Server::of(Model::Redis(Redis::default()))
+    }
+
+    fn of(model: Model) -> Server {
+        Server { model, restarts: 0, slip: None, last_reply: Vec::new() }
     }
 
     /// Takes a connection's next bytes, cut anywhere, and appends the replies to `output`. `now` is
@@ -70,30 +96,96 @@ impl Server {
         if connection.is_closed || restarts != self.restarts {
             return Flow::Closed;
         }
-        connection.unread.extend_from_slice(bytes);
+        let mut unread = std::mem::take(&mut connection.unread);
+        unread.extend_from_slice(bytes);
+        let unsent = output.len();
         let mut taken = connection.to_skip;
-        while taken < connection.unread.len() {
-            let input = &connection.unread[taken..];
+        while taken < unread.len() {
+            let input = &unread[taken..];
             let known = output.len();
-            let step = match &mut self.model {
-                Model::Memcached(model) => model.step(input, now, output),
-                Model::Redis(model) => model.step(&mut connection.session, input, now, output),
-            };
-            match step {
-                Step::Took(length) => {
-                    observe(&input[..length.min(input.len())], &output[known..]);
-                    taken += length;
+            let slip = self.due_slip(connection, input);
+            // An empty server finds where a refused request ends.
+            let step = match (&mut self.model, slip == Some(Slip::Refuses)) {
+                (Model::Memcached(model), false) => model.step(input, now, output),
+                (Model::Memcached(model), true) => model.emptied().step(input, now, output),
+                (Model::Redis(model), false) => {
+                    model.step(&mut connection.session, input, now, output)
                 }
+                (Model::Redis(_), true) => {
+                    Redis::default().step(&mut Session::default(), input, now, output)
+                }
+            };
+            let length = match step {
+                Step::Took(length) => length,
                 Step::Incomplete => break,
                 Step::Close => {
                     connection.is_closed = true;
                     return Flow::Closed;
                 }
+            };
+            connection.note(input);
+            if let Some(slip) = slip {
+                self.slip = None;
+                connection.has_slipped = true;
+                connection.replies_to_skip = if let Slip::Skips(count) = slip { count } else { 0 };
+                self.let_slip(slip, output, known, unsent);
+            } else if let Some((requests, _)) = &mut self.slip {
+                *requests = requests.saturating_sub(1);
+                self.last_reply = output[known..].to_vec();
             }
+            if connection.replies_to_skip > 0 {
+                connection.replies_to_skip -= 1;
+                output.truncate(known);
+            }
+            observe(&input[..length.min(input.len())], output.get(known..).unwrap_or_default());
+            taken += length;
         }
-        connection.to_skip = taken.saturating_sub(connection.unread.len());
-        connection.unread.drain(..taken - connection.to_skip);
+        connection.to_skip = taken.saturating_sub(unread.len());
+        unread.drain(..taken - connection.to_skip);
+        connection.unread = unread;
         Flow::Open
+    }
+
+    /// The slip that befalls the request at the start of `input`.
+    fn due_slip(&self, connection: &Connection, input: &[u8]) -> Option<Slip> {
+        let (0, slip) = self.slip? else { return None };
+        let suits = slip.suits(input, connection.replies, connection.is_in_transaction);
+        (suits && !connection.has_slipped).then_some(slip)
+    }
+
+    /// Changes the last reply, which starts at `start` of `output`. What is before `unsent` is sent.
+    fn let_slip(&mut self, slip: Slip, output: &mut Vec<u8>, start: usize, unsent: usize) {
+        let is_redis = matches!(self.model, Model::Redis(_));
+        let (range, text): (_, &[u8]) = match (slip, is_redis) {
+            (Slip::Skips(_), _) => return,
+            (Slip::Repeats, _) => (start..start, &self.last_reply),
+            (Slip::AddsError, false) => (start..start, b"ERROR\r\n"),
+            (Slip::AddsError, true) => (start..start, b"-ERR unknown command\r\n"),
+            (Slip::Refuses, true) => (start..output.len(), b"-NOPERM no permissions\r\n"),
+            (Slip::FailsUpstream, true) => (start..output.len(), b"-upstream failure\r\n"),
+            (Slip::Refuses | Slip::FailsUpstream, false) => {
+                (start..output.len(), b"SERVER_ERROR backend failure\r\n")
+            }
+            (Slip::RunsOutOfBuffers, _) => {
+                (unsent..output.len(), b"SERVER_ERROR out of memory writing get response\r\n")
+            }
+        };
+        output.splice(range, text.iter().copied());
+    }
+
+    /// Has `slip` befall the first request that it suits, after `requests` others.
+    pub fn plan_slip(&mut self, requests: usize, slip: Slip) {
+        self.slip = Some((requests, slip));
+    }
+
+    pub fn cancel_slip(&mut self) {
+        self.slip = None;
+    }
+
+    pub fn set_memcached_release(&mut self, release: MemcachedRelease) {
+        if let Model::Memcached(model) = &mut self.model {
+            model.release = release;
+        }
     }
 
     /// Loses every key and connection. What the `set_` methods have set stays.

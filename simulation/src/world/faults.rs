@@ -11,6 +11,7 @@ use super::proxy::{Process, Proxy};
 use super::server::Server;
 use super::{World, tasks};
 use crate::random::{milliseconds, one_in, one_of, up_to, weighted};
+use crate::servers::{MemcachedRelease, Slip};
 
 /// Most faults wait for this many operations since the one before.
 const MIN_OPERATIONS_APART: usize = 10;
@@ -32,6 +33,12 @@ const FAULTS: &[(&str, u32, Inject)] = &[
     ("server restarts", 5, restart_server),
     ("server evicts", 3, evict),
     ("server out of memory", 3, |it| it.server().full_until.set(it.until)),
+    ("server skips replies", 5, skip_replies),
+    ("server repeats a reply", 4, |it| it.slip(Slip::Repeats)),
+    ("server adds an error", 3, |it| it.slip(Slip::AddsError)),
+    ("server refuses a request", 5, |it| it.slip(Slip::Refuses)),
+    ("server fails as a proxy", 3, |it| it.slip(Slip::FailsUpstream)),
+    ("server out of buffers", 3, |it| it.slip(Slip::RunsOutOfBuffers)),
     ("reload", 5, reload),
     ("thread pauses", 5, pause_thread),
     ("proxy is killed", 2, |it| it.proxy.kill()),
@@ -101,6 +108,11 @@ impl Target<'_> {
         self.path.next_mishap.set(Some(mishap));
     }
 
+    fn slip(&mut self, slip: Slip) {
+        let requests = self.random.usize(1..8);
+        self.server().model.borrow_mut().plan_slip(requests, slip);
+    }
+
     fn on_process(&self, act: impl FnOnce(&Process)) {
         if let Some(process) = self.proxy.process() {
             act(&process);
@@ -136,6 +148,13 @@ fn late_write(target: &mut Target) {
     let timing = target.world.scenario.timing;
     let time = timing.timeout + up_to(target.random, timing.late_write_window - timing.timeout);
     target.befall(Mishap::Stall(time));
+}
+
+/// memcached 1.5 has only one fence, so the loss of a whole group with its fence is a documented limit.
+fn skip_replies(target: &mut Target) {
+    let most = if target.server().release == MemcachedRelease::V1_5 { 1 } else { 6 };
+    let count = one_of(target.random, &[1, 1, 2, 3, 6]).min(most);
+    target.slip(Slip::Skips(count));
 }
 
 fn cut_off_server(target: &mut Target) {

@@ -38,7 +38,7 @@ pub struct World {
 impl World {
     pub fn start(scenario: Rc<Scenario>, log: Rc<Log>, random: &mut Rng) -> Rc<World> {
         let servers: Vec<_> = (0..scenario.facts.servers)
-            .map(|index| Rc::new(Server::new(index, scenario.protocol, random, log.clone())))
+            .map(|index| Rc::new(Server::new(index, &scenario, random, log.clone())))
             .collect();
         let mut proxies = Vec::new();
         for index in 0..scenario.proxies {
@@ -71,5 +71,12 @@ impl World {
 
     fn paths(&self) -> impl Iterator<Item = &Rc<Path>> {
         self.proxies.iter().flat_map(|proxy| &proxy.paths)
+    }
+
+    /// A slip waits for a request that it suits, which may come after the faults are over.
+    pub fn cancel_slips(&self) {
+        for server in &self.servers {
+            server.model.borrow_mut().cancel_slip();
+        }
     }
 }

@@ -9,14 +9,15 @@ use tokio::time::Instant;
 
 use super::log::Log;
 use crate::random::one_of;
-use crate::scenario::{ITEM_SIZE_LIMITS, Protocol};
-use crate::servers::{self, Flow, Memory};
+use crate::scenario::{ITEM_SIZE_LIMITS, Protocol, Scenario};
+use crate::servers::{self, Flow, MemcachedRelease, Memory};
 
 /// A server that thaws gets to all of its connections within this time.
 pub const THAW_TIME: Duration = Duration::from_millis(5);
 
 pub struct Server {
     pub index: usize,
+    pub release: MemcachedRelease,
     pub model: RefCell<servers::Server>,
     /// It accepts connections and bytes, and acts on none.
     pub frozen_until: Cell<Option<Instant>>,
@@ -26,16 +27,19 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn new(index: usize, protocol: Protocol, random: &mut Rng, log: Rc<Log>) -> Server {
-        let mut model = match protocol {
+    pub fn new(index: usize, scenario: &Scenario, random: &mut Rng, log: Rc<Log>) -> Server {
+        let mut model = match scenario.protocol {
             Protocol::Memcached => servers::Server::memcached(),
             Protocol::Redis => servers::Server::redis(),
         };
         model.set_item_size_limit(one_of(random, &ITEM_SIZE_LIMITS));
         model.set_scan_seed(random.u64(..));
+        let release = one_of(random, scenario.memcached_releases);
+        model.set_memcached_release(release);
         let now = Instant::now();
         Server {
             index,
+            release,
             model: RefCell::new(model),
             frozen_until: Cell::new(None),
             down_until: Cell::new(now),

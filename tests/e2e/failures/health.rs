@@ -1,6 +1,6 @@
 //! When a server counts as down, and how it comes back.
 
-use cacheway_tests::Protocol::{Memcached, Redis};
+use cacheway_tests::Protocol::Redis;
 use cacheway_tests::{Action, Protocol, ScriptedServer, Setup, hit, wait_until};
 
 use crate::lab::{Lab, call, set_option};
@@ -56,8 +56,8 @@ fn failures_in_a_row_take_a_server_down_for_every_worker(protocol: Protocol) {
 #[test]
 fn so_does_a_high_error_rate_with_no_two_failures_in_a_row() {
     let server =
-        ScriptedServer::start(Memcached, "bad", Action::Reply("SERVER_ERROR broken\r\n".into()));
-    let rig = Setup::new(Memcached)
+        ScriptedServer::start(Redis, "bad", Action::Reply("-BUSY with a script\r\n".into()));
+    let rig = Setup::new(Redis)
         .pool("health", "{error_rate: 0.4, probe_every: 50ms}")
         .start_before([server.address()]);
     let mut client = rig.client();

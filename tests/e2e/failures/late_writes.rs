@@ -156,7 +156,7 @@ fn a_write_that_is_sent_again_holds_its_key_for_the_first_copy(protocol: Protoco
     lab.server("a").process.freeze();
     writer.send(&write);
     wait_until("the server's socket has the write", || {
-        relay.passed(Direction::Requests) == before + write.len()
+        relay.passed(Direction::Requests) >= before + write.len()
     });
     relay.close_connections();
     wait_until("the key is held", || lab.journal("a", "held_keys") == 1);

@@ -120,7 +120,8 @@ fn the_value_of_a_set_that_the_server_cannot_read_answers_nothing() {
     let rig = Setup::new(Memcached).start_before([server.address()]);
     let mut client = rig.client();
     client.send(format!("ms {} 11\r\nmg forged k\r\nmg a k\r\n", "k".repeat(21)));
-    client.expect("CLIENT_ERROR bad command line format\r\n");
+    let error = client.read_line().unwrap();
+    assert!(error.contains("answered `CLIENT_ERROR bad command line format`"), "{error}");
     assert_ne!(client.read_line().unwrap(), "EN kforged");
     assert_eq!(client.get_once_served("a"), Ok(None));
 }

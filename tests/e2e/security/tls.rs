@@ -173,7 +173,14 @@ fn servers_are_verified(protocol: Protocol) {
         Setup::new(protocol).pool("tls", &format!("{{{tls}}}")).start_before([secured.address()])
     };
 
-    let rig = start(format!("ca: {ca}, {}", ours.identity()));
+    let trusted = format!("ca: {ca}, {}", ours.identity());
+    let setup = Setup::new(protocol).workers(8).pool("tls", &format!("{{{trusted}}}"));
+    let rig = setup.start_before([secured.address()]);
+    // Each of these is on another worker, which connects once the one before has its session.
+    let mut clients = [(); 8].map(|()| rig.client());
+    for client in &mut clients {
+        assert_served(client);
+    }
     let mut client = rig.client();
     let large = "v".repeat(MIB / 2);
     assert_served(&mut client);

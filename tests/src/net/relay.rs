@@ -2,6 +2,8 @@
 
 use std::io::{self, ErrorKind, Read};
 use std::net::{Shutdown, TcpStream};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::thread;
 use std::time::Duration;
@@ -15,6 +17,10 @@ use crate::{Address, KIB};
 
 /// Long enough that the receiver nearly always reads the pieces of a split burst separately.
 const PAUSE_BETWEEN_PIECES: Duration = Duration::from_millis(1);
+
+/// How the proxy's first questions on a connection end, and the answers to them.
+const GREETING_ENDS: [&[u8]; 5] =
+    [b"version\r\nmn\r\n", b"MN\r\n", b"EN\r\n", b"ERROR\r\n", b"$8\r\ncacheway\r\n"];
 
 #[derive(Clone, Copy, Debug)]
 pub enum Direction {
@@ -82,7 +88,8 @@ impl Relay {
         self.close_connections();
     }
 
-    /// Holds bytes back, without losing any, until [`Self::heal`].
+    /// Holds bytes back, without losing any, until [`Self::heal`]. The proxy's first questions on a
+    /// connection still pass, so that it is a request which is caught.
     pub fn stall(&self, direction: Direction) {
         self.stall_after(direction, 0);
     }
@@ -155,9 +162,10 @@ impl Shared {
         }
         let Ok(server) = server.connect() else { return };
         let client = SockRef::from(client);
+        let is_greeting = AtomicBool::new(false);
         let carry = |direction, from: &Socket, to: &Socket| {
             // A clean end is passed on as one, since bytes may still be going the other way.
-            let clean = self.pump(number, direction, from, to).is_ok();
+            let clean = self.pump(number, direction, from, to, &is_greeting).is_ok();
             let _ = to.shutdown(if clean { Shutdown::Write } else { Shutdown::Both });
         };
         thread::scope(|scope| {
@@ -172,12 +180,25 @@ impl Shared {
         direction: Direction,
         mut from: &Socket,
         to: &Socket,
+        is_greeting: &AtomicBool,
     ) -> io::Result<()> {
         let mut buffer = vec![0; 64 * KIB];
+        let mut is_first = true;
         loop {
             let length = from.read(&mut buffer)?;
             if length == 0 {
                 return Ok(());
+            }
+            let ends_greeting = GREETING_ENDS.iter().any(|end| buffer[..length].ends_with(end));
+            let passes = match direction {
+                Direction::Requests => std::mem::take(&mut is_first) && ends_greeting,
+                Direction::Replies => is_greeting.load(SeqCst),
+            };
+            if passes {
+                is_greeting
+                    .store(matches!(direction, Direction::Requests) || !ends_greeting, SeqCst);
+                to.send(&buffer[..length])?;
+                continue;
             }
             let mut start = 0;
             while start < length {

@@ -14,6 +14,8 @@ use crate::{Address, Connection, Protocol, Resp};
 pub enum Action {
     Reply(Vec<u8>),
     ReplyAndClose(Vec<u8>),
+    /// Answers neither this request nor the next.
+    SkipWithNext,
 }
 
 /// Misbehaves on requests that name one key. Otherwise it answers probes and deletes, accepts
@@ -25,6 +27,7 @@ pub struct ScriptedServer {
 }
 
 struct Script {
+    version: &'static str,
     protocol: Protocol,
     key: String,
     action: Action,
@@ -33,8 +36,14 @@ struct Script {
 
 impl ScriptedServer {
     pub fn start(protocol: Protocol, key: &str, action: Action) -> Self {
+        Self::start_as("1.6.18", protocol, key, action)
+    }
+
+    /// `version` is its answer to Memcached's command of that name.
+    pub fn start_as(version: &'static str, protocol: Protocol, key: &str, action: Action) -> Self {
         let times_triggered = AtomicUsize::new(0);
-        let script = Arc::new(Script { protocol, key: key.into(), action, times_triggered });
+        let script =
+            Arc::new(Script { version, protocol, key: key.into(), action, times_triggered });
         let for_connections = script.clone();
         let acceptor = Acceptor::start(move |_, stream| {
             // The only way out is that one side closes.
@@ -64,6 +73,7 @@ impl Script {
                 _ if !triggered => peer.try_send(self.ordinary_reply(&words))?,
                 Action::Reply(bytes) => peer.try_send(bytes)?,
                 Action::ReplyAndClose(bytes) => return peer.try_send(bytes),
+                Action::SkipWithNext => drop(self.read_request_line(&mut peer)?),
             }
             if let Some(length) = body_length {
                 peer.read_block(length)?;
@@ -87,7 +97,10 @@ impl Script {
                 self.protocol.found(&words[1..].iter().map(|key| (key, key)).collect::<Vec<_>>())
             }
             "set" => self.protocol.stored().into(),
-            "version" => "VERSION 1.6.18\r\n".into(),
+            "version" => format!("VERSION {}\r\n", self.version).into(),
+            "mg" => format!("VA {}\r\n{}\r\n", words[1].len(), words[1]).into(),
+            "mn" => "MN\r\n".into(),
+            "echo" => self.protocol.found(&[(&words[1], &words[1])]),
             "ping" => "+PONG\r\n".into(),
             "delete" => "NOT_FOUND\r\n".into(),
             "del" | "unlink" => ":0\r\n".into(),

@@ -125,6 +125,9 @@ fn health(out: &mut Families, generation: &Generation) {
             let connections = node.connections.load(Relaxed) as f64;
             let help = "Open connections for clients' requests.";
             out.with(&[pool, server]).gauge("server_connections", help, connections);
+            let help = "Connections given up because replies could not be matched to requests.";
+            let dropped = node.out_of_step.load(Relaxed);
+            out.with(&[pool, server]).counter("server_out_of_step_total", help, dropped);
             for status in NodeStatus::ALL {
                 let mut series = out.with(&[pool, server, ("state", status.name())]);
                 let is_in = f64::from(node.status() == status);

@@ -4,15 +4,18 @@ use std::future::poll_fn;
 use std::sync::Arc;
 
 use cacheway_protocol::{
-    Cause, Dialect, Failure, Input, Outcome, Output, Reply, ReplyDecoder, Request, Status,
-    encode_batch, resp,
+    Cause, Desync, Dialect, Failure, Input, Outcome, Output, Protocol, Reply, ReplyDecoder,
+    Request, Status, encode_batch, resp,
 };
 use cacheway_routing::config::{Address, Pool};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::time::timeout;
 
+use super::handshake::log_in;
 use super::node::{Node, server_failure};
 use crate::net::{Dialer, Stream, poll_drain, poll_fill};
+
+const MAX_LINE: usize = 8192;
 
 /// A connection that is logged in and in its dialect. After a failure it must not be used again.
 pub struct ControlConnection {
@@ -20,6 +23,7 @@ pub struct ControlConnection {
     pub input: Input,
     address: Address,
     pool: Arc<Pool>,
+    is_lost: bool,
 }
 
 /// What is at the other end, which decides the login.
@@ -50,37 +54,49 @@ impl From<Failure> for OpenError {
     }
 }
 
-impl ControlConnection {
-    pub async fn open(node: &Node, dialect: Dialect) -> Result<ControlConnection, Failure> {
-        Self::open_for_clients(node, dialect).await.map_err(|error| match error {
+impl OpenError {
+    pub fn into_failure(self, protocol: Protocol) -> Failure {
+        match self {
             OpenError::Failed(failure) => failure,
-            OpenError::Refused(reply) => reply.into_failure(node.pool().protocol()),
-        })
+            OpenError::Refused(reply) => reply.into_failure(protocol),
+        }
+    }
+}
+
+impl ControlConnection {
+    /// Asks the server nothing about itself, so this works while it is busy with a script.
+    pub async fn open(node: &Node, dialect: Dialect) -> Result<ControlConnection, Failure> {
+        let mut connection = Self::reach(node).await?;
+        let protocol = connection.protocol();
+        connection.enter(dialect).await.map_err(|error| error.into_failure(protocol))?;
+        Ok(connection)
     }
 
-    pub async fn open_for_clients(node: &Node, dialect: Dialect) -> Result<Self, OpenError> {
+    pub(super) async fn reach(node: &Node) -> Result<Self, Failure> {
         let pool = node.pool();
-        let mut connection = match &node.context.memory {
-            Some(memory) => Self::over(memory.connect(), &node.address, &pool),
-            None => Self::connect(&node.context.dialer, &node.address, &pool, Peer::Server).await?,
-        };
+        match &node.context.memory {
+            Some(memory) => Ok(Self::over(memory.connect(), &node.address, &pool)),
+            None => Self::connect(&node.context.dialer, &node.address, &pool, Peer::Server).await,
+        }
+    }
+
+    pub(super) async fn enter(&mut self, dialect: Dialect) -> Result<(), OpenError> {
         if dialect.resp3 {
-            connection.set_up(&["HELLO", "3"]).await?;
+            self.set_up(&["HELLO", "3"]).await?;
         }
         if dialect.database > 0 {
-            match connection.set_up(&["SELECT", &dialect.database.to_string()]).await {
+            match self.set_up(&["SELECT", &dialect.database.to_string()]).await {
                 // The pool's own database is the operator's choice, not a client's mistake.
-                Err(OpenError::Refused(_)) if pool.database.is_some() => {
-                    let what = "has no such `database`";
-                    return Err(connection.failure(Cause::Unavailable, what).into());
+                Err(OpenError::Refused(_)) if self.pool.database.is_some() => {
+                    return Err(self.failure(Cause::Unavailable, "has no such `database`").into());
                 }
                 result => result?,
             }
         }
-        if pool.replica_reads {
-            connection.set_up(&["READONLY"]).await?;
+        if self.pool.replica_reads {
+            self.set_up(&["READONLY"]).await?;
         }
-        Ok(connection)
+        Ok(())
     }
 
     async fn set_up(&mut self, command: &[&str]) -> Result<(), OpenError> {
@@ -107,20 +123,23 @@ impl ControlConnection {
             Peer::Sentinel => (None, &pool.sentinel_password),
         };
         if let Some(password) = password {
-            let mut command = vec!["AUTH"];
-            command.extend(user);
-            command.push(password.reveal());
-            // The server's own words are left out: an unknown-command error would quote the password.
-            if connection.command(&command).await?.status() != Status::Done {
-                let what = "refused the pool's user or password";
-                return Err(connection.failure(Cause::Unavailable, what));
-            }
+            log_in(&mut connection, user, password.reveal()).await?;
         }
         Ok(connection)
     }
 
     fn over(stream: Stream, address: &Address, pool: &Arc<Pool>) -> Self {
-        Self { stream, input: Input::default(), address: address.clone(), pool: pool.clone() }
+        let address = address.clone();
+        Self { stream, input: Input::default(), address, pool: pool.clone(), is_lost: false }
+    }
+
+    pub fn protocol(&self) -> Protocol {
+        self.pool.protocol()
+    }
+
+    /// Whether the last failure was that the connection closed or broke.
+    pub(super) fn is_lost(&self) -> bool {
+        self.is_lost
     }
 
     pub async fn command(&mut self, args: &[&str]) -> Outcome {
@@ -128,8 +147,63 @@ impl ControlConnection {
     }
 
     pub async fn ask(&mut self, request: &Request) -> Outcome {
+        self.ask_all([request]).await.map(|[reply]| reply)
+    }
+
+    /// Sends the requests together, and stops at the first that fails.
+    pub async fn ask_all<const N: usize>(
+        &mut self,
+        requests: [&Request; N],
+    ) -> Result<[Reply; N], Failure> {
+        let mut output = Output::default();
+        for request in requests {
+            encode_batch([request].into_iter(), &mut output);
+        }
+        self.in_time(async |connection| {
+            connection.write(&mut output).await?;
+            let mut replies = std::array::from_fn(|_| Reply::done(""));
+            for (request, reply) in requests.iter().zip(&mut replies) {
+                *reply = connection.read_reply(request).await?;
+            }
+            Ok(replies)
+        })
+        .await
+    }
+
+    /// Fails unless the server is alive, which even its failure of this one request can show.
+    pub async fn expect_life(&mut self, request: &Request) -> Result<Option<Reply>, Failure> {
+        match self.ask(request).await {
+            Err(failure) if failure.cause == Cause::Error || failure.is_upstream() => Ok(None),
+            outcome => outcome.map(Some),
+        }
+    }
+
+    /// Sends `bytes` as they are, and returns the next line without its end.
+    pub(super) async fn ask_line(&mut self, bytes: &[u8]) -> Result<Vec<u8>, Failure> {
+        let mut output = Output::default();
+        output.put(bytes);
+        self.in_time(async |connection| {
+            connection.write(&mut output).await?;
+            loop {
+                if let Some(end) = memchr::memchr(b'\n', &connection.input) {
+                    let line: Vec<u8> = connection.input.growing().drain(..=end).collect();
+                    return Ok(line.trim_ascii_end().to_vec());
+                }
+                if connection.input.len() > MAX_LINE {
+                    return Err(connection.failure(Cause::Down, Desync::Malformed));
+                }
+                connection.fill().await.map_err(|error| connection.lose(error))?;
+            }
+        })
+        .await
+    }
+
+    async fn in_time<T>(
+        &mut self,
+        work: impl AsyncFnOnce(&mut Self) -> Result<T, Failure>,
+    ) -> Result<T, Failure> {
         let limit = self.pool.timeout;
-        timeout(limit.0, self.exchange(request)).await.unwrap_or_else(|_| {
+        timeout(limit.0, work(self)).await.unwrap_or_else(|_| {
             Err(self.failure(Cause::Timeout, format_args!("didn't answer within {limit}")))
         })
     }
@@ -148,7 +222,6 @@ impl ControlConnection {
         request: &[u8],
         mut wants_more: impl FnMut(&[u8]) -> bool,
     ) -> Result<String, Failure> {
-        const MAX_LINE: u64 = 8192;
         let patience = self.pool.timeout.0 * 10;
         let read = async {
             self.stream.write_all(request).await?;
@@ -157,7 +230,7 @@ impl ControlConnection {
             let mut line = Vec::new();
             loop {
                 line.clear();
-                let mut bounded = (&mut reader).take(MAX_LINE);
+                let mut bounded = (&mut reader).take(MAX_LINE as u64);
                 let count = timeout(patience, bounded.read_until(b'\n', &mut line)).await??;
                 if count == 0 || !wants_more(&line) {
                     return Ok(String::from_utf8_lossy(line.trim_ascii_end()).into_owned());
@@ -167,22 +240,28 @@ impl ControlConnection {
         read.await.map_err(|error| self.failure(Cause::Down, Disconnect::Lost(error)))
     }
 
-    async fn exchange(&mut self, request: &Request) -> Outcome {
-        let mut output = Output::default();
-        encode_batch([request].into_iter(), &mut output);
-        let written = poll_fn(|context| poll_drain(&mut self.stream, context, &mut output)).await;
-        written.map_err(|error| self.failure(Cause::Down, Disconnect::Lost(error)))?;
+    async fn write(&mut self, output: &mut Output) -> Result<(), Failure> {
+        let written = poll_fn(|context| poll_drain(&mut self.stream, context, output)).await;
+        written.map_err(|error| self.lose(error.into()))
+    }
+
+    async fn read_reply(&mut self, request: &Request) -> Outcome {
         let mut decoder = ReplyDecoder::default();
         loop {
             match decoder.decode(&mut self.input, request, 1, &self.pool.reply_limits()) {
                 Ok(Some(outcome)) => return outcome,
-                Ok(None) => self.fill().await.map_err(|error| self.failure(Cause::Down, error))?,
+                Ok(None) => self.fill().await.map_err(|error| self.lose(error))?,
                 Err(desync) => return Err(self.failure(Cause::Down, desync)),
             }
         }
     }
 
-    fn failure(&self, cause: Cause, what: impl std::fmt::Display) -> Failure {
+    fn lose(&mut self, how: Disconnect) -> Failure {
+        self.is_lost = true;
+        self.failure(Cause::Down, how)
+    }
+
+    pub(super) fn failure(&self, cause: Cause, what: impl std::fmt::Display) -> Failure {
         server_failure(self.pool.protocol(), cause, &self.address, what)
     }
 }

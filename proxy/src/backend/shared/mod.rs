@@ -3,11 +3,15 @@
 mod backend;
 mod cluster_view;
 mod control_connection;
+mod handshake;
+mod knowledge;
 mod node;
 mod slot_map;
 
 pub use backend::{Backend, BackendId, Topology};
 pub use cluster_view::{View, parse_address};
 pub use control_connection::{ControlConnection, Disconnect, OpenError, Peer};
+pub use handshake::{keyed_probe, open_known};
+pub use knowledge::Merging;
 pub use node::{Node, NodeStatus};
 pub use slot_map::{SlotMap, slot_of, slot_of_request};

@@ -15,7 +15,7 @@ use std::collections::VecDeque;
 use std::fmt::Display;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Instant;
 
 use arc_swap::ArcSwap;
@@ -23,6 +23,7 @@ use cacheway_protocol::{Cause, Failure, Protocol};
 use cacheway_routing::config::{Address, Pool};
 use tokio::sync::Notify;
 
+use super::knowledge::Knowledge;
 use crate::clock;
 use crate::memory::Memory;
 use crate::net::Dialer;
@@ -71,6 +72,9 @@ pub struct Node {
     /// How often the node has entered each status.
     pub transitions: [AtomicU64; 3],
     pub connections: AtomicU64,
+    /// Connections that were given up because their replies could not be matched to requests.
+    pub out_of_step: AtomicU64,
+    knowledge: Mutex<Knowledge>,
     history: Mutex<History>,
 }
 
@@ -108,6 +112,8 @@ impl Node {
             failed: AtomicU64::new(0),
             transitions: Default::default(),
             connections: AtomicU64::new(0),
+            out_of_step: AtomicU64::new(0),
+            knowledge: Mutex::default(),
             history: Mutex::new(History {
                 since: now,
                 last_failure: String::new(),
@@ -132,6 +138,10 @@ impl Node {
 
     pub fn last_failure(&self) -> String {
         lock(&self.history).last_failure.clone()
+    }
+
+    pub fn knowledge(&self) -> MutexGuard<'_, Knowledge> {
+        lock(&self.knowledge)
     }
 
     /// A failure whose message names this server.

@@ -4,10 +4,10 @@ use std::collections::HashMap;
 use std::pin::pin;
 use std::time::Duration;
 
-use cacheway_protocol::{Cause, Dialect, Request};
+use cacheway_protocol::{Dialect, Request};
 use tokio::task::JoinSet;
 
-use crate::backend::shared::{Backend, ControlConnection, Node, NodeStatus};
+use crate::backend::shared::{Backend, Node, NodeStatus, keyed_probe, open_known};
 use crate::clock;
 
 /// The most probes of one backend that wait for an answer at once.
@@ -57,10 +57,7 @@ pub async fn watch_health(backend: &Backend) {
 pub async fn is_alive(node: &Node) -> bool {
     let pool = node.pool();
     let dialect = Dialect { database: pool.database.unwrap_or(0), resp3: false };
-    let Ok(mut connection) = ControlConnection::open(node, dialect).await else { return false };
-    match connection.ask(&Request::ping(pool.protocol())).await {
-        Ok(_) => true,
-        // Even a refusal, as of a user who may not PING, comes from a living server.
-        Err(failure) => failure.cause == Cause::Error,
-    }
+    let Ok((mut connection, profile)) = open_known(node, dialect).await else { return false };
+    let probe = if profile.hangs_up() { keyed_probe } else { Request::ping };
+    connection.expect_life(&probe(pool.protocol())).await.is_ok()
 }

@@ -165,6 +165,7 @@ async fn replay(backend: &Backend, member: &Rc<PoolMember>, keys: &[StoredKey]) 
         let master = member.client.master_connections(key_of(protocol, &entry.key).name());
         if let Some(master) = master
             && failure.cause != Cause::Error
+            && !failure.is_upstream()
         {
             master.node.change(NodeStatus::Recovering, NodeStatus::Down);
         }

@@ -1,7 +1,7 @@
 //! One connection to a server: the queue that its owner fills, and its `Driver` task empties.
 //!
 //! Every request that is written stays in the queue until its reply has been read, even after it
-//! has timed out. That alone keeps replies from reaching the wrong client.
+//! has timed out. So replies are in the queue's order, which `groups.rs` then proves.
 //!
 //! | Phase | Entered when | Takes requests | Closes when |
 //! |---|---|---|---|
@@ -71,7 +71,7 @@ pub struct Entry {
     pub late: Option<Box<LateWrite>>,
     /// Set when the task first sees the entry.
     pub started: Option<Instant>,
-    /// The length of the batch that this entry starts.
+    /// The length of the batch that this entry starts, or 0 if an earlier entry starts it.
     pub batch: u32,
 }
 

@@ -1,8 +1,10 @@
-//! A server connection's task: it writes the queue's requests in batches, and gives each reply to the
-//! oldest. It has one timer. `recovery.rs` deals with late replies and lost connections.
+//! A server connection's task: it writes the queue's requests in batches, as this server can take
+//! them, and has one timer. `delivery.rs` deals with the replies, and `recovery.rs` with those that are
+//! late and with lost connections.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
+use std::io;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -10,20 +12,19 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use cacheway_protocol::{
-    Cause, Desync, Input, Outcome, Output, ReplyDecoder, ReplyLimits, Status, batch_len,
-    encode_batch,
+    Adapted, Cause, Input, Output, Profile, Protocol, Reply, ReplyDecoder, ReplyLimits, Request,
+    batch_len, encode_batch,
 };
 use cacheway_routing::config::PoolProtocol;
 use tokio::time::Sleep;
 
 use super::batching::WriteHold;
 use super::connection::{Entry, Phase, Queue};
-use super::pending::PendingRequest;
-use super::redirect;
-use crate::backend::shared::{ControlConnection, Disconnect, slot_of};
+use super::delivery::OutOfStep;
+use super::groups::Groups;
+use crate::backend::shared::{Disconnect, Merging, Node, open_known, slot_of};
 use crate::clock;
-use crate::counters::Stopwatch;
-use crate::net::{Stream, poll_drain, poll_fill};
+use crate::net::{Stream, poll_drain, poll_drain_in_two, poll_fill};
 
 /// How long a connection's buffers outlast its last request.
 const IDLE_AFTER: Duration = Duration::from_secs(1);
@@ -31,24 +32,39 @@ const IDLE_AFTER: Duration = Duration::from_secs(1);
 /// Requests stay unencoded while this much is unwritten, so they can still fail as never sent.
 const MAX_UNWRITTEN: usize = 256 * 1024;
 
+/// A request of this size starts a group, so that the replies before it neither wait for it to be
+/// written, nor are lost if the server closes the connection over it.
+const LARGE_REQUEST: usize = 64 * 1024;
+
+/// Before 1.6.39, memcached can leave the end of a TLS record unread until more arrives. So a write of
+/// over this size ends with a record of one byte.
+const LONG_WRITE: usize = 8 * 1024;
+
 /// Why a connection ends.
 pub enum End {
     /// Nobody needs the connection any more.
     Done,
     Cancelled,
     Lost(Disconnect),
-    Desync(Desync),
+    OutOfStep(OutOfStep),
 }
 
 pub struct Driver {
     pub queue: Rc<Queue>,
     stream: Stream,
-    input: Input,
+    pub input: Input,
     output: Output,
-    decoder: ReplyDecoder,
-    limits: ReplyLimits,
+    pub decoder: ReplyDecoder,
+    pub limits: ReplyLimits,
+    pub profile: Profile,
+    /// Whether the server takes every request as it is.
+    pub is_current: bool,
+    pub groups: Groups,
+    merging: Merging,
     is_cluster: bool,
     is_in_memory: bool,
+    is_memcached_over_tls: bool,
+    is_long_write: bool,
     /// How many entries, from the oldest, have been encoded, and so may have reached the server.
     pub encoded: usize,
     /// The one timer, set for the earliest deadline or before.
@@ -65,13 +81,17 @@ pub struct Driver {
 }
 
 pub async fn run(queue: Rc<Queue>) {
-    let connection = match ControlConnection::open_for_clients(&queue.node, queue.dialect).await {
-        Ok(connection) => connection,
+    let (connection, profile) = match Box::pin(open_known(&queue.node, queue.dialect)).await {
+        Ok(opened) => opened,
         Err(error) => return queue.fail_unopened(error),
     };
     let pool = queue.node.pool();
     queue.node.connections.fetch_add(1, Relaxed);
     let mut driver = Driver {
+        merging: merging_for(&queue.node, &profile),
+        groups: Groups::new(if pool.fences { profile.fence() } else { None }),
+        is_current: profile.is_current(),
+        profile,
         queue,
         stream: connection.stream,
         input: connection.input,
@@ -80,6 +100,8 @@ pub async fn run(queue: Rc<Queue>) {
         limits: pool.reply_limits(),
         is_cluster: pool.protocol == PoolProtocol::RedisCluster,
         is_in_memory: pool.memory.is_some(),
+        is_memcached_over_tls: pool.protocol == PoolProtocol::Memcached && pool.tls.is_some(),
+        is_long_write: false,
         encoded: 0,
         timer: Box::pin(tokio::time::sleep(IDLE_AFTER)),
         timer_at: None,
@@ -107,10 +129,11 @@ impl Driver {
         }
         // Reading comes first, so that a close is seen before anything more is written.
         while let Poll::Ready(count) = poll_fill(&mut self.stream, context, &mut self.input) {
-            if count.map_err(|error| End::Lost(error.into()))? == 0 {
-                return Err(End::Lost(Disconnect::Closed));
+            match count.map_err(|error| End::Lost(error.into()))? {
+                0 => return Err(End::Lost(Disconnect::Closed)),
+                count => self.groups.count_bytes(count),
             }
-            self.deliver().map_err(End::Desync)?;
+            self.deliver().map_err(End::OutOfStep)?;
         }
         loop {
             self.send(context)?;
@@ -146,8 +169,10 @@ impl Driver {
 
     fn on_timer(&mut self) -> Result<(), End> {
         self.limits = self.queue.node.context.pool.load().reply_limits();
+        self.merging = merging_for(&self.queue.node, &self.profile);
         let mut entries = self.queue.entries.borrow_mut();
         if entries.is_empty() {
+            self.groups.held = Vec::new();
             entries.shrink_to(16);
             self.output = Output::default();
             return Ok(());
@@ -169,12 +194,27 @@ impl Driver {
         }
         loop {
             let has_more = self.encode();
-            match poll_drain(&mut self.stream, context, &mut self.output) {
+            // Answering a request here may have queued another.
+            if !self.is_current {
+                self.start_clocks();
+            }
+            match self.write(context) {
                 Poll::Ready(Ok(())) if has_more => {}
                 Poll::Ready(Err(error)) => return Err(End::Lost(error.into())),
                 _ => return Ok(()),
             }
         }
+    }
+
+    #[inline(always)]
+    fn write(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
+        self.is_long_write |= self.is_memcached_over_tls && self.output.len() > LONG_WRITE;
+        if !self.is_long_write {
+            return poll_drain(&mut self.stream, context, &mut self.output);
+        }
+        let written = poll_drain_in_two(&mut self.stream, context, &mut self.output);
+        self.is_long_write = written.is_pending();
+        written
     }
 
     /// Returns how many requests are new.
@@ -201,149 +241,116 @@ impl Driver {
     /// Returns whether any entry was left for lack of room.
     #[inline(never)]
     fn encode(&mut self) -> bool {
-        let mut entries = self.queue.entries.borrow_mut();
-        while self.encoded < entries.len() && self.output.len() < MAX_UNWRITTEN {
-            let first = &entries[self.encoded].request;
-            if !first.is_part() {
-                encode_batch([first].into_iter(), &mut self.output);
-                self.encoded += 1;
-                continue;
+        let queue = self.queue.clone();
+        let mut entries = queue.entries.borrow_mut();
+        let mut unsent = Vec::new();
+        let mut is_prefaced = false;
+        while self.encoded < entries.len() && (is_prefaced || self.output.len() < MAX_UNWRITTEN) {
+            let first = &entries[self.encoded];
+            if first.request.size() >= LARGE_REQUEST && !is_prefaced {
+                self.groups.close(&mut self.output);
             }
-            let count = self.next_batch_len(&entries);
-            let batch = entries.range(self.encoded..self.encoded + count);
-            encode_batch(batch.map(|entry| &entry.request), &mut self.output);
-            entries[self.encoded].batch = count as u32;
+            // Only a preface has nobody waiting before it is sent. No fence may come behind it.
+            is_prefaced = first.pending.is_none();
+            let adapted =
+                if self.is_current { Adapted::Same } else { self.profile.adapt(&first.request) };
+            let count = match adapted {
+                Adapted::Same if first.request.is_part() => self.encode_parts(&mut entries),
+                Adapted::Same => self.encode_whole(&first.request),
+                Adapted::Respelled(request) => self.encode_whole(&request),
+                adapted => {
+                    unsent.extend(entries.remove(self.encoded).map(|entry| (entry, adapted)));
+                    continue;
+                }
+            };
             self.encoded += count;
+            if self.groups.add(count) && !is_prefaced {
+                self.groups.close(&mut self.output);
+            }
         }
-        self.encoded < entries.len()
+        self.groups.close(&mut self.output);
+        drop(entries);
+        for (entry, adapted) in unsent {
+            self.answer_unsent(entry, adapted);
+        }
+        self.encoded < queue.entries.borrow().len()
+    }
+
+    #[inline(always)]
+    fn encode_whole(&mut self, request: &Request) -> usize {
+        encode_batch([request].into_iter(), &mut self.output);
+        1
+    }
+
+    /// Encodes as many entries as can go as one command, and returns their number.
+    #[inline(always)]
+    fn encode_parts(&mut self, entries: &mut VecDeque<Entry>) -> usize {
+        let count = self.next_batch_len(entries);
+        let mut length = count as u32;
+        let batch = entries.range_mut(self.encoded..self.encoded + count).map(|entry| {
+            entry.batch = std::mem::take(&mut length);
+            &entry.request
+        });
+        encode_batch(batch, &mut self.output);
+        count
     }
 
     /// How many entries, from the first that isn't encoded, can go as one command.
     #[inline(never)]
     fn next_batch_len(&self, entries: &VecDeque<Entry>) -> usize {
         let first = &entries[self.encoded];
-        let Some(leader) = first.pending.as_ref().filter(|pending| !pending.goes_alone) else {
+        let Some(leader) = &first.pending else { return 1 };
+        if leader.goes_alone || self.merging == Merging::Never {
             return 1;
-        };
+        }
         let slot = self.is_cluster.then(|| slot_of(first.request.key()));
+        let mut strangers =
+            if self.merging == Merging::AcrossClients { self.groups.batch_limit() - 1 } else { 0 };
         let neighbours = entries.range(self.encoded + 1..).map_while(|entry| {
             let pending = entry.pending.as_ref().filter(|pending| !pending.goes_alone)?;
             if slot.is_some_and(|slot| slot != slot_of(entry.request.key())) {
                 return None;
             }
-            Some((&entry.request, leader.reply_to.is_same_command(&pending.reply_to)))
+            let is_same_command = leader.reply_to.is_same_command(&pending.reply_to);
+            strangers = strangers.checked_sub(usize::from(!is_same_command))?;
+            Some((&entry.request, is_same_command))
         });
         batch_len([(&first.request, true)].into_iter().chain(neighbours))
     }
 
-    fn deliver(&mut self) -> Result<(), Desync> {
-        let now = clock::now();
-        self.heard_at = now;
-        let oldest = self.queue.entries.borrow().front().and_then(|entry| entry.started);
-        let unanswered = self.encoded;
-        let mut stopwatch = Stopwatch::stopped_at(now);
-        // Answers that show the server to be alive, and haven't been reported yet.
-        let mut answered = 0;
-        let result = loop {
-            answered += self.deliver_values(&mut stopwatch);
-            match self.next_outcome() {
-                Ok(Some((entry, outcome))) => {
-                    entry.observe_latency(&mut stopwatch);
-                    self.deliver_outcome(entry, outcome, &mut answered);
-                }
-                done => break done.map(drop),
-            }
+    /// Answers a request that this server isn't sent.
+    #[cold]
+    fn answer_unsent(&self, Entry { request, pending, .. }: Entry, adapted: Adapted) {
+        let Some(pending) = pending else { return };
+        let reply = if let Adapted::Answered(reply) = adapted {
+            reply
+        } else {
+            let node = &self.queue.node;
+            node.knowledge().note_lacking(&node.address, &request);
+            let name = request.command().name;
+            let what = format!("is {}, which lacks `{name}` or these options of it", self.profile);
+            Reply::refused(request.protocol(), node.failure(Cause::Error, what).text())
         };
-        if self.encoded < unanswered {
-            self.has_answered = true;
-            if let (Some(latency), Some(started)) = (&self.queue.latency, oldest) {
-                latency.observe(now - started, now);
-            }
-        }
-        self.queue.node.count_answers(self.queue.thread.index, answered);
-        result
+        pending.finish(request, Ok(reply));
     }
 
-    /// Delivers replies for as long as they are values that a client may have as they are, and
-    /// returns their number. Not inlined, so that its loop has the registers to itself.
-    #[inline(never)]
-    fn deliver_values(&mut self, stopwatch: &mut Stopwatch) -> usize {
-        // These replies have all arrived, so a delete that is journaled from now on is later.
-        let owes_deletes = |pending: &PendingRequest| pending.member.backend().backlog.is_busy();
-        let entries = &self.queue.entries;
-        if entries.borrow().front().and_then(|head| head.pending.as_ref()).is_none_or(owes_deletes)
-        {
-            return 0;
-        }
-        let unanswered = self.encoded;
-        while self.encoded > 0 {
-            let mut entries = entries.borrow_mut();
-            let Some(head) = entries.front().filter(|head| head.pending.is_some()) else { break };
-            let batch = head.batch as usize;
-            let Some(value) =
-                self.decoder.decode_value(&mut self.input, &head.request, batch, &self.limits)
-            else {
-                break;
-            };
-            head.observe_latency(stopwatch);
-            self.encoded -= 1;
-            if let Some(Entry { request, pending: Some(pending), .. }) = entries.pop_front() {
-                // Delivering may queue another request.
-                drop(entries);
-                pending.deliver(&request, Ok(value));
-            }
-        }
-        unanswered - self.encoded
-    }
-
-    fn next_outcome(&mut self) -> Result<Option<(Entry, Outcome)>, Desync> {
-        let is_poisoned = self.decoder.is_poisoned();
-        if self.input.is_empty() && !is_poisoned {
-            return Ok(None);
-        }
-        let mut entries = self.queue.entries.borrow_mut();
-        let head = match entries.front() {
-            Some(head) if self.encoded > 0 => head,
-            _ if is_poisoned => return Err(Desync::ValueNotRead),
-            _ => return Err(Desync::Unexpected),
-        };
-        let batch = head.batch as usize;
-        let outcome = self.decoder.decode(&mut self.input, &head.request, batch, &self.limits)?;
-        self.encoded -= usize::from(outcome.is_some());
-        Ok(outcome.and_then(|outcome| Some((entries.pop_front()?, outcome))))
-    }
-
-    fn deliver_outcome(&self, entry: Entry, outcome: Outcome, answered: &mut usize) {
-        let node = &self.queue.node;
-        match (entry.pending, outcome, entry.late) {
-            (Some(pending), Ok(reply), _) => {
-                *answered += 1;
-                pending.finish(entry.request, Ok(reply));
-            }
-            (Some(pending), Err(failure), _) => {
-                if failure.cause == Cause::Unavailable {
-                    node.count_answers(self.queue.thread.index, std::mem::take(answered));
-                    node.count_failure(1, &failure);
-                } else {
-                    *answered += 1;
-                }
-                redirect::follow_or_fail(node, entry.request, pending, failure);
-            }
-            (None, outcome, Some(late)) => {
-                late.answered(outcome.is_ok_and(|reply| reply.status() != Status::Refused))
-            }
-            (None, _, None) => {}
-        }
+    /// Merges fewer requests from now on, as all connections to the server will for a while.
+    pub fn limit_merging(&mut self, merging: Merging) {
+        self.queue.node.knowledge().limit_merging(merging);
+        self.merging = self.merging.max(merging);
     }
 }
 
-impl Entry {
-    #[inline(always)]
-    fn observe_latency(&self, stopwatch: &mut Stopwatch) {
-        if let (Some(pending), Some(started)) = (&self.pending, self.started)
-            && !self.request.command().blocks
-        {
-            pending.member.counters.latency.observe(stopwatch.since(started));
-        }
-    }
+fn merging_for(node: &Node, profile: &Profile) -> Merging {
+    let pool = node.pool();
+    let most = if profile.hangs_up() {
+        // twemproxy closes the connection if one of a command's several keys has a dead server.
+        Merging::Never
+    } else if pool.protocol() == Protocol::Redis && pool.user.is_some() {
+        // Redis refuses a whole command for one key that the user may not use.
+        Merging::WithinCommand
+    } else {
+        Merging::AcrossClients
+    };
+    most.max(node.knowledge().merging())
 }

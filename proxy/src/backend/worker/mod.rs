@@ -3,14 +3,17 @@
 //! 1. [`PoolMember`] counts it, and applies its pool's settings.
 //! 2. `BackendClient` admits it, parks it or fails it.
 //! 3. `ConnectionPool` picks the connection, on which it is queued.
-//! 4. The connection's `Driver` writes it, when [`batching`] says so, and reads its reply.
+//! 4. The connection's `Driver` writes it, when [`batching`] says so, and reads its reply, which
+//!    a fence proves to be its own.
 //! 5. `PendingRequest` delivers the outcome, or journals a delete that has failed.
 
 mod batching;
 mod client;
 mod connection;
 mod connection_pool;
+mod delivery;
 mod driver;
+mod groups;
 mod pending;
 mod pinned;
 mod pool_member;

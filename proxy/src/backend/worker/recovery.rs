@@ -1,13 +1,15 @@
 //! What a server connection's task does when things go wrong: timeouts, lost connections and retries.
 
 use std::collections::{HashSet, VecDeque};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use cacheway_protocol::{Cause, Desync, Effect};
 
 use super::connection::{Entry, Phase, Queue};
+use super::delivery::OutOfStep;
 use super::driver::{Driver, End};
-use crate::backend::shared::OpenError;
+use crate::backend::shared::{Merging, OpenError};
 use crate::clock;
 use crate::journal::StoredKeys;
 
@@ -112,23 +114,37 @@ impl Driver {
     /// Sends again what is safe to, once, and fails the rest. All in the order that they came.
     pub fn end(&mut self, end: End) {
         self.queue.stop_taking();
+        // Fewer keys at a time need fewer of the server's buffers.
+        if let End::OutOfStep(OutOfStep::Dropped(_)) = end {
+            self.limit_merging(Merging::Never);
+        }
         let node = &self.queue.node;
         let entries = self.queue.entries.take();
         let failure = match &end {
             End::Done => return,
             End::Cancelled => node.failure(Cause::Error, "was left, since the client has"),
             End::Lost(what) => node.failure(Cause::Down, what),
-            End::Desync(desync) => {
-                tracing::warn!(server = %node.address, "dropped a connection: the server {desync}");
-                node.failure(Cause::Error, desync)
+            End::OutOfStep(fault) => {
+                node.out_of_step.fetch_add(1, Relaxed);
+                tracing::warn!(server = %node.address, "dropped a connection: the server {fault}");
+                node.failure(Cause::Error, fault)
             }
         };
         let waiting = || entries.iter().filter_map(|entry| entry.pending.as_ref());
         // A server may close a connection that it finds idle, and a client may ask for too much.
-        let is_blameless = match end {
+        let is_blameless = match &end {
             End::Lost(_) => self.has_answered && waiting().all(|pending| !pending.is_retry),
-            End::Desync(desync) => matches!(desync, Desync::TooLarge | Desync::TooDeep),
+            End::OutOfStep(OutOfStep::BadReply(Desync::TooLarge | Desync::TooDeep)) => true,
+            End::OutOfStep(OutOfStep::BadReply(_) | OutOfStep::Miscount) => false,
             _ => true,
+        };
+        // The request whose own reply was at fault, and would be again.
+        let culprit = match &end {
+            End::OutOfStep(OutOfStep::BadReply(Desync::Unexpected)) => None,
+            End::OutOfStep(OutOfStep::BadReply(_) | OutOfStep::Unreadable(_)) => {
+                Some(self.groups.held.len())
+            }
+            _ => None,
         };
         let is_overtaken = overtaken(&entries, self.encoded);
         let mut failed = 0;
@@ -136,11 +152,8 @@ impl Driver {
             let Some(mut pending) = pending else { continue };
             let member = pending.member.clone();
             let was_sent = index < self.encoded;
-            // The oldest is the one whose reply was at fault, and would be again.
-            let is_culprit =
-                index == 0 && matches!(end, End::Desync(desync) if desync != Desync::ValueNotRead);
             let is_safe = !is_overtaken[index]
-                && (!was_sent || (request.effect().is_repeatable() && !is_culprit));
+                && (!was_sent || (request.effect().is_repeatable() && culprit != Some(index)));
             let master = member.client.master_connections(request.key());
             let has_same_node =
                 master.is_some_and(|master| master.node == *node) || member.backend().is_cluster();

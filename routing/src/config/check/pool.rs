@@ -30,6 +30,9 @@ pub(super) fn check(pool: &Pool, path: &Path, findings: &mut Findings) {
         tls.check(&path.key("tls"), findings);
     }
     misplaced_settings(pool, path, findings);
+    if pool.protocol == Memcached {
+        memcached_login(pool, path, findings);
+    }
     if pool.hash_tag.as_ref().is_some_and(|tag| tag.len() != 2 && !tag.eq_ignore_ascii_case("none"))
     {
         let hint = "write `\"{}\"`, with the quotes, or `none`";
@@ -76,7 +79,6 @@ fn misplaced_settings(pool: &Pool, path: &Path, findings: &mut Findings) {
         ("discover", pool.discover.is_some() && pool.memory.is_some(), "pools with servers"),
         ("replica_reads", pool.replica_reads && !is_cluster, "`redis_cluster` pools"),
         ("user", pool.user.is_some() && pool.password.is_none(), "pools with a `password`"),
-        ("password", pool.password.is_some() && pool.protocol == Memcached, "Redis pools"),
         ("password", pool.password.is_some() && pool.memory.is_some(), "pools with `servers`"),
         ("database", pool.database.is_some() && pool.protocol == Memcached, "Redis pools"),
         ("database", pool.database.is_some_and(|database| database > 0) && is_cluster, sharded),
@@ -89,6 +91,21 @@ fn misplaced_settings(pool: &Pool, path: &Path, findings: &mut Findings) {
         if is_misplaced {
             let message = format!("`{name}` has no effect here");
             findings.error_at_key(&path.key(name), message, format!("it is for {applies_to}"));
+        }
+    }
+}
+
+/// memcached reads a login as two words.
+fn memcached_login(pool: &Pool, path: &Path, findings: &mut Findings) {
+    let Some(password) = &pool.password else { return };
+    let Some(user) = &pool.user else {
+        let hint = "add the `user` that memcached's `-Y` file lists with it";
+        return findings.error_at_key(&path.key("password"), "memcached needs a user too", hint);
+    };
+    for (name, text) in [("user", user.as_str()), ("password", password.reveal())] {
+        if text.is_empty() || text.contains(|c: char| c == ' ' || c.is_control()) {
+            let message = format!("memcached can't read this `{name}`");
+            findings.error_at_key(&path.key(name), message, "use one word, without spaces");
         }
     }
 }

@@ -8,22 +8,44 @@ mod request;
 use std::time::Duration;
 
 use self::items::{Direction, Items, Mode};
-use self::request::{Request, UNKNOWN};
+use self::request::{Request, Stop, UNKNOWN};
 use super::common::{Step, first_line, words};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum MemcachedRelease {
+    /// It has no meta commands.
+    V1_5,
+    /// An `ms` has its length in an `S` flag, `HD` is `OK`, and `b` and `P` are unknown.
+    V1_6_9,
+    #[default]
+    V1_6_18,
+}
 
 #[derive(Default)]
 pub struct Memcached {
     pub items: Items,
+    pub release: MemcachedRelease,
 }
 
 impl Memcached {
+    /// A server of the same release, with no keys.
+    pub fn emptied(&self) -> Memcached {
+        Memcached { release: self.release, ..Memcached::default() }
+    }
+
     /// Answers the first request in `input`.
     pub fn step(&mut self, input: &[u8], now: Duration, output: &mut Vec<u8>) -> Step {
         let Some((line, line_length)) = first_line(input) else { return Step::Incomplete };
-        let words = words(line);
+        let mut words = words(line);
+        let refusal = self.refusal(&mut words);
+        let start = output.len();
         let items = &mut self.items;
         items.advance_to(now.as_secs());
         let mut request = Request::new(&words, &input[line_length..], output);
+        if let Some(refusal) = refusal {
+            // Any value that follows is then read as commands.
+            return request.finish(Err(refusal), line_length);
+        }
         let result = match request.name {
             b"get" | b"gets" | b"gat" | b"gats" => classic::get(items, &mut request),
             b"set" => classic::store(items, &mut request, Mode::Set),
@@ -44,10 +66,42 @@ impl Memcached {
             b"ma" => meta::count(items, &mut request),
             b"me" => meta::describe(items, &mut request),
             b"mn" => request.answer("MN"),
-            b"version" => request.answer("VERSION 1.6.18"),
+            b"version" => request.answer(match self.release {
+                MemcachedRelease::V1_5 => "VERSION 1.5.6",
+                MemcachedRelease::V1_6_9 => "VERSION 1.6.9",
+                MemcachedRelease::V1_6_18 => "VERSION 1.6.18",
+            }),
             b"quit" => return Step::Close,
             _ => Err(UNKNOWN),
         };
-        request.finish(result, line_length)
+        let step = request.finish(result, line_length);
+        if self.release == MemcachedRelease::V1_6_9 && output[start..].starts_with(b"HD") {
+            output[start..start + 2].copy_from_slice(b"OK");
+        }
+        step
+    }
+
+    /// An older release's error for a meta command. An `ms` that it takes is put in today's form.
+    fn refusal(&self, words: &mut [&[u8]]) -> Option<Stop> {
+        let [name @ [b'm', _], operands @ ..] = words else { return None };
+        match self.release {
+            MemcachedRelease::V1_5 => return Some(UNKNOWN),
+            MemcachedRelease::V1_6_9 if matches!(*name, b"mg" | b"ms" | b"md" | b"ma") => {}
+            _ => return None,
+        }
+        let flags = operands.get_mut(1..).unwrap_or_default();
+        let is_known = |flag: &&[u8]| b"CDFIJMNORSTcfhklqstuv".contains(&flag[0]);
+        match (*name, flags.iter().all(is_known), flags) {
+            (b"md" | b"ma", false, _) => {
+                Some(Stop::Error("CLIENT_ERROR invalid or duplicate flag"))
+            }
+            (_, false, _) => Some(Stop::Error("CLIENT_ERROR invalid flag")),
+            (b"mg" | b"ms", _, []) => Some(Stop::Error("CLIENT_ERROR bad command line format")),
+            (b"ms", _, [length, ..]) => {
+                *length = length.strip_prefix(b"S").unwrap_or(length);
+                None
+            }
+            _ => None,
+        }
     }
 }

@@ -1,0 +1,143 @@
+//! A new connection's first words: the login, and the questions that show what the server is.
+//!
+//! | The server | Is asked | And if it closes the connection |
+//! |---|---|---|
+//! | Memcached | `version` and `mn` | A second must answer a `get`, and is asked again |
+//! | Redis | `HELLO` and `ECHO`, then `PING` if `ECHO` is refused | A second must answer `PING`, and is asked again |
+//!
+//! One that does so three times, or twice once it is known, is twemproxy. Every connection asks anew,
+//! since the server at an address may have been replaced.
+
+use cacheway_protocol::{Cause, Dialect, Failure, Profile, Protocol, Reply, Request, Status, resp};
+
+use super::control_connection::{ControlConnection, OpenError};
+use super::node::Node;
+
+const UNAUTHENTICATED: &[u8] = b"CLIENT_ERROR unauthenticated";
+
+/// Opens a connection to a server whose profile is known to hold for it.
+pub async fn open_known(
+    node: &Node,
+    dialect: Dialect,
+) -> Result<(ControlConnection, Profile), OpenError> {
+    let pool = node.pool();
+    let connect = || ControlConnection::reach(node);
+    let (mut connection, profile) = if node.context.memory.is_some() {
+        (connect().await?, Profile::memory(pool.protocol()))
+    } else {
+        let mut connection = connect().await?;
+        let mut profile = interview(&mut connection).await?;
+        let is_known = node.knowledge().profile.as_ref().is_some_and(Profile::hangs_up);
+        for _ in 0..if is_known { 1 } else { 2 } {
+            if profile.is_some() {
+                break;
+            }
+            // A tunnel whose server is gone closes too, and answers nothing.
+            connection = connect().await?;
+            connection.expect_life(&keyed_probe(pool.protocol())).await?;
+            profile = interview(&mut connection).await?;
+        }
+        let profile = profile.unwrap_or_else(|| Profile::twemproxy(pool.protocol()));
+        (if profile.hangs_up() { connect().await? } else { connection }, profile)
+    };
+    node.knowledge().learn(&node.address, &profile);
+    if profile.hangs_up() && dialect != Dialect::default() {
+        let text =
+            if dialect.resp3 { "NOPROTO twemproxy has no RESP3" } else { resp::NO_SUCH_DATABASE };
+        return Err(OpenError::Refused(resp::error(text)));
+    }
+    connection.enter(dialect).await?;
+    Ok((connection, profile))
+}
+
+/// A request that any proxy answers. Its key is new each time, so that no one server behind the proxy
+/// decides whether that is alive.
+pub fn keyed_probe(protocol: Protocol) -> Request {
+    let key = format!("cacheway:probe:{}", fastrand::u32(..));
+    match protocol {
+        Protocol::Memcached => Request::example(protocol, "get", key.as_bytes()),
+        Protocol::Redis => None,
+    }
+    .unwrap_or_else(|| Request::ping(protocol))
+}
+
+/// `None` if the server closes the connection instead of answering.
+async fn interview(connection: &mut ControlConnection) -> Result<Option<Profile>, Failure> {
+    let answers = match connection.protocol() {
+        Protocol::Memcached => interview_memcached(connection).await,
+        Protocol::Redis => interview_redis(connection).await,
+    };
+    match answers {
+        Err(_) if connection.is_lost() => Ok(None),
+        answers => answers.map(Some),
+    }
+}
+
+async fn interview_memcached(connection: &mut ControlConnection) -> Result<Profile, Failure> {
+    let version = connection.ask_line(b"version\r\nmn\r\n").await?;
+    if version == UNAUTHENTICATED {
+        let what = "needs a login: give its pool a `user` and a `password`";
+        return Err(connection.failure(Cause::Unavailable, what));
+    }
+    if version.starts_with(b"ERROR Too many") {
+        return Err(connection.failure(Cause::Unavailable, "has too many open connections"));
+    }
+    let no_op = connection.ask_line(b"").await?;
+    let is_error = |line: &[u8]| {
+        line.split(|&byte| byte == b' ').next().is_some_and(|code| code.ends_with(b"ERROR"))
+    };
+    // memcached 1.5.19 to 1.5.22 have an early form of the meta commands, whose `mn` says `EN`.
+    let fits = (version.starts_with(b"VERSION ") || is_error(&version))
+        && (matches!(&no_op[..], b"MN" | b"EN") || is_error(&no_op));
+    if !fits {
+        return Err(connection.failure(Cause::Down, "doesn't answer as memcached does"));
+    }
+    Ok(Profile::of_memcached(&version, &no_op))
+}
+
+async fn interview_redis(connection: &mut ControlConnection) -> Result<Profile, Failure> {
+    let command = |args: &[&str]| resp::command(args, Dialect::default());
+    let [hello, echo] =
+        connection.ask_all([&command(&["HELLO", "2"]), &command(&["ECHO", "cacheway"])]).await?;
+    let mut ping = None;
+    if echo.status() == Status::Refused {
+        // A Redis that can't write to its disk refuses `PING`, and still serves reads.
+        ping = connection.expect_life(&Request::ping(Protocol::Redis)).await?;
+    }
+    // Were a reply skipped or added here, the server would seem to answer no fence.
+    let is = |reply: &Reply, start: &[u8]| {
+        reply.status() == Status::Refused || reply.bytes().starts_with(start)
+    };
+    let fits = is(&hello, b"*")
+        && is(&echo, b"$8\r\ncacheway")
+        && ping.as_ref().is_none_or(|ping| is(ping, b"+PONG"));
+    if !fits {
+        return Err(connection.failure(Cause::Down, "doesn't answer as Redis does"));
+    }
+    Ok(Profile::of_redis(&hello, &echo, ping.as_ref(), fastrand::u32(..)))
+}
+
+/// The server's own words are left out of a failure: an unknown-command error would quote the password.
+pub(super) async fn log_in(
+    connection: &mut ControlConnection,
+    user: Option<&str>,
+    password: &str,
+) -> Result<(), Failure> {
+    let is_accepted = match connection.protocol() {
+        Protocol::Redis => {
+            let command: Vec<&str> = ["AUTH"].into_iter().chain(user).chain([password]).collect();
+            connection.command(&command).await?.status() == Status::Done
+        }
+        // A memcached that wants no login would store this one, for anybody to read.
+        Protocol::Memcached if connection.ask_line(b"version\r\n").await? != UNAUTHENTICATED => {
+            true
+        }
+        Protocol::Memcached => {
+            let login = format!("{} {password}", user.unwrap_or_default());
+            let set = format!("set auth 0 0 {}\r\n{login}\r\n", login.len());
+            connection.ask_line(set.as_bytes()).await? == b"STORED"
+        }
+    };
+    let refusal = || connection.failure(Cause::Unavailable, "refused the pool's user or password");
+    if is_accepted { Ok(()) } else { Err(refusal()) }
+}
