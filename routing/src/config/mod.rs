@@ -3,6 +3,7 @@
 mod check;
 mod diff;
 mod explain;
+mod groups;
 mod listener;
 #[cfg(test)]
 mod tests;
@@ -19,7 +20,7 @@ pub use listener::{Listener, ListenerProtocol};
 use crate::routes::KINDS;
 pub use crate::settings::{
     Address, Discovery, Dns, Format, Health, Kafka, ListenerTls, Mechanism, Pool, PoolProtocol,
-    ReadErrors, Secret, ServerTls, Source, User, WhenBehind,
+    ReadErrors, Secret, ServerTls, Source, Template, User, WhenBehind,
 };
 use crate::settings::{Findings, Server, forms};
 use crate::tree::{self, Definitions, Lasting, RouteSpec, Tree};
@@ -49,7 +50,7 @@ pub struct Config {
     /// While many clients keep a worker busy, how long its writes to servers wait for more requests.
     #[serde(default = "default_batch_delay")]
     pub batch_delay: Span,
-    /// Names the proxies that share servers, in the messages of Kafka targets.
+    /// Names the proxies that share servers, in the messages of Kafka targets and in sources' groups.
     pub region: Option<String>,
     /// How long SIGTERM waits for requests in flight.
     #[serde(default = "Span::milliseconds::<10_000>")]

@@ -216,6 +216,41 @@ fn a_discovered_pools_keys_move_only_with_its_name_or_placement() {
 
 #[cfg(feature = "kafka")]
 #[test]
+fn no_two_regions_or_sources_share_a_group_on_one_topic() {
+    let groups = |top: &str, [a, b]: [(&str, &str); 2]| {
+        let source = |(topic, more): (&str, &str)| {
+            format!(
+                "{{kafka: {{brokers: 'k:1', topic: {topic}}}, format: keys, route: main, {more}}}"
+            )
+        };
+        let text = format!("{SOUND}{top}\nsources: {{a: {}, b: {}}}", source(a), source(b));
+        let Loaded { config, warnings, .. } = load_text(text).unwrap();
+        (["a", "b"].map(|name| config.source_group(name).unwrap()).join(" "), warnings.len())
+    };
+    let own = ("t", "group: g");
+    for (top, sources, expected, warnings) in [
+        ("", [("t", ""), ("t", "")], "cacheway-a cacheway-b", 0),
+        ("region: east", [("t", ""), own], "cacheway-a.east g", 0),
+        ("region: east", [("t", "per_proxy: true"), own], "cacheway-a g", 0),
+        ("", [own, own], "g.a g.b", 2),
+        ("", [("t", ""), ("t", "group: cacheway-a")], "cacheway-a.a cacheway-a.b", 2),
+        ("", [own, ("other", "group: g")], "g g", 0),
+    ] {
+        assert_eq!(groups(top, sources), (expected.to_owned(), warnings));
+    }
+}
+
+#[cfg(feature = "kafka")]
+#[test]
+fn a_kafka_option_that_has_no_effect_is_a_warning() {
+    let options = "{topic.request.required.acks: 1, compression.type: zstd}";
+    let kafka = format!("{{brokers: 'k:1', topic: t, options: {options}}}");
+    let text = format!("{SOUND}sources: {{a: {{kafka: {kafka}, format: keys, route: main}}}}");
+    assert_eq!(warnings(text), ["`topic.request.required.acks` has no effect here"]);
+}
+
+#[cfg(feature = "kafka")]
+#[test]
 fn a_new_password_of_a_kafka_target_is_a_change() {
     let topic = "{kafka: {brokers: 'k:1', topic: t, sasl: {user: u, password: first}}}";
     let route = format!("main: {{delete_stream: {{route: users, to: [{topic}]}}}}\nregion: east");

@@ -59,7 +59,7 @@ pub struct Source {
     /// For `debezium`: keys by table, for a topic that has several.
     #[serde(default)]
     pub tables: IndexMap<String, Vec<Template>>,
-    /// The consumer group. `cacheway-` and the source's name if left out.
+    /// The consumer group. `cacheway-SOURCE` if left out, or `cacheway-SOURCE.REGION`.
     pub group: Option<String>,
     /// Give each proxy a group of its own, so that every `local_cache` hears every message.
     #[serde(default)]
@@ -105,6 +105,11 @@ pub struct Template {
 }
 
 impl Template {
+    /// Each piece of fixed text with what is in the braces after it, and the text after the last.
+    pub fn pieces(&self) -> (&[(String, String)], &str) {
+        (&self.pieces, &self.end)
+    }
+
     /// The key, unless `column` lacks one of its columns.
     pub fn fill(&self, column: impl Fn(&str) -> Option<String>) -> Option<String> {
         let mut key = String::new();
@@ -167,6 +172,7 @@ impl Kafka {
             let hint = "use up to 249 letters, digits, dots, dashes and underscores";
             findings.error(&path.key("topic"), "this is not the name of a topic", hint);
         }
+        self.check_options(&path.key("options"), findings);
         if let Some(tls) = &self.tls {
             let path = path.key("tls");
             if tls.server_name.is_some() {

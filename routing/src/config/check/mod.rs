@@ -43,6 +43,7 @@ pub(super) fn settings(config: &Config, findings: &mut Findings) {
     for (name, source) in &config.sources {
         source.check(&root.key("sources").key(name), findings);
     }
+    config.check_groups(findings);
     names(config, findings);
     addresses(config, findings);
     for (name, settings) in &config.listeners {
