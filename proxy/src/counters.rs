@@ -1,11 +1,12 @@
 //! What each worker counts, in memory of its own. The admin port adds the workers up.
 
-use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use cacheway_protocol::Class;
 use cacheway_routing::tree::Tally;
+use tokio::sync::oneshot;
 
 use crate::sync::Counter;
 
@@ -111,4 +112,9 @@ pub struct SourceCounters {
     pub deletes: AtomicU64,
     /// Messages in the topic whose offsets aren't committed.
     pub backlog: AtomicU64,
+    /// Changes that didn't give all their keys.
+    pub unresolved: AtomicU64,
+    pub needs_flush: AtomicBool,
+    /// An operator who has flushed the cache, and waits to hear that the source has taken note.
+    pub flush_report: Mutex<Option<oneshot::Sender<()>>>,
 }

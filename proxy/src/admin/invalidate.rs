@@ -12,13 +12,13 @@ use hyper::body::Frame;
 use serde::{Deserialize, Serialize};
 
 use super::{Admin, Caller, JSON, Refusal, Request, Response, body};
+use crate::invalidation::PrefixRemoval;
 use crate::journal::stored_key;
 use crate::state::{EntryPoint, Generation, ListenerState, Mode, Shared};
 use crate::{clock, invalidation};
 
 const MAX_BODY: usize = 16 << 20;
 pub(super) const MAX_PREFIX_REMOVALS: usize = 4;
-const DEFAULT_PER_SECOND: u32 = 10_000;
 const KEYS_PER_JOB: usize = 1000;
 const REPORT_EVERY: Duration = Duration::from_millis(500);
 
@@ -136,15 +136,17 @@ fn start_removing_prefix(
     let caller = caller.address.clone();
     tokio::task::spawn_local(async move {
         let prefix = order.prefix.as_deref().unwrap_or_default();
-        let per_second = order.per_second.map_or(DEFAULT_PER_SECOND, NonZeroU32::get);
+        let per_second =
+            order.per_second.map_or(PrefixRemoval::DEFAULT_PER_SECOND, NonZeroU32::get);
         tracing::info!(caller, prefix, per_second, "invalidating a prefix");
         let mut removed = 0;
         let mut trouble = Vec::new();
         let mut reported_at = clock::now();
         for listener in order.listeners(&generation) {
-            let removal = invalidation::PrefixRemoval {
+            let removal = PrefixRemoval {
                 shared: &shared,
-                listener,
+                entry_point: EntryPoint::Listener(listener.name.clone()),
+                route: listener.root,
                 prefix: prefix.as_bytes(),
                 database: order.database_on(listener),
                 per_second,

@@ -6,6 +6,7 @@ mod connection;
 mod invalidate;
 mod metrics;
 mod page;
+mod source;
 mod status;
 
 use std::convert::Infallible;
@@ -124,6 +125,9 @@ async fn respond(request: Request, admin: &Admin, caller: &Caller) -> Result<Res
         "/hot-keys" => json(status::hot_keys(shared)),
         "/invalidate" => invalidate::serve(request, admin, caller).await?,
         "/reload" => text(actions::reload(shared).await?),
+        "/flush" if parameter(&request, "source").is_some() => {
+            text(source::flushed(&request, shared).await?)
+        }
         "/flush" => text(actions::flush(&request, shared).await?),
         _ => text("ok\n".into()),
     })

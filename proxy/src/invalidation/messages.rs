@@ -4,9 +4,10 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use cacheway_routing::config::{Format, Source};
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
-use crate::journal::{StoredKey, stored_key};
+use super::debezium::Debezium;
+use super::reading::{Malformed, Reading, Unresolved};
+use crate::journal::stored_key;
 use crate::state::Mode;
 
 /// Later versions may add fields, and raise `cacheway` only for what this one would misread.
@@ -30,97 +31,74 @@ pub fn write(region: &str, database: u16, key: &[u8]) -> Vec<u8> {
     serde_json::to_vec(&own).unwrap_or_default()
 }
 
-/// What is wrong with a message. None of these quotes the message, which may be private.
-#[derive(Debug, thiserror::Error)]
-pub enum Malformed {
-    #[error("it is not the JSON expected, at line {} and column {}", .0.line(), .0.column())]
-    Json(#[from] serde_json::Error),
-    #[error("it is empty")]
-    Empty,
-    #[error("it has no key, or is of a later version")]
-    NoKey,
-    #[error("a table was truncated, which names no keys: invalidate its prefix")]
-    Truncation,
-    #[error("it is not a change event")]
-    NoChangeEvent,
-    #[error("its rows lack a column of `{0}`")]
-    MissingColumn(String),
+/// The one field that every version has.
+#[derive(Deserialize)]
+struct Version {
+    cacheway: u32,
 }
 
-/// The keys that a message names.
-pub fn read(
-    source: &Source,
-    region: Option<&str>,
-    message: &[u8],
-) -> Result<(Mode, Vec<StoredKey>), Malformed> {
-    let here = |key: &[u8]| stored_key(source.database, key);
-    match source.format {
-        Format::Keys => {
-            let key = message
-                .strip_suffix(b"\n")
-                .map_or(message, |line| line.strip_suffix(b"\r").unwrap_or(line));
-            if key.is_empty() { Err(Malformed::Empty) } else { Ok((Mode::Plain, vec![here(key)])) }
-        }
-        Format::Cacheway => {
-            let own: Own = serde_json::from_slice(message)?;
-            let key =
-                own.key.map(String::into_bytes).or_else(|| STANDARD.decode(own.key_base64?).ok());
-            let (Some(key), 1) = (key, own.cacheway) else { return Err(Malformed::NoKey) };
-            let mode = if region == Some(&own.region) { Mode::LocalOnly } else { Mode::Relayed };
-            Ok((mode, vec![stored_key(own.database.unwrap_or(source.database), &key)]))
-        }
-        Format::Debezium => {
-            let keys = change_event(source, &serde_json::from_slice(message)?)?;
-            Ok((Mode::Plain, keys.iter().map(|key| here(key.as_bytes())).collect()))
-        }
-    }
+/// Reads one source's messages.
+pub struct Decoder<'a> {
+    source: &'a Source,
+    region: Option<&'a str>,
+    debezium: Debezium<'a>,
 }
 
-fn change_event(source: &Source, message: &Value) -> Result<Vec<String>, Malformed> {
-    let event = match message.get("payload") {
-        Some(payload) if message.get("op").is_none() => payload,
-        _ => message,
-    };
-    match event.get("op").and_then(Value::as_str) {
-        // A tombstone follows each delete, for the sake of log compaction.
-        _ if event.is_null() => return Ok(Vec::new()),
-        Some("c" | "u" | "d" | "r") => {}
-        Some("m") => return Ok(Vec::new()),
-        Some("t") => return Err(Malformed::Truncation),
-        _ => return Err(Malformed::NoChangeEvent),
+impl<'a> Decoder<'a> {
+    pub fn new(source: &'a Source, region: Option<&'a str>) -> Decoder<'a> {
+        Decoder { source, region, debezium: Debezium::new(source) }
     }
-    let table = event.pointer("/source/table").and_then(Value::as_str);
-    let of_table = table.and_then(|table| source.tables.get(table));
-    let mut keys = Vec::new();
-    let mut unfilled = None;
-    for template in source.keys.iter().chain(of_table.into_iter().flatten()) {
-        // The old row may have only its primary key, so one of the two is enough.
-        let fill = |row: &str| template.fill(|column| text_of(event.get(row)?.get(column)?));
-        let has_columns = |row: &str| {
-            template.fill(|column| event.get(row)?.get(column).map(|_| String::new())).is_some()
+
+    pub fn read(&mut self, key: Option<&[u8]>, value: Option<&[u8]>) -> Result<Reading, Malformed> {
+        match (self.source.format, value) {
+            (Format::Debezium, _) => self.debezium.read(key, value),
+            (_, None) => Ok(Reading::of(Mode::Plain, Vec::new())),
+            (Format::Keys, Some(value)) => self.plain_key(value),
+            (Format::Cacheway, Some(value)) => self.own_message(value),
+        }
+    }
+
+    fn plain_key(&self, value: &[u8]) -> Result<Reading, Malformed> {
+        let key = value
+            .strip_suffix(b"\n")
+            .map_or(value, |line| line.strip_suffix(b"\r").unwrap_or(line));
+        if key.is_empty() {
+            return Err(Malformed::Empty);
+        }
+        Ok(Reading::of(Mode::Plain, vec![stored_key(self.source.database, key)]))
+    }
+
+    fn own_message(&self, value: &[u8]) -> Result<Reading, Malformed> {
+        let own = match serde_json::from_slice::<Own>(value) {
+            Ok(own) if own.cacheway == 1 => own,
+            _ if serde_json::from_slice::<Version>(value)?.cacheway > 1 => {
+                let unresolved = vec![Unresolved::LaterVersion];
+                return Ok(Reading { unresolved, ..Reading::of(Mode::Plain, Vec::new()) });
+            }
+            Ok(_) => return Err(Malformed::NoKey),
+            Err(error) => return Err(error.into()),
         };
-        keys.extend(["before", "after"].into_iter().filter_map(fill));
-        if !has_columns("before") && !has_columns("after") {
-            unfilled.get_or_insert(template);
-        }
+        let key = own.key.map(String::into_bytes).or_else(|| STANDARD.decode(own.key_base64?).ok());
+        let database = own.database.unwrap_or(self.source.database);
+        let mode = if self.region == Some(&own.region) { Mode::LocalOnly } else { Mode::Relayed };
+        Ok(Reading::of(mode, vec![stored_key(database, &key.ok_or(Malformed::NoKey)?)]))
     }
-    if let Some(template) = unfilled {
-        if keys.is_empty() {
-            return Err(Malformed::MissingColumn(template.to_string()));
-        }
-        tracing::warn!(
-            "a change event lacks a column of `{template}`, so that key was not deleted"
-        );
-    }
-    keys.sort();
-    keys.dedup();
-    Ok(keys)
 }
 
-fn text_of(value: &Value) -> Option<String> {
-    match value {
-        Value::String(text) => Some(text.clone()),
-        Value::Number(_) | Value::Bool(_) => Some(value.to_string()),
-        _ => None,
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_later_version_is_a_change_that_is_not_applied() {
+        let source =
+            json!({"kafka": {"brokers": "k:1", "topic": "t"}, "route": "r", "format": "cacheway"});
+        let source = serde_json::from_value(source).unwrap();
+        let mut decoder = Decoder::new(&source, None);
+        let later = decoder.read(None, Some(br#"{"cacheway":2,"keys":["a"]}"#)).unwrap();
+        assert_eq!(later.unresolved, [Unresolved::LaterVersion]);
+        assert!(decoder.read(None, Some(br#"{"cacheway":1,"keys":["a"]}"#)).is_err());
     }
 }

@@ -1,12 +1,16 @@
 //! Deletes that no client of this proxy sent: those of delete streams, of sources such as a
 //! database's change log, and of operators. All are run from the control thread, as jobs for workers.
 
+#[cfg(feature = "kafka")]
+mod debezium;
 mod job;
 #[cfg(feature = "kafka")]
 mod kafka;
 #[cfg(feature = "kafka")]
 mod messages;
 mod prefix;
+#[cfg(feature = "kafka")]
+mod reading;
 mod stream;
 
 use std::collections::BTreeMap;

@@ -5,13 +5,14 @@ use std::time::{Duration, Instant};
 
 use cacheway_protocol::resp::{self, Value};
 use cacheway_protocol::{Dialect, Failure, Protocol};
+use cacheway_routing::tree::Target;
 use tokio::time::{sleep, sleep_until};
 
 use super::job;
 use crate::backend::shared::{ControlConnection, Node};
 use crate::clock;
 use crate::journal::{StoredKey, stored_key};
-use crate::state::{EntryPoint, Generation, ListenerState, Mode, Shared};
+use crate::state::{EntryPoint, Generation, Mode, Shared};
 
 /// memcached's crawler holds up its housekeeping until a listing is read, so matches are collected
 /// first. A server with more than this many is listed again afterwards.
@@ -20,10 +21,12 @@ const MAX_COLLECTED: usize = 500_000;
 /// How long a crawler that is busy with something else is waited for.
 const BUSY_PATIENCE: Duration = Duration::from_secs(60);
 
-/// The removal of one prefix through one listener.
+/// The removal of one prefix through one listener or source.
 pub struct PrefixRemoval<'a> {
     pub shared: &'a Shared,
-    pub listener: &'a ListenerState,
+    pub entry_point: EntryPoint,
+    /// The route that `entry_point` leads to.
+    pub route: Target,
     pub prefix: &'a [u8],
     pub database: u16,
     pub per_second: u32,
@@ -34,15 +37,17 @@ pub struct PrefixRemoval<'a> {
 }
 
 impl PrefixRemoval<'_> {
+    pub const DEFAULT_PER_SECOND: u32 = 10_000;
+
     /// Does what it can, and then fails if any server couldn't be listed.
     pub async fn run(mut self, generation: &Generation) -> Result<(), String> {
-        if self.listener.renames_keys {
-            return Err("a rewrite route gives this listener's keys other names on the servers; use a listener without one".into());
+        if generation.tree.renames_keys(self.route) {
+            return Err("a rewrite route gives these keys other names on the servers; use a listener without one".into());
         }
         let mut trouble = Vec::new();
         let mut listed = HashSet::new();
-        for server in self.listener.serving.iter().chain(&self.listener.shadows) {
-            let pool = &generation.tree.endpoint(*server).pool;
+        for server in generation.tree.servers_under(self.route) {
+            let pool = &generation.tree.endpoint(server).pool;
             let backend = &generation.endpoints[server.index()].backend;
             let topology = backend.topology();
             let database = pool.database.unwrap_or(self.database);
@@ -131,7 +136,7 @@ impl PrefixRemoval<'_> {
         for batch in keys.chunks((self.per_second as usize / 20).clamp(1, 1000)) {
             sleep_until(self.next_at.into()).await;
             self.next_at = clock::now() + Duration::from_secs(batch.len() as u64) / self.per_second;
-            let entry_point = EntryPoint::Listener(self.listener.name.clone());
+            let entry_point = self.entry_point.clone();
             let results = job::run(self.shared, entry_point, Mode::Plain, batch.to_vec()).await;
             results.into_iter().collect::<Result<(), String>>()?;
             (self.progress)(batch.len() as u64);

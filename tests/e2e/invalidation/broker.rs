@@ -4,12 +4,13 @@ use std::future::Future;
 use std::task::{Context, Poll, Waker};
 
 use cacheway_tests::{PATIENCE, wait_for};
-use rdkafka::ClientConfig;
 use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
+use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
 use rdkafka::mocking::MockCluster;
 use rdkafka::producer::{BaseProducer, BaseRecord, DefaultProducerContext, Producer};
 use rdkafka::types::RDKafkaApiKey::{self, ApiVersion, Fetch, Heartbeat, ListOffsets, Produce};
 use rdkafka::types::RDKafkaRespErr::RD_KAFKA_RESP_ERR__TRANSPORT as HANG_UP;
+use rdkafka::{ClientConfig, Offset, TopicPartitionList};
 
 const PARTITIONS: i32 = 3;
 
@@ -42,8 +43,13 @@ impl Topic {
 
     /// For outages, which only the mock can be told to have.
     pub fn mocked() -> Topic {
+        Topic::mocked_as(&format!("changes-{}", fastrand::u32(..)))
+    }
+
+    /// On a cluster of its own, which has no group's offsets.
+    pub fn mocked_as(name: &str) -> Topic {
         let mock = MockCluster::new(1).unwrap();
-        let topic = Topic::at(mock.bootstrap_servers(), Some(mock));
+        let topic = Topic { name: name.into(), ..Topic::at(mock.bootstrap_servers(), Some(mock)) };
         if let Some(mock) = &topic.mock {
             mock.create_topic(&topic.name, PARTITIONS, 1).unwrap();
         }
@@ -86,5 +92,40 @@ impl Topic {
             self.producer.send(BaseRecord::to(&self.name).key(message).payload(message)).unwrap();
         }
         self.producer.flush(PATIENCE).unwrap();
+    }
+
+    /// As Debezium does: with the row's primary key, and with no value in a tombstone.
+    pub fn publish_change(&self, key: &str, value: Option<&str>) {
+        let record = BaseRecord { payload: value, ..BaseRecord::to(&self.name).key(key) };
+        self.producer.send(record.partition(0)).unwrap();
+        self.producer.flush(PATIENCE).unwrap();
+    }
+
+    pub fn publish_in_transaction(&self, message: &str) {
+        let producer: BaseProducer =
+            self.client().set("transactional.id", &self.name).create().unwrap();
+        producer.init_transactions(PATIENCE).unwrap();
+        producer.begin_transaction().unwrap();
+        producer.send(BaseRecord::to(&self.name).key(message).payload(message)).unwrap();
+        producer.commit_transaction(PATIENCE).unwrap();
+    }
+
+    /// Makes the mock drop what the first partition holds, since it keeps only 5MiB of each.
+    pub fn outrun_retention(&self) {
+        for _ in 0..8 {
+            self.publish_change("filler", Some(&"x".repeat(900_000)));
+        }
+    }
+
+    /// Commits an offset in the first partition for `group`, which must have had no member.
+    pub fn commit(&self, group: &str, offset: i64) {
+        let consumer: BaseConsumer = self.client().set("group.id", group).create().unwrap();
+        let mut offsets = TopicPartitionList::new();
+        offsets.add_partition_offset(&self.name, 0, Offset::Offset(offset)).unwrap();
+        consumer.commit(&offsets, CommitMode::Sync).unwrap();
+    }
+
+    fn client(&self) -> ClientConfig {
+        ClientConfig::new().set("bootstrap.servers", &self.brokers).clone()
     }
 }

@@ -11,7 +11,7 @@ use crate::support::{assert_server_error, keys, store_own_names};
 
 for_both_protocols!(plain_keys_are_deleted_and_a_restart_goes_on_from_the_committed_offset);
 
-fn listening(protocol: Protocol, topic: &Topic, route: &str, options: &str) -> Lab {
+pub fn listening(protocol: Protocol, topic: &Topic, route: &str, options: &str) -> Lab {
     Lab::start_with(protocol, &["a"], "main", |config| {
         config.routes.insert("main".into(), route.into());
         config.set(
@@ -21,13 +21,18 @@ fn listening(protocol: Protocol, topic: &Topic, route: &str, options: &str) -> L
     })
 }
 
-fn figure(lab: &Lab, name: &str) -> usize {
+pub fn figure(lab: &Lab, name: &str) -> usize {
     lab.proxy.admin().metric(&format!("cacheway_source_{name}"), &[("source", "log")]) as usize
+}
+
+/// Tells the proxy that the source's keys have been flushed, and returns the status.
+pub fn report_flush(lab: &Lab) -> u16 {
+    lab.proxy.admin().post("/flush?source=log&done=true", "").0
 }
 
 /// Waits until all that has been published is committed.
 #[track_caller]
-fn wait_for_commit(lab: &Lab) {
+pub fn wait_for_commit(lab: &Lab) {
     let published = std::time::Instant::now();
     wait_until("the source has caught up", || {
         let since = published.elapsed().as_secs_f64();
@@ -257,4 +262,14 @@ fn a_source_that_is_given_another_topic_has_to_catch_up_anew() {
     lab.reload();
     lab.proxy.process.wait_for_log("can't tell how far behind the source is");
     assert_eq!(client.get("k"), Ok(None));
+}
+
+#[test]
+fn the_markers_that_end_transactions_are_not_lag() {
+    let topic = Topic::create();
+    let lab = listening(Memcached, &topic, "a", "format: keys");
+    lab.put("a", "k", "old");
+    topic.publish_in_transaction("k");
+    wait_for_commit(&lab);
+    assert_eq!((lab.value("a", "k"), figure(&lab, "backlog_messages")), (None, 0));
 }

@@ -2,7 +2,10 @@
 
 mod broker;
 mod by_hand;
+mod change_events;
+mod groups;
 mod kafka;
+mod lost_messages;
 mod regions;
 
 pub use broker::Topic;

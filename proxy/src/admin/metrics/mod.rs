@@ -180,6 +180,10 @@ fn sources(out: &mut Families, generation: &Generation) {
         series.counter("source_messages_total", "Messages read.", counters.messages.load(Relaxed));
         let malformed = counters.malformed.load(Relaxed);
         series.counter("source_malformed_total", "Messages passed over as malformed.", malformed);
+        let help = "Changes that didn't give all their keys.";
+        series.counter("source_unresolved_total", help, counters.unresolved.load(Relaxed));
+        let help = "Whether the source has missed deletes, and waits for an operator.";
+        series.gauge("source_needs_flush", help, counters.needs_flush.load(Relaxed).into());
         let deletes = counters.deletes.load(Relaxed);
         series.counter("source_deletes_total", "Deletes confirmed or journaled.", deletes);
         let help = "Messages in the topic that are yet to be applied.";

@@ -1,28 +1,36 @@
-//! Reading a source's topic. An offset is committed only when every delete up to it is confirmed or
-//! journaled, the second ones included.
+//! Reading a source's topic. A message counts as applied only when every delete up to it is
+//! confirmed or journaled, the second ones included.
 
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use cacheway_routing::config::Source;
 use cacheway_routing::tree::Freshness;
 use futures_util::FutureExt;
-use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
-use rdkafka::{Message, Offset, TopicPartitionList};
+use rdkafka::Message;
+use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::message::BorrowedMessage;
 use tokio::runtime::Handle;
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
-use super::{Logged, client_config, describe, progress};
+use super::applied::{Applied, Holds, Removals};
+use super::offsets::{self, Offsets};
+use super::progress::Progress;
+use super::stored::{LedgerFile, instance_id};
+use super::{Logged, describe, member_config, observer_config, truncation};
 use crate::clock;
 use crate::counters::SourceCounters;
-use crate::invalidation::{job, messages};
+use crate::invalidation::job;
+use crate::invalidation::messages::Decoder;
+use crate::invalidation::reading::Unresolved;
 use crate::journal::StoredKey;
-use crate::state::{EntryPoint, Mode, Shared};
+use crate::state::{EntryPoint, Generation, Mode, Shared};
+use crate::sync::lock;
 
 const BATCH: usize = 2048;
 const POLL_FOR: Duration = Duration::from_millis(100);
@@ -33,166 +41,195 @@ const MAX_WAITING: usize = 500_000;
 
 /// Keeps a thread reading the source, and replaces it when the source's settings change.
 pub async fn consume(shared: Arc<Shared>, name: String, state_dir: Option<PathBuf>) {
-    let settings = || {
-        let config = &shared.current.load().config;
-        config.sources.get(&name).map(|source| (source.clone(), config.region.clone()))
-    };
-    while let Some((source, region)) = settings() {
-        let generation = shared.current.load_full();
-        let stop = CancellationToken::new();
-        let _stop_on_drop = stop.clone().drop_guard();
-        let reader = Reader {
-            shared: shared.clone(),
-            name: name.clone(),
-            source: source.clone(),
-            region: region.clone(),
-            counters: generation.sources[&name].clone(),
-            freshness: generation.tree.source_route(&name).map(|entry| entry.freshness.clone()),
-            stop,
-        };
-        drop(generation);
-        let state_dir = state_dir.clone();
-        let mut thread = spawn_blocking(move || reader.run(state_dir.as_deref()));
-        while settings().is_some_and(|now| now.0 == source && now.1 == region) {
-            sleep(RETRY_AFTER).await;
-            if let Some(ended) = (&mut thread).now_or_never() {
-                let cause = ended.ok().and_then(Result::err);
-                tracing::error!(source = name, cause, "can't read the source");
-                break;
+    while let Some(reader) = Reader::new(&shared, &name).map(Arc::new) {
+        let _stop_on_drop = reader.stop.clone().drop_guard();
+        let mut thread = spawn_blocking({
+            let reader = reader.clone();
+            let state_dir = state_dir.clone();
+            move || reader.run(state_dir.as_deref().ok_or("a source needs a `state_dir`")?)
+        });
+        let until_replaced = async {
+            while reader.is_current(&shared.current.load()) {
+                sleep(RETRY_AFTER).await;
+                if let Some(ended) = (&mut thread).now_or_never() {
+                    let cause = ended.ok().and_then(Result::err);
+                    tracing::error!(source = name, cause, "can't read the source");
+                    break;
+                }
             }
+        };
+        tokio::select! {
+            biased;
+            () = until_replaced => {}
+            never = truncation::remove_prefixes(&reader) => match never {},
         }
     }
 }
 
 pub(super) struct Reader {
-    shared: Arc<Shared>,
+    pub shared: Arc<Shared>,
     pub name: String,
     pub source: Source,
     region: Option<String>,
+    group: String,
     pub counters: Arc<SourceCounters>,
     /// The freshness of this reader's topic. After a reload, the source may have another topic.
     pub freshness: Option<Arc<Freshness>>,
+    pub applied: Mutex<Applied>,
+    /// The reasons that have been logged, of which each template has a few.
+    logged: Mutex<HashSet<Unresolved>>,
     pub stop: CancellationToken,
 }
 
-/// Messages whose first deletes are done.
+/// What some messages call for.
+#[derive(Default)]
 struct Batch {
-    due: Instant,
+    /// Grouped by how they are to be deleted.
     keys: Vec<(Mode, Vec<StoredKey>)>,
+    removals: Removals,
+    unresolved: Holds,
     /// Where the consumer stood after them.
-    position: TopicPartitionList,
+    positions: Offsets,
+}
+
+impl Batch {
+    fn key_count(&self) -> usize {
+        self.keys.iter().map(|(_, keys)| keys.len()).sum()
+    }
 }
 
 impl Reader {
-    fn run(&self, state_dir: Option<&Path>) -> Result<(), String> {
-        let mut group =
-            self.source.group.clone().unwrap_or_else(|| format!("cacheway-{}", self.name));
+    fn new(shared: &Arc<Shared>, name: &str) -> Option<Reader> {
+        let generation = shared.current.load();
+        Some(Reader {
+            shared: shared.clone(),
+            name: name.to_owned(),
+            source: generation.config.sources.get(name)?.clone(),
+            region: generation.config.region.clone(),
+            group: generation.config.source_group(name)?,
+            counters: generation.sources.get(name)?.clone(),
+            freshness: generation.tree.source_route(name).map(|entry| entry.freshness.clone()),
+            applied: Mutex::default(),
+            logged: Mutex::default(),
+            stop: CancellationToken::new(),
+        })
+    }
+
+    fn is_current(&self, Generation { config, .. }: &Generation) -> bool {
+        config.sources.get(&self.name) == Some(&self.source)
+            && config.region == self.region
+            && config.source_group(&self.name).as_ref() == Some(&self.group)
+    }
+
+    fn run(&self, state_dir: &Path) -> Result<(), String> {
+        let kafka = &self.source.kafka;
+        let mut suffix = String::new();
         if self.source.per_proxy {
             let id = instance_id(state_dir)
                 .map_err(|error| format!("can't keep this proxy's id: {error}"))?;
-            group = format!("{group}-{id}");
+            suffix = format!("-{id}");
         }
-        let own = [
-            ("group.id", &*group),
-            ("enable.auto.commit", "false"),
-            ("auto.offset.reset", "earliest"),
-        ];
-        let connect = || {
-            let mut config = client_config(&self.source.kafka, &own);
-            // A dead proxy's partitions, and a topic made later, should be taken up soon.
-            for (name, value) in [
-                ("session.timeout.ms", "10000"),
-                ("topic.metadata.refresh.interval.ms", "10000"),
-                ("fetch.wait.max.ms", "100"),
-            ] {
-                if config.get(name).is_none() {
-                    config.set(name, value);
-                }
-            }
-            config.create_with_context::<_, BaseConsumer<_>>(Logged).map_err(describe)
-        };
-        let consumer = connect()?;
-        // Questions about progress get a connection of their own, which no fetch holds up.
-        let observer = connect()?;
-        consumer.subscribe(&[&self.source.kafka.topic]).map_err(describe)?;
+        let group = format!("{}{suffix}", self.group);
+        let plain_group =
+            self.source.group.clone().unwrap_or_else(|| format!("cacheway-{}", self.name));
+        let former_group = (plain_group != self.group).then(|| plain_group + &suffix);
+        let member: BaseConsumer<_> =
+            member_config(kafka, &group).create_with_context(Logged).map_err(describe)?;
+        let observer =
+            observer_config(kafka, &group).create_with_context(Logged).map_err(describe)?;
+        member.subscribe(&[&kafka.topic]).map_err(describe)?;
+        tracing::info!(source = self.name, topic = kafka.topic, group, "reading a source");
+        let file = LedgerFile::new(state_dir, &self.name, &kafka.topic);
+        let progress = Progress::new(self, &member, observer, former_group, file);
         std::thread::scope(|scope| {
-            scope.spawn(|| progress::watch(self, &observer));
-            self.read(&consumer);
+            scope.spawn(|| progress.watch());
+            self.read(&member);
         });
         Ok(())
     }
 
     fn read(&self, consumer: &BaseConsumer<Logged>) -> Option<()> {
         let delay = self.source.again_after.map(|delay| delay.0);
-        let mut waiting = VecDeque::<Batch>::new();
+        let mut decoder = Decoder::new(&self.source, self.region.as_deref());
+        // Batches whose first deletes are done, and when their second ones are due.
+        let mut waiting = VecDeque::<(Instant, Batch)>::new();
         let mut waiting_keys = 0;
-        let count = |batch: &Batch| batch.keys.iter().map(|(_, keys)| keys.len()).sum::<usize>();
         while !self.stop.is_cancelled() {
             if waiting_keys < MAX_WAITING {
-                let keys = self.poll(consumer);
-                self.delete(&keys)?;
                 // Even with no messages: a position also passes the markers of transactions.
-                let batch = Batch {
-                    due: clock::now() + delay.unwrap_or_default(),
-                    keys,
-                    position: consumer.position().unwrap_or_default(),
-                };
-                waiting_keys += count(&batch);
-                waiting.push_back(batch);
+                let batch = self.poll(consumer, &mut decoder);
+                self.delete(&batch.keys)?;
+                if delay.is_some() {
+                    lock(&self.applied).queued.prefixes.extend(batch.removals.prefixes.clone());
+                }
+                waiting_keys += batch.key_count();
+                waiting.push_back((clock::now() + delay.unwrap_or_default(), batch));
             } else {
                 std::thread::sleep(POLL_FOR);
             }
-            let mut done = None;
-            while let Some(batch) = waiting.pop_front_if(|batch| batch.due <= clock::now()) {
+            while let Some((_, batch)) = waiting.pop_front_if(|(due, _)| *due <= clock::now()) {
                 if delay.is_some() {
                     self.delete(&batch.keys)?;
                 }
-                waiting_keys -= count(&batch);
-                done = Some(batch.position);
-            }
-            // The same offsets are committed again and again, which makes up for any commit that is lost.
-            if let Some(position) = done
-                && position.elements().iter().any(|at| matches!(at.offset(), Offset::Offset(_)))
-            {
-                let _ = consumer.commit(&position, CommitMode::Async);
+                waiting_keys -= batch.key_count();
+                let mut applied = lock(&self.applied);
+                applied.positions = batch.positions;
+                applied.unresolved.merge(batch.unresolved);
+                applied.queued.merge(batch.removals);
             }
         }
         None
     }
 
-    /// The keys of the next messages, grouped by how they are to be deleted.
-    fn poll(&self, consumer: &BaseConsumer<Logged>) -> Vec<(Mode, Vec<StoredKey>)> {
-        let mut groups: Vec<(Mode, Vec<StoredKey>)> = Vec::new();
+    fn poll(&self, consumer: &BaseConsumer<Logged>, decoder: &mut Decoder) -> Batch {
+        let mut batch = Batch::default();
         for turn in 0..BATCH {
-            let message = match consumer.poll(if turn == 0 { POLL_FOR } else { Duration::ZERO }) {
-                Some(Ok(message)) => message,
+            match consumer.poll(if turn == 0 { POLL_FOR } else { Duration::ZERO }) {
+                Some(Ok(message)) => self.take(&message, decoder, &mut batch),
                 Some(Err(error)) => {
                     tracing::warn!(source = self.name, %error, "can't read from Kafka");
                     break;
                 }
                 None => break,
-            };
-            self.counters.messages.fetch_add(1, Relaxed);
-            let Some(payload) = message.payload() else { continue };
-            match messages::read(&self.source, self.region.as_deref(), payload) {
-                Ok((mode, keys)) => {
-                    match groups.iter_mut().find(|(its_mode, _)| *its_mode == mode) {
-                        Some((_, group)) => group.extend(keys),
-                        None => groups.push((mode, keys)),
-                    }
-                }
-                Err(reason) => {
-                    self.counters.malformed.fetch_add(1, Relaxed);
-                    tracing::warn!(
-                        source = self.name,
-                        partition = message.partition(),
-                        offset = message.offset(),
-                        "skipped a message: {reason}"
-                    );
-                }
             }
         }
-        groups
+        batch.positions = offsets::positions(consumer);
+        batch
+    }
+
+    fn take(&self, message: &BorrowedMessage, decoder: &mut Decoder, batch: &mut Batch) {
+        let source = &self.name;
+        let partition = message.partition();
+        let offset = message.offset();
+        self.counters.messages.fetch_add(1, Relaxed);
+        let reading = match decoder.read(message.key(), message.payload()) {
+            Ok(reading) => reading,
+            Err(reason) => {
+                self.counters.malformed.fetch_add(1, Relaxed);
+                tracing::warn!(source, partition, offset, "skipped a message: {reason}");
+                return;
+            }
+        };
+        match batch.keys.iter_mut().find(|(mode, _)| *mode == reading.mode) {
+            Some((_, keys)) => keys.extend(reading.keys),
+            None => batch.keys.push((reading.mode, reading.keys)),
+        }
+        if !reading.prefixes.is_empty() {
+            batch.removals.prefixes.extend(reading.prefixes);
+            batch.removals.holds.add(partition, offset);
+        }
+        if !reading.unresolved.is_empty() {
+            self.counters.unresolved.fetch_add(1, Relaxed);
+        }
+        for reason in reading.unresolved {
+            // Without `max_lag`, a hold would stop no read, and only make each restart read more.
+            if reason.leaves_old_value() && self.source.max_lag.is_some() {
+                batch.unresolved.add(partition, offset);
+            }
+            if lock(&self.logged).insert(reason.clone()) {
+                tracing::error!(source, partition, offset, "a key was not deleted: {reason}");
+            }
+        }
     }
 
     /// Tries until every key is deleted or journaled. `None` if it is stopped first.
@@ -212,19 +249,5 @@ impl Reader {
             }
         }
         Some(())
-    }
-}
-
-/// This proxy's id is made once and kept, so that a restart goes on from the same offsets.
-fn instance_id(state_dir: Option<&Path>) -> std::io::Result<String> {
-    static TURN: std::sync::Mutex<()> = std::sync::Mutex::new(());
-    let _turn = crate::sync::lock(&TURN);
-    let path = state_dir.ok_or(std::io::ErrorKind::NotFound)?.join("instance");
-    match std::fs::read_to_string(&path) {
-        Ok(id) if !id.trim().is_empty() => Ok(id.trim().to_owned()),
-        _ => {
-            let id = format!("{:016x}", fastrand::u64(..));
-            std::fs::write(path, &id).map(|()| id)
-        }
     }
 }

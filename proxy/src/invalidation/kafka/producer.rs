@@ -4,14 +4,10 @@ use cacheway_protocol::Protocol;
 use cacheway_routing::config::Kafka;
 use rdkafka::producer::{FutureProducer, FutureRecord};
 
-use super::{Logged, client_config, describe};
+use super::{Logged, describe, producer_config};
 use crate::invalidation::messages;
 use crate::journal::{StoredKey, key_of};
 use crate::state::JobResults;
-
-/// The journal is the queue. librdkafka's own gives up quickly, and the key is sent again.
-const SETTINGS: &[(&str, &str)] =
-    &[("acks", "all"), ("message.timeout.ms", "5000"), ("linger.ms", "1")];
 
 #[derive(Default)]
 pub struct Producer(Option<(Kafka, FutureProducer<Logged>)>);
@@ -20,7 +16,7 @@ impl Producer {
     pub async fn send(&mut self, kafka: &Kafka, region: &str, keys: &[StoredKey]) -> JobResults {
         let producer = match self.0.take_if(|(settings, _)| settings == kafka) {
             Some((_, producer)) => producer,
-            None => match client_config(kafka, SETTINGS).create_with_context(Logged) {
+            None => match producer_config(kafka).create_with_context(Logged) {
                 Ok(producer) => producer,
                 Err(error) => return vec![Err(describe(error)); keys.len()],
             },
