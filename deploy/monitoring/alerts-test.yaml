@@ -110,6 +110,18 @@ tests:
 
   - interval: 1m
     input_series:
+      - {series: 'cacheway_source_needs_flush{instance="a", source="s1"}', values: 1x30}
+      - {series: 'cacheway_source_needs_flush{instance="a", source="s2"}', values: 0x30}
+    alert_rule_test:
+      - {alertname: CachewaySourceNeedsFlush, eval_time: 0m}
+      - alertname: CachewaySourceNeedsFlush
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, source: s1}
+            exp_annotations: {summary: "Source s1 on a has missed deletes."}
+
+  - interval: 1m
+    input_series:
       - {series: 'cacheway_journal_write_errors_total{instance="a"}', values: 0+240x30}
       - {series: 'cacheway_journal_write_errors_total{instance="b"}', values: 7x30}
     alert_rule_test:

@@ -62,6 +62,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} keeps {{ $labels.server }} out until it is flushed."
 
+      - alert: CachewaySourceNeedsFlush
+        expr: cacheway_source_needs_flush == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Source {{ $labels.source }} on {{ $labels.instance }} has missed deletes."
+
       - alert: CachewayJournalUnwritable
         expr: rate(cacheway_journal_write_errors_total[5m]) > 0
         for: 1m
