@@ -5,7 +5,8 @@
  * @typedef {{results: Results, latency_counts?: number[]}} Counted
  * @typedef {{route: string, prefix: string | null}} MeterName
  * @typedef {{pool: string, server: string}} ServerName
- * @typedef {{address: string, state: string, last_failure: string | null}} ServerNode
+ * @typedef {{product: string | null, version: string | null}} Software
+ * @typedef {Software & {address: string, state: string, last_failure: string | null}} ServerNode
  * @typedef {Counted & ServerName & {nodes: ServerNode[], queue: number}} Server
  * @typedef {Counted & {name: string, protocol: string, address: string, clients: number}} Listener
  * @typedef {{route: string, event: string, count: number}} RouteEvent
@@ -296,6 +297,12 @@ function showTotals(interval) {
   show("about", `version ${version} · up ${duration(uptime_seconds)} · workers: ${workers}`);
 }
 
+/** Each product and version that the nodes are known to run. @param {ServerNode[]} nodes */
+function software(nodes) {
+  const names = nodes.map((node) => `${node.product ?? ""} ${node.version ?? ""}`.trim());
+  return [...new Set(names.filter(Boolean))].join(", ");
+}
+
 /** @param {Interval} interval */
 function showServers(interval) {
   const isWell = (/** @type {Server} */ server) => Number(server.nodes.every(isUp));
@@ -307,13 +314,14 @@ function showServers(interval) {
     return [
       server.pool,
       server.server,
+      software(server.nodes),
       health(server.nodes),
       ...interval.traffic(ids),
       ...latencies,
       amount(server.queue),
     ];
   };
-  show("servers", table(["Pool", "Server", "State"], numbers, troubledFirst, cells));
+  show("servers", table(["Pool", "Server", "Runs", "State"], numbers, troubledFirst, cells));
 }
 
 /** @param {Interval} interval */

@@ -36,6 +36,7 @@ fn differences(a: &Pool, b: &Pool) -> impl Iterator<Item = &'static str> {
         ("health", a.health != health),
         ("connect_timeout", a.connect_timeout != b.connect_timeout),
         ("keepalive", a.keepalive != b.keepalive),
+        ("fences", a.fences != b.fences),
         ("flush_on_overflow", a.flush_on_overflow != b.flush_on_overflow),
         ("limits.reply", a.limits.reply != b.limits.reply),
         ("limits.nesting", a.limits.nesting != b.limits.nesting),
