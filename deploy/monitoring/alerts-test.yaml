@@ -134,6 +134,20 @@ tests:
 
   - interval: 1m
     input_series:
+      - {series: 'cacheway_route_own_failures_total{instance="a", route="main", request="cap", reason="refused"}', values: 0+3x30}
+      - {series: 'cacheway_route_own_failures_total{instance="a", route="main", request="copy", reason="refused"}', values: 9x30}
+      - {series: 'cacheway_route_own_failures_total{instance="a", route="main", request="copy", reason="fallback"}', values: 0+3x30}
+      - {series: 'cacheway_route_own_failures_total{instance="a", route="main", request="shadow", reason="refused"}', values: 0+3x30}
+    alert_rule_test:
+      - {alertname: CachewayOwnRequestsRefused, eval_time: 0m}
+      - alertname: CachewayOwnRequestsRefused
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, route: main, request: cap, reason: refused}
+            exp_annotations: {summary: "Servers refuse the cap requests of route main on a."}
+
+  - interval: 1m
+    input_series:
       - {series: 'cacheway_config_last_reload_ok{instance="a"}', values: 0x30}
       - {series: 'cacheway_config_last_reload_ok{instance="b"}', values: 0x2 1x28}
     alert_rule_test:

@@ -76,6 +76,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} can't write its journal."
 
+      - alert: CachewayOwnRequestsRefused
+        expr: rate(cacheway_route_own_failures_total{reason="refused", request!="shadow"}[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Servers refuse the {{ $labels.request }} requests of route {{ $labels.route }} on {{ $labels.instance }}."
+
       - alert: CachewayConfigRefused
         expr: cacheway_config_last_reload_ok == 0
         for: 5m

@@ -39,6 +39,7 @@ mod memcached;
 mod memory;
 mod metrics;
 mod operations;
+mod own_requests;
 mod placement;
 mod redis;
 mod reload;

@@ -386,6 +386,10 @@ pub(crate) static DEL: &Command = row("del");
 /// Stands for `EXEC` in a transaction that changes no key, so that routes needn't look inside.
 pub(crate) static EXEC_OF_READS: Command = Command { ..*row("exec") };
 
+/// The rows of a copy by type: the transaction that stores a structure, and the read of fields' times.
+pub(crate) static EXEC_OF_COPY: Command = Command { ..*row("exec") };
+pub(crate) static FIELD_DEADLINES: Command = keyed("hpexpiretime", -5, Inspect).volatile();
+
 /// Stands for a command that the proxy makes and clients can't send.
 pub(crate) static UNLISTED: Command = keyed("unlisted", -1, Read).keyless(Scope::Session);
 

@@ -2,13 +2,16 @@
 
 use std::borrow::Cow;
 
-use super::{Value, args, encode, keys};
+use super::{Value, args, contents, encode, keys};
 use crate::command::{Command, ReplyKeys, resolve};
 use crate::request::{Frame, Reply, Request, Shape, Status};
 
 pub(crate) fn with_keys(request: &Request, rename: impl Fn(&[u8]) -> Vec<u8>) -> Request {
     if request.shape == Shape::Part {
         return request.rebuilt_part(&rename(request.key()), request.payload());
+    }
+    if contents::is_own(request) {
+        return contents::renamed(request, &rename(request.key()));
     }
     let mut frame = Vec::new();
     for args in args::commands(&request.frame) {

@@ -3,6 +3,7 @@
 pub(crate) mod absent;
 pub(crate) mod args;
 mod blocking;
+mod contents;
 mod cursor;
 pub(crate) mod decode;
 pub(crate) mod edit;
@@ -16,6 +17,7 @@ mod value;
 
 pub use args::Args;
 pub use blocking::Blocking;
+pub use contents::Contents;
 pub use make::command;
 pub use replies::FrameReader;
 pub use transaction::{aborted, transaction, watched_transaction};

@@ -73,7 +73,7 @@ impl Key {
     pub fn snapshot(&self) -> Vec<Request> {
         match self.protocol {
             Memcached => vec![copying(make::snapshot(&self.name))],
-            Redis => vec![copying(self.redis("DUMP", &[])), copying(self.redis("PTTL", &[]))],
+            Redis => vec![copying(self.redis("DUMP", &[])), self.time_left()],
         }
     }
 
@@ -97,6 +97,26 @@ impl Key {
     /// Makes a Redis key expire within `max`, and leaves an earlier time alone.
     pub fn expire_within(&self, max: Duration) -> Request {
         copying(self.redis("PEXPIRE", &[&milliseconds(max), b"LT"]))
+    }
+
+    /// [`Self::expire_within`], for a Redis before 7.0.
+    pub fn expire_within_by_script(&self, max: Duration) -> Request {
+        const SCRIPT: &[u8] = b"local left = redis.call('PTTL', KEYS[1]) \
+            if left ~= -1 and left <= tonumber(ARGV[1]) then return 0 end \
+            return redis.call('PEXPIRE', KEYS[1], ARGV[1])";
+        let args = [b"EVAL", SCRIPT, b"1", &self.name, &milliseconds(max)];
+        copying(resp::command(&args, self.dialect))
+    }
+
+    /// Asks how many milliseconds a Redis key has left.
+    pub fn time_left(&self) -> Request {
+        copying(self.redis("PTTL", &[]))
+    }
+
+    /// Gives a Redis key `time` to live. The reply's first element is what it had left until then.
+    pub fn swap_time_left(&self, time: Duration) -> Request {
+        let commands = [self.time_left(), self.redis("PEXPIRE", &[&milliseconds(time)])];
+        copying(resp::transaction(&commands, self.dialect))
     }
 
     /// Stores `token` for at least `time`, unless the key exists. See [`Reply::shows_claim`].

@@ -4,10 +4,14 @@ use cacheway_protocol::{Effect, Failure, Key, Origin, Outcome, Request};
 use smallvec::SmallVec;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::probe::holds;
 use super::rule::Change;
 use super::side::invalidate;
 use super::tokens::TokenMask;
-use crate::tree::{Branch, Builder, ChildRole, Condition, Description, Router, Target, View};
+use super::transfer::Transfer;
+use crate::tree::{
+    Branch, Builder, ChildRole, Condition, Description, OwnRequests, Purpose, Router, Target, View,
+};
 use crate::yaml::Path;
 
 /// Whether any copy's answer will do, a miss included. Other reads need the copy with the current
@@ -28,16 +32,25 @@ pub(crate) struct Copies {
     /// Whether two of them can be the same server.
     pub(super) overlap: bool,
     cas_seed: u64,
+    pub transfer: Transfer,
+    probes: OwnRequests,
+    /// The clients' writes, as each copy gets them.
+    pub(super) writes: OwnRequests,
+    invalidations: OwnRequests,
 }
 
 impl Copies {
     /// Copies that are all as good as the first.
-    pub fn new(targets: &[Target], builder: &Builder, path: &Path) -> Copies {
+    pub fn new(targets: &[Target], builder: &mut Builder, path: &Path) -> Copies {
         Copies {
             targets: targets.into(),
             later_children: ChildRole::Serving,
             overlap: builder.share_servers(targets),
             cas_seed: xxh3_64(path.to_string().as_bytes()),
+            transfer: Transfer::new(builder, Purpose::Copy),
+            probes: builder.own_requests(Purpose::Probe),
+            writes: builder.own_requests(Purpose::Write),
+            invalidations: builder.own_requests(Purpose::Invalidation),
         }
     }
 
@@ -70,6 +83,16 @@ impl Copies {
 
     pub fn condition(&self, view: View, index: usize, request: &Request) -> Condition {
         view.condition(self.targets[index], request)
+    }
+
+    /// Whether one copy holds `key`. The probe is sent at once.
+    pub fn holds(
+        &self,
+        router: &Router,
+        index: usize,
+        key: &Key,
+    ) -> impl Future<Output = Result<bool, Failure>> {
+        holds(router, self.probes, self.targets[index], key)
     }
 
     /// Sends a request to one copy, now. A CAS token or cursor of another copy isn't honoured there.
@@ -136,6 +159,6 @@ impl Copies {
         };
         let targets = outdated.iter().map(|&index| self.targets[index]);
         let deletes = targets.flat_map(|target| keys.iter().map(move |key| (target, key)));
-        invalidate(router, deletes).await
+        invalidate(router, self.invalidations, deletes).await
     }
 }

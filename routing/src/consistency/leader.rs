@@ -2,14 +2,15 @@
 //! that holds the key, or else the first that answers.
 
 use cacheway_protocol::{
-    Cause, Effect, Failure, Key, Outcome, Reply, Request, Restore, Snapshot, Status,
+    Cause, Effect, Failure, Key, Operation, Outcome, Reply, Request, Restore, Status,
 };
 use futures_util::future::{join_all, try_join_all};
 
 use super::copies::Copies;
+use super::exclusive::exclusively;
 use super::quorum::{Ack, Quorum};
 use super::rule::Change;
-use super::transfer::{copy, exclusively, holds, restore, snapshot};
+use super::transfer::{Copied, Move, State};
 use crate::tree::Router;
 
 pub(crate) struct Leader {
@@ -52,7 +53,7 @@ impl Copies {
                 let locked = router.lock(&keys).await?;
                 let from = self.targets[holder.index];
                 let to = self.targets[leader.index];
-                copy(&locked, key, from, to, Restore::IfAbsent, None).await?;
+                self.transfer.copy(&locked, Move::new(key, from, to, Restore::IfAbsent)).await?;
             }
         }
         Ok(Leader { ..*leader })
@@ -66,7 +67,7 @@ impl Copies {
         asked: &[usize],
         may_skip: impl Fn(&Failure) -> bool,
     ) -> Result<Leader, Failure> {
-        let ask = |&index: &usize| (index, holds(router, self.targets[index], key));
+        let ask = |&index: &usize| (index, self.holds(router, index, key));
         let calls: Vec<_> = asked.iter().map(ask).collect();
         let mut first_alive = None;
         let mut skipped = None;
@@ -94,6 +95,12 @@ impl Copies {
     pub async fn write(&self, router: &Router, request: Request, ack: &Ack) -> Outcome {
         let write = async |router: &Router, request: &Request| match request.effect() {
             Effect::Update => self.write_at_leader(router, request, ack).await,
+            // Some copy would refuse it, and then be given the result anyway.
+            _ if request.operation() == Some(Operation::Restore)
+                && self.transfer.refusals.has_any(router) =>
+            {
+                self.write_at_leader(router, request, ack).await
+            }
             _ => self.write_all(router, request, ack).await,
         };
         exclusively(router, request, write).await
@@ -146,10 +153,11 @@ impl Copies {
         // If the result can't be read, the client sees a failure and the others keep the earlier
         // state. Clearing them instead would restart a counter.
         let keys = request.subjects();
-        let read = |key| snapshot(router, self.targets[leader], key);
+        let followers = self.others(leader).map(|follower| self.targets[follower]);
+        let read = |key| self.transfer.read(router, key, self.targets[leader], followers.clone());
         let states = try_join_all(keys.iter().map(read)).await;
         let states = states.map_err(|failure| failure.applied_if(true))?;
-        let bytes = request.size() + states.iter().flatten().map(Snapshot::size).sum::<usize>();
+        let bytes = request.size() + states.iter().flatten().map(State::size).sum::<usize>();
         let needed = match ack.quorum {
             Quorum::Count(needed) => needed,
             Quorum::First => 1,
@@ -183,8 +191,10 @@ impl Copies {
             return;
         }
         for key in &request.subjects() {
-            let give = |&to| copy(router, key, self.targets[leader], to, Restore::IfAbsent, None);
-            join_all(self.targets[..leader].iter().map(give)).await;
+            let way = |&to| Move::new(key, self.targets[leader], to, Restore::IfAbsent);
+            let ways = self.targets[..leader].iter().map(way);
+            // If a copy fails, the retry only aborts again.
+            join_all(ways.map(|way| self.transfer.copy(router, way))).await;
         }
     }
 }
@@ -195,7 +205,7 @@ struct LeadersResult {
     copies: Copies,
     request: Request,
     leader: usize,
-    states: Vec<(Key, Option<Snapshot>)>,
+    states: Vec<(Key, Option<State>)>,
 }
 
 impl LeadersResult {
@@ -219,14 +229,16 @@ impl LeadersResult {
 
     async fn give_to(&self, follower: usize) -> Result<(), Failure> {
         let LeadersResult { router, copies, request, leader, states } = self;
-        let give = async |(key, state): &(Key, Option<Snapshot>)| {
-            let Some(state) = state else {
-                let keys = std::slice::from_ref(key);
-                return copies.clear(router, request, keys, &[*leader], &[follower]).await;
-            };
-            restore(router, copies.targets[follower], key, state, Restore::Overwrite)
-                .await
-                .map(drop)
+        let give = async |(key, state): &(Key, Option<State>)| {
+            let from = copies.targets[*leader];
+            let way = Move::new(key, from, copies.targets[follower], Restore::Overwrite);
+            // A copy by type reads the key again, and the leader may have lost it by then.
+            if let Some(state) = state
+                && copies.transfer.store(router, way, state).await? != Copied::Nothing
+            {
+                return Ok(());
+            }
+            copies.clear(router, request, std::slice::from_ref(key), &[*leader], &[follower]).await
         };
         join_all(states.iter().map(give)).await.into_iter().collect()
     }

@@ -12,12 +12,14 @@
 //! | Keeps copies on the side, or tells remote targets | A `SidePlace` | `write_through` |
 //! | Reuses replies | `Reuse` | Nothing: each write voids its keys' stamps as it is sent |
 //!
-//! A value moves between places only under its key's lock, through `copy`, so that it can't land
-//! after a write that held the lock, or after a flush, which holds them all.
+//! A value moves between places only under its key's lock, through a `Transfer`, so that it can't
+//! land after a write that held the lock, or after a flush, which holds them all.
 
 mod background;
 mod copies;
+mod exclusive;
 mod leader;
+mod probe;
 mod quorum;
 mod reuse;
 mod rule;
@@ -28,6 +30,8 @@ mod transfer;
 
 pub(crate) use background::Background;
 pub(crate) use copies::{Copies, is_plain_read};
+pub(crate) use exclusive::exclusively;
+pub use exclusive::flush_exclusively;
 pub(crate) use leader::Presence;
 pub(crate) use quorum::{Ack, Quorum};
 pub(crate) use reuse::Reuse;
@@ -36,5 +40,4 @@ pub(crate) use side::{
     LEASE_SUFFIX, STALE_SUFFIX, SidePlace, invalidate, is_side_key, write_through, write_with_copy,
 };
 pub(crate) use stand_ins::{Holding, StandIns};
-pub use transfer::flush_exclusively;
-pub(crate) use transfer::{Copied, copy, exclusively, holds};
+pub(crate) use transfer::{Copied, Move, Transfer};

@@ -3,7 +3,9 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use cacheway_protocol::{Cause, Effect, Failure, Origin, Outcome, Reply, Request, Status};
+use cacheway_protocol::{
+    Cause, Effect, Failure, Operation, Origin, Outcome, Reply, Request, Restore, Status,
+};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use smallvec::SmallVec;
@@ -11,6 +13,7 @@ use smallvec::SmallVec;
 use super::background::Background;
 use super::copies::Copies;
 use super::rule::Change;
+use super::transfer::{Copied, Move};
 use crate::tree::{Event, Router};
 
 /// Who must take a write for it to be acknowledged.
@@ -125,6 +128,8 @@ impl Copies {
             _ if change != Change::Applied => true,
             // Each copy decides a conditional write by its own state, and so can end up elsewhere.
             Effect::Update => *other == outcome,
+            // A copy by type is a transaction, whose reply can hold a refusal.
+            Effect::Replace if request.is_exec() => *other == outcome,
             // A stand-in may have answered, for a server that has the key with its old expiry time.
             Effect::Retime => found_key(other) || !found_key(&outcome),
             _ => true,
@@ -133,6 +138,14 @@ impl Copies {
         for (index, other) in &answers {
             if *index == chosen || (is_taken(other) && agrees(other)) {
                 current.push(*index);
+            } else if !is_taken(&outcome) {
+                // The client hears of it.
+            } else if other.is_ok() && ack.quorum != Quorum::First && is_whole_copy(request) {
+                if Box::pin(self.copy_instead(router, request, chosen, *index)).await {
+                    current.push(*index);
+                }
+            } else {
+                self.writes.check_copy(router, self.targets[*index], request, other);
             }
         }
         // The first copy has only answered for itself, and what another has taken stands.
@@ -147,6 +160,26 @@ impl Copies {
         self.settle(router, request, change, &current).await?;
         outcome
     }
+
+    /// Gives a copy that has refused a write the result from one that has taken it, if that can be
+    /// done. The caller holds the key's lock.
+    async fn copy_instead(
+        &self,
+        router: &Router,
+        request: &Request,
+        from: usize,
+        to: usize,
+    ) -> bool {
+        let Some(key) = request.subjects().pop() else { return false };
+        let way = Move::new(&key, self.targets[from], self.targets[to], Restore::Overwrite);
+        self.transfer.copy(router, way).await == Ok(Copied::Stored)
+    }
+}
+
+/// Whether it stores a Redis key in a form that only some versions take.
+fn is_whole_copy(request: &Request) -> bool {
+    request.effect() == Effect::Replace
+        && (request.operation() == Some(Operation::Restore) || request.is_exec())
 }
 
 /// What the client can be told before every copy has answered. A reply that was made up, as for a

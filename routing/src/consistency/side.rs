@@ -2,11 +2,11 @@
 
 use std::borrow::Borrow;
 
-use cacheway_protocol::{Failure, Key, Outcome, Request, Status};
+use cacheway_protocol::{Failure, Key, Outcome, Protocol, Request, Status};
 use smallvec::SmallVec;
 
 use super::rule::Change;
-use crate::tree::{Call, ChildRole, Description, Router, Target};
+use crate::tree::{Call, ChildRole, Description, OwnRequests, Router, Target, found};
 
 /// The endings of the keys that routes keep beside a client's. Proxies of different releases must
 /// agree on these.
@@ -53,12 +53,17 @@ pub(crate) async fn write_with_copy(
     route: Target,
     request: &Request,
     copy: Request,
+    copies: OwnRequests,
     place: &impl SidePlace,
 ) -> Outcome {
     let is_stored =
         |outcome: &Outcome| outcome.as_ref().is_ok_and(|reply| reply.status() == Status::Done);
     let copied = router.call(route, copy).await;
     let outcome = router.call(route, request.clone()).await;
+    // A client hears for itself of what its own write has met too.
+    if is_stored(&outcome) && !is_stored(&copied) {
+        copies.check_copy(router, route, request, &copied);
+    }
     if !is_stored(&copied) || !is_stored(&outcome) {
         place.clear(router, request).await.map_err(|failure| failure.applied_if(true))?;
     }
@@ -69,13 +74,20 @@ pub(crate) async fn write_with_copy(
 /// applied. Every delete is waited for, so that none is still on its way when a lock is let go.
 pub(crate) async fn invalidate(
     router: &Router,
+    invalidations: OwnRequests,
     deletes: impl Iterator<Item = (Target, impl Borrow<Key>)>,
 ) -> Result<(), Failure> {
-    let calls: SmallVec<[Call; 2]> =
-        deletes.map(|(target, key)| router.call(target, key.borrow().invalidation())).collect();
+    let mut calls: SmallVec<[(Target, Protocol, Call); 2]> = SmallVec::new();
+    for (target, key) in deletes {
+        let key = key.borrow();
+        calls.push((target, key.protocol(), router.call(target, key.invalidation())));
+    }
     let mut result = Ok(());
-    for call in calls {
-        result = result.and(call.await.map(drop));
+    for (target, protocol, call) in calls {
+        if let Err(failure) = call.await.and_then(|reply| found(Ok(reply), protocol)) {
+            invalidations.failed(router, (target, None), &failure);
+            result = result.and(Err(failure));
+        }
     }
     result.map_err(|failure| failure.applied_if(true))
 }

@@ -9,9 +9,9 @@ use cacheway_protocol::{Effect, Failure, Outcome, Request};
 use futures_util::FutureExt;
 
 use super::copies::Copies;
+use super::exclusive::exclusively;
 use super::quorum::{Ack, Quorum};
 use super::rule::Change;
-use super::transfer::exclusively;
 use crate::tree::{Builder, ChildRole, Event, Router, Target};
 use crate::yaml::Path;
 

@@ -6,6 +6,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
+use super::OwnFailures;
 use super::locks::KeyLocks;
 
 type States = HashMap<(TypeId, String), Weak<dyn Any + Send + Sync>>;
@@ -62,6 +63,14 @@ impl Lasting {
     }
 
     pub fn events(&self) -> Vec<Arc<Event>> {
+        self.all()
+    }
+
+    pub fn own_failures(&self) -> Vec<Arc<OwnFailures>> {
+        self.all()
+    }
+
+    fn all<T: Any + Send + Sync>(&self) -> Vec<Arc<T>> {
         self.states().values().filter_map(|state| state.upgrade()?.downcast().ok()).collect()
     }
 

@@ -10,7 +10,9 @@ mod host;
 mod lasting;
 mod locks;
 mod meter;
+mod own;
 mod pool;
+mod refusals;
 mod reply_to;
 mod route;
 mod router;
@@ -32,11 +34,15 @@ pub(crate) use call::{Place, within};
 pub use host::{Condition, Host};
 pub use lasting::{Event, Lasting};
 pub use meter::{Meter, Tally, Verdict};
+pub use own::OwnFailures;
+pub(crate) use own::{OwnRequests, Purpose, accepted, found, of_script, words_of};
 pub(crate) use pool::Shards;
+pub(crate) use refusals::{Feature, Refusals};
 pub use reply_to::{ReplyTo, Sink};
 pub(crate) use route::{
     Branch, ChildRole, Description, Route, RouteNode, Selector, Serving, Step, Tried, nothing_here,
 };
+pub(crate) use router::WeakRouter;
 pub use router::{Journey, Router};
 pub use streams::{Destination, Freshness, SourceRoute, Stream, StreamId};
 use target::Hop;
@@ -66,6 +72,7 @@ pub struct Tree {
     nodes: Vec<RouteNode>,
     endpoints: Vec<Endpoint>,
     meters: Vec<Meter>,
+    own_failures: Vec<Arc<OwnFailures>>,
     roots: IndexMap<String, Target>,
     /// How many routes keep state for each worker.
     local_slots: usize,

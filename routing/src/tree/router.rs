@@ -3,7 +3,7 @@
 use std::any::Any;
 use std::cell::OnceCell;
 use std::num::NonZeroU32;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::sync::Arc;
 
 use cacheway_protocol::{Origin, Request};
@@ -19,6 +19,20 @@ use super::{Hop, Host, ReplyTo, RouteNode, ServerId, Step, Target, Tree, Tried, 
 pub struct Router {
     pub(super) worker: Rc<PerWorker>,
     pub(super) scope: Option<Rc<Scope>>,
+}
+
+/// A router for a route's state on a worker, which would otherwise keep itself alive.
+pub(crate) struct WeakRouter(Weak<PerWorker>);
+
+impl WeakRouter {
+    pub fn of(router: &Router) -> WeakRouter {
+        WeakRouter(Rc::downgrade(&router.worker))
+    }
+
+    /// `None` once a reload has replaced the tree.
+    pub fn upgrade(&self) -> Option<Router> {
+        Some(Router { worker: self.0.upgrade()?, scope: None })
+    }
 }
 
 pub(super) struct PerWorker {

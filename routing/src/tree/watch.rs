@@ -4,9 +4,9 @@ use std::cell::{Cell, LazyCell};
 use std::collections::HashMap;
 use std::rc::Rc;
 
-use cacheway_protocol::{Outcome, Request};
+use cacheway_protocol::{Outcome, Reply, Request, Status};
 
-use super::{ReplyTo, Router, Sink, Target};
+use super::{ChildRole, ReplyTo, Router, Sink, Target};
 
 /// Has a route serve a request whose [`super::Step::Try`] has failed or missed.
 pub(super) struct Recovery {
@@ -21,11 +21,19 @@ impl Recovery {
     #[inline]
     pub fn before(self, reply_to: ReplyTo) -> ReplyTo {
         reply_to.after(move |outcome, reply_to| match outcome {
-            Ok(reply) if !(self.on_miss && self.request.may_have_missed(&reply)) => {
+            Ok(reply) if !(self.on_miss && self.leaves_open(&reply)) => {
                 reply_to.deliver(Ok(reply));
             }
             _ => self.router.serve(self.node, self.request, Some((self.target, outcome)), reply_to),
         })
+    }
+
+    /// A copy on the side can only spare a read, so its refusal is no answer either.
+    #[inline]
+    fn leaves_open(&self, reply: &Reply) -> bool {
+        self.request.may_have_missed(reply)
+            || (reply.status() == Status::Refused
+                && self.router.node(self.node).description.later_children == ChildRole::Aside)
     }
 }
 

@@ -97,6 +97,13 @@ fn routes(out: &mut Families, generation: &Generation, shared: &Shared) {
             event.count(),
         );
     }
+    for own in shared.lasting.own_failures() {
+        for (reason, count) in own.counts() {
+            let labels = [("route", &*own.route), ("request", own.request), ("reason", reason)];
+            let help = "Requests that routes made of their own accord, and that didn't work.";
+            out.with(&labels).counter("route_own_failures_total", help, count);
+        }
+    }
 }
 
 fn servers(out: &mut Families, generation: &Generation) {

@@ -1,7 +1,7 @@
 //! `hot_copies`: reads of hot keys are spread over short-lived copies in another pool.
 //!
-//! - A read of a hot key goes to one copy, at random. If that misses or fails, `route` answers, and
-//!   a copy that missed is filled.
+//! - A read of a hot key goes to one copy, at random. If that misses, refuses or fails, `route`
+//!   answers, and a copy that missed is filled.
 //! - A write or delete goes to `route`, and then invalidates every copy, if the key is hot here or
 //!   this proxy has made a copy of it that may still live.
 
@@ -10,16 +10,16 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use cacheway_protocol::{Failure, Key, Outcome, Request, Restore};
+use cacheway_protocol::{Failure, Key, Outcome, Request, Restore, Status};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::consistency::{Copied, SidePlace, copy, invalidate, write_through};
+use crate::consistency::{Copied, Move, SidePlace, Transfer, invalidate, write_through};
 use crate::settings::forms::{All, Count};
 use crate::tree::{
-    Branch, Builder, ChildRole, Description, Event, Route, RouteNode, RouteSpec, Router, Serving,
-    Shards, Spec, Step, Target, Tried, View,
+    Branch, Builder, ChildRole, Description, Event, OwnRequests, Purpose, Route, RouteNode,
+    RouteSpec, Router, Serving, Shards, Spec, Step, Target, Tried, View,
 };
 use crate::yaml::{Path, Span};
 
@@ -56,9 +56,18 @@ impl Spec for Config {
             builder.findings.error(&path.key("pool"), message, hint);
         }
         let marks = builder.keep(format!("copies in {}", self.pool), Marks::default);
-        let filled = builder.event("hot_copy_fill");
-        RouteNode::route(HotCopies { route, shards, count, ttl: self.ttl.0, marks, filled })
-            .described(Description { needs_client: true, ..HotCopies::description() })
+        RouteNode::route(HotCopies {
+            route,
+            shards,
+            count,
+            ttl: self.ttl.0,
+            marks,
+            filled: builder.event("hot_copy_fill"),
+            reads: builder.own_requests(Purpose::SideRead),
+            refills: Transfer::new(builder, Purpose::Refill),
+            invalidations: builder.own_requests(Purpose::Invalidation),
+        })
+        .described(Description { needs_client: true, ..HotCopies::description() })
     }
 }
 
@@ -92,6 +101,9 @@ struct HotCopies {
     ttl: Duration,
     marks: Arc<Marks>,
     filled: Arc<Event>,
+    reads: OwnRequests,
+    refills: Transfer,
+    invalidations: OwnRequests,
 }
 
 impl HotCopies {
@@ -104,7 +116,12 @@ impl HotCopies {
         tried: Outcome,
     ) -> Outcome {
         let reply = router.call(self.route, request.clone()).await?;
-        if tried.is_ok()
+        // What `route` refuses too is the client's mistake.
+        if reply.status() == Status::Refused {
+            return Ok(reply);
+        }
+        self.reads.check_copy(router, place, &request, &tried);
+        if tried.is_ok_and(|reply| request.may_have_missed(&reply))
             && !request.may_have_missed(&reply)
             && let Some(key) = request.subjects().pop()
         {
@@ -115,15 +132,16 @@ impl HotCopies {
 
     fn fill(&self, router: &Router, key: Key, place: Target) {
         let Some(locked) = router.try_lock(std::slice::from_ref(&key)) else { return };
-        let HotCopies { route, ttl, .. } = *self;
+        let HotCopies { route, ttl, refills, .. } = *self;
         let marks = self.marks.clone();
         let filled = self.filled.clone();
         // The mark comes before the key is read. So a write either sees the mark, and waits for the
         // lock to remove the copy, or has ended already, and is copied.
         marks.extend(&key, router.host().unix_time() + ttl + MARGIN);
         router.host().spawn(Box::pin(async move {
-            let copied = copy(&locked, &key, route, place, Restore::Overwrite, Some(ttl)).await;
-            if copied == Ok(Copied::Stored) {
+            let way =
+                Move { max_ttl: Some(ttl), ..Move::new(&key, route, place, Restore::Overwrite) };
+            if refills.copy(&locked, way).await == Ok(Copied::Stored) {
                 filled.add();
             }
             marks.extend(&key, locked.host().unix_time() + ttl + MARGIN);
@@ -144,7 +162,7 @@ impl SidePlace for HotCopies {
         let deletes = keys.iter().flat_map(|key| {
             self.shards.ranked(key.name(), self.count).into_iter().map(move |place| (place, key))
         });
-        invalidate(&router.lock(&keys).await?, deletes).await
+        invalidate(&router.lock(&keys).await?, self.invalidations, deletes).await
     }
 }
 

@@ -117,10 +117,10 @@ impl Failover {
         match request.effect() {
             Effect::Update => true,
             Effect::Retime => !request.is_retiming_read(),
-            Effect::Inspect => self.kind == Kind::Gutter,
             // The route above is about to act on what it finds.
-            Effect::Read => request.origin() == Origin::Copy,
-            Effect::Replace | Effect::Remove => false,
+            Effect::Read | Effect::Inspect if request.origin() == Origin::Copy => true,
+            Effect::Inspect => self.kind == Kind::Gutter,
+            Effect::Read | Effect::Replace | Effect::Remove => false,
         }
     }
 

@@ -40,7 +40,8 @@ impl Spec for Config {
         }
         let primary = builder.child("primary", &self.primary, &path.key("primary"));
         let spare = builder.node("ttl", path, |builder| {
-            ttl::capped(builder.child("", &self.spare, &path.key("spare")), self.ttl.0)
+            let spare = builder.child("", &self.spare, &path.key("spare"));
+            ttl::capped(spare, self.ttl.0, builder)
         });
         builder.adopt("spare", spare);
         failover::node(

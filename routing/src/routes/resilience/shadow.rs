@@ -3,17 +3,17 @@
 //! Nothing waits for a copy. Copies past a bound on those in flight are dropped and counted.
 //! Commands that need a connection to themselves (`WATCH`, blocking ones) aren't copied.
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::sync::Arc;
 
-use cacheway_protocol::{Origin, Outcome, Request, Verb};
+use cacheway_protocol::{Origin, Outcome, Protocol, Request, Verb};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::placement::Positions;
 use crate::tree::{
-    Branch, Builder, ChildRole, Description, Event, Journey, ReplyTo, Route, RouteNode, RouteSpec,
-    Router, Sink, Spec, Step, Target, View,
+    Branch, Builder, ChildRole, Description, Event, Journey, OwnRequests, Purpose, ReplyTo, Route,
+    RouteNode, RouteSpec, Router, Sink, Spec, Step, Target, View, WeakRouter, accepted, of_script,
 };
 use crate::yaml::Path;
 
@@ -62,6 +62,7 @@ impl Spec for Config {
             positions: Positions::new("shadow", builder.protocol()),
             slot: builder.local_slot(),
             dropped: builder.event("shadow_dropped"),
+            requests: builder.own_requests(Purpose::Shadow),
         })
         .described(Description { later_children: ChildRole::Shadow, ..Description::default() })
     }
@@ -73,23 +74,43 @@ struct Shadow {
     share: f64,
     positions: Positions,
     slot: usize,
+    requests: OwnRequests,
+    dropped: Arc<Event>,
+}
+
+/// Where a copy that doesn't work is reported.
+struct Reports {
+    router: WeakRouter,
+    to: Target,
+    protocol: Protocol,
+    requests: OwnRequests,
     dropped: Arc<Event>,
 }
 
 #[derive(Default)]
 struct InFlight {
     bytes: Cell<usize>,
-    /// Where a copy that fails is counted.
-    failed: std::cell::OnceCell<Arc<Event>>,
+    reports: OnceCell<Reports>,
 }
 
+/// A copy's tag is its cost, with this bit if it runs a script.
+const RUNS_CODE: u64 = 1 << 63;
+
 impl Sink for InFlight {
-    fn complete(&self, cost: u64, outcome: Outcome) {
-        self.bytes.set(self.bytes.get() - cost as usize);
-        if outcome.is_err()
-            && let Some(failed) = self.failed.get()
+    fn complete(&self, tag: u64, outcome: Outcome) {
+        self.bytes.set(self.bytes.get() - (tag & !RUNS_CODE) as usize);
+        let Some(reports) = self.reports.get() else { return };
+        match &outcome {
+            Err(_) => reports.dropped.add(),
+            // That answers a copy which a route above makes only if the key is absent.
+            Ok(reply) if reply.found_key_taken() => return,
+            Ok(_) => {}
+        }
+        if let Err(failure) = accepted(outcome, reports.protocol)
+            && let Some(router) = reports.router.upgrade()
         {
-            failed.add();
+            let failure = if tag & RUNS_CODE == 0 { failure } else { of_script(&failure) };
+            reports.requests.failed(&router, (reports.to, None), &failure);
         }
     }
 }
@@ -112,14 +133,18 @@ impl Route for Shadow {
         if in_flight.bytes.get() < MAX_IN_FLIGHT {
             let cost = request.size() + OVERHEAD;
             in_flight.bytes.set(in_flight.bytes.get() + cost);
-            in_flight.failed.get_or_init(|| self.dropped.clone());
-            router.aside().dispatch(
-                self.to,
-                request.detached(),
-                ReplyTo::new(in_flight, cost as u64),
-            );
+            in_flight.reports.get_or_init(|| Reports {
+                router: WeakRouter::of(router),
+                to: self.to,
+                protocol: request.protocol(),
+                requests: self.requests,
+                dropped: self.dropped.clone(),
+            });
+            let tag = cost as u64 | if request.runs_code() { RUNS_CODE } else { 0 };
+            router.aside().dispatch(self.to, request.detached(), ReplyTo::new(in_flight, tag));
         } else {
             self.dropped.add();
+            self.requests.dropped(router, (self.to, None), "too many copies are in flight");
         }
         router.dispatch(self.route, request, reply_to)
     }

@@ -1,6 +1,7 @@
 //! `warm_up`: `cold` serves, and fills itself from `warm` as keys are asked for.
 //!
 //! - A read that misses copies the key, with its remaining TTL, unless `cold` has it by then.
+//!   `warm` answers for a key that can't be copied.
 //! - A whole-value write goes to `cold`, and then invalidates `warm`.
 //! - A delete goes to both.
 //! - A conditional or partial write copies the key first, so it never starts from nothing.
@@ -15,7 +16,7 @@ use futures_util::future::try_join_all;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::consistency::{Ack, Copied, Copies, Quorum, copy, exclusively, holds, is_plain_read};
+use crate::consistency::{Ack, Copied, Copies, Move, Quorum, exclusively, is_plain_read};
 use crate::tree::{
     Branch, Builder, Event, Route, RouteNode, RouteSpec, Router, Serving, Spec, Step, Target,
     Tried, View,
@@ -70,7 +71,8 @@ impl WarmUp {
         key: &Key,
         ttl: Option<Duration>,
     ) -> Result<Copied, Failure> {
-        let copied = copy(router, key, self.warm, self.cold, Restore::IfAbsent, ttl).await?;
+        let way = Move { max_ttl: ttl, ..Move::new(key, self.warm, self.cold, Restore::IfAbsent) };
+        let copied = self.copies.transfer.copy(router, way).await?;
         if copied == Copied::Stored {
             self.copied.add();
         }
@@ -87,7 +89,8 @@ impl WarmUp {
             // A read's short-lived copy is about to become the only one.
             Ok(Copied::Kept(expiry)) if self.ttl.is_some() => {
                 let retime = key.retime(expiry, router.host().unix_time());
-                router.call(self.cold, retime).await.map(drop).map_err(Failure::unapplied)
+                let retimed = self.copies.transfer.requests.call(router, self.cold, key, retime);
+                retimed.await.map(drop).map_err(Failure::unapplied)
             }
             copied => copied.map(drop),
         };
@@ -128,10 +131,17 @@ impl WarmUp {
             let locked = router.lock(&keys).await?;
             let mut present = Vec::new();
             for key in &keys {
-                if self.is_in_cold(&locked, key).await?
-                    || self.copy(&locked, key, self.ttl).await? != Copied::Nothing
-                {
+                if self.is_in_cold(&locked, key).await? {
                     present.push(key);
+                    continue;
+                }
+                match self.copy(&locked, key, self.ttl).await {
+                    Ok(Copied::Nothing) => {}
+                    Ok(_) => present.push(key),
+                    Err(failure) if failure.cause == Cause::Error && can_read_warm(&request) => {
+                        return locked.call(self.warm, request).await;
+                    }
+                    Err(failure) => return Err(failure),
                 }
             }
             if self.ttl.is_none() || request.blocking().is_some() {
@@ -153,16 +163,21 @@ impl WarmUp {
     /// Another route's look at a key. That route may write the key before this has answered, under
     /// the same lock, so nothing is copied.
     async fn read_in_place(&self, router: &Router, request: Request) -> Outcome {
-        let locked = router.lock(&request.subjects()).await?;
-        match locked.call(self.cold, request.clone()).await {
-            Ok(reply) if !request.may_have_missed(&reply) => Ok(reply),
-            Err(failure) if failure.cause != Cause::Stale => Err(failure),
+        let keys = request.subjects();
+        let locked = router.lock(&keys).await?;
+        match (locked.call(self.cold, request.clone()).await, &keys[..]) {
+            (Ok(reply), _) if !request.may_have_missed(&reply) => Ok(reply),
+            // Some replies, such as that to `XINFO`, can't show that the key was there.
+            (Ok(_), [key]) if request.miss().is_none() && self.is_in_cold(&locked, key).await? => {
+                locked.call(self.cold, request).await
+            }
+            (Err(failure), _) if failure.cause != Cause::Stale => Err(failure),
             _ => locked.call(self.warm, request).await,
         }
     }
 
     async fn is_in_cold(&self, router: &Router, key: &Key) -> Result<bool, Failure> {
-        holds(router, self.cold, key).await.map_err(Failure::unapplied)
+        self.copies.holds(router, COLD, key).await.map_err(Failure::unapplied)
     }
 
     async fn write(&self, router: &Router, request: &Request) -> Outcome {
@@ -176,6 +191,15 @@ impl WarmUp {
         }
         self.copies.write_at(router, COLD, request).await
     }
+}
+
+/// Whether `warm` can answer a read of a key that can't be copied. Other keys may be in `cold`, a
+/// cursor may be used there next, and no read may block with the lock.
+fn can_read_warm(request: &Request) -> bool {
+    !request.is_multi_key()
+        && !request.has_cursor()
+        && !request.uses_cas()
+        && request.blocking().is_none()
 }
 
 impl Route for WarmUp {

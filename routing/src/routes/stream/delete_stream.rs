@@ -16,8 +16,8 @@ use crate::consistency::{SidePlace, is_side_key, write_through};
 use crate::settings::Kafka;
 use crate::settings::forms::{span, written_as_text};
 use crate::tree::{
-    Branch, Builder, ChildRole, Destination, Route, RouteNode, RouteSpec, Router, Serving, Spec,
-    Step, StreamId, Target, Tried, View,
+    Branch, Builder, ChildRole, Destination, OwnRequests, Purpose, Route, RouteNode, RouteSpec,
+    Router, Serving, Spec, Step, StreamId, Target, Tried, View,
 };
 use crate::yaml::{Path, Span};
 
@@ -92,7 +92,8 @@ impl Spec for Config {
             let stream = builder.stream(name, Destination::Route(target), sync_every, &path);
             streams.push((stream, Some(target)));
         }
-        RouteNode::route(DeleteStream { route, streams, deletes_only: self.deletes_only })
+        let queueing = builder.own_requests(Purpose::Stream);
+        RouteNode::route(DeleteStream { route, streams, deletes_only: self.deletes_only, queueing })
             .described(DeleteStream::description())
     }
 }
@@ -101,6 +102,7 @@ struct DeleteStream {
     route: Target,
     streams: Vec<(StreamId, Option<Target>)>,
     deletes_only: bool,
+    queueing: OwnRequests,
 }
 
 impl DeleteStream {
@@ -123,6 +125,7 @@ impl SidePlace for DeleteStream {
         let queued = self.streams.iter().map(|(stream, _)| router.host().enqueue(*stream, request));
         try_join_all(queued).await.map(drop).map_err(|error| {
             let message = format!("the delete stream can't be written: {error}");
+            self.queueing.dropped(router, (self.route, None), &message);
             Failure::new(request.protocol(), Cause::Error, &message)
         })
     }

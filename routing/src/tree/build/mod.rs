@@ -16,7 +16,10 @@ use indexmap::IndexMap;
 
 pub(crate) use spec::{InlineRoute, RouteSpec, Spec};
 
-use super::{ChildRole, Event, Hop, Lasting, Meter, RouteNode, Shards, Target, Tree};
+use super::{
+    ChildRole, Event, Hop, Lasting, Meter, OwnFailures, OwnRequests, Purpose, RouteNode, Shards,
+    Target, Tree,
+};
 use crate::settings::{Findings, Pool, Source};
 use crate::yaml::Path;
 
@@ -206,6 +209,14 @@ impl<'a, 'd> Builder<'a, 'd> {
     /// A counter, which `cacheway_route_events_total` shows with `event=NAME`.
     pub fn event(&self, name: &'static str) -> Arc<Event> {
         self.lasting.event(&self.owner, name)
+    }
+
+    /// What a route sends its own requests for `purpose` through, and reports their failures to.
+    pub fn own_requests(&mut self, purpose: Purpose) -> OwnRequests {
+        let name = format!("{} {}", purpose.name(), self.owner);
+        let failures = self.keep(name, || OwnFailures::new(&self.owner, purpose));
+        self.tree.own_failures.push(failures);
+        OwnRequests(self.tree.own_failures.len() - 1)
     }
 
     /// State that a route shares with whichever had it under this `name` before a reload.

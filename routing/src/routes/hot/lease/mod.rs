@@ -23,8 +23,8 @@ use self::early::Expiries;
 use self::holders::Holders;
 use crate::consistency::{LEASE_SUFFIX, STALE_SUFFIX};
 use crate::tree::{
-    Branch, Builder, Description, Event, Route, RouteNode, RouteSpec, Router, Serving, Spec, Step,
-    Target, Tried, View,
+    Branch, Builder, Description, Event, OwnRequests, Purpose, Route, RouteNode, RouteSpec, Router,
+    Serving, Spec, Step, Target, Tried, View,
 };
 use crate::yaml::{Path, Span};
 
@@ -63,6 +63,9 @@ impl Spec for Config {
             waited: builder.event("lease_waited"),
             served_stale: builder.event("lease_stale"),
             voided: builder.event("lease_voided"),
+            leases: builder.own_requests(Purpose::Lease),
+            stale_copies: builder.own_requests(Purpose::StaleCopy),
+            invalidations: builder.own_requests(Purpose::Invalidation),
         })
         .described(Description { needs_client: true, ..Description::default() })
     }
@@ -79,6 +82,9 @@ struct Lease {
     waited: Arc<Event>,
     served_stale: Arc<Event>,
     voided: Arc<Event>,
+    leases: OwnRequests,
+    stale_copies: OwnRequests,
+    invalidations: OwnRequests,
 }
 
 /// A read whose miss makes an application refill the key.

@@ -42,7 +42,7 @@ impl Lease {
                 if is_miss(&again) {
                     self.grant(router, &key, grant);
                 } else {
-                    let _ = router.call(self.route, key.beside(LEASE_SUFFIX).invalidation()).await;
+                    self.release(router, &key).await;
                 }
                 return again;
             }
@@ -88,13 +88,10 @@ impl Lease {
     /// `None` if somebody has the lease already.
     async fn claim(&self, router: &Router, key: &Key) -> Result<Option<Grant>, Failure> {
         let grant = Grant { token: fastrand::u64(..), at: router.host().now() };
-        let claim =
-            key.beside(LEASE_SUFFIX).claim(grant.token, self.ttl, router.host().unix_time());
-        let reply = router.call(self.route, claim).await?;
-        match reply.status() {
-            Status::Refused => Err(reply.into_failure(key.protocol())),
-            status => Ok((status == Status::Done).then_some(grant)),
-        }
+        let lease = key.beside(LEASE_SUFFIX);
+        let claim = lease.claim(grant.token, self.ttl, router.host().unix_time());
+        let reply = self.leases.call(router, self.route, &lease, claim).await?;
+        Ok((reply.status() == Status::Done).then_some(grant))
     }
 
     fn grant(&self, router: &Router, key: &Key, grant: Grant) {
@@ -107,8 +104,10 @@ impl Lease {
         if self.stale_for.is_none() || request.uses_cas() {
             return None;
         }
-        let name = |_: &[u8]| key.beside(STALE_SUFFIX).name().to_vec();
-        let reply = router.call(self.route, request.with_keys(name).ok()?).await.ok()?;
+        let stale = key.beside(STALE_SUFFIX);
+        let name = |_: &[u8]| stale.name().to_vec();
+        let read = request.with_keys(name).ok()?;
+        let reply = self.stale_copies.call(router, self.route, &stale, read).await.ok()?;
         (reply.status() == Status::Done).then(|| request.restore_keys(reply, name))
     }
 }

@@ -63,7 +63,7 @@ impl Lease {
             is_stored =
                 reply.status() == Status::Done && Value::of(&reply) != Some(Value::Integer(0));
             if self.is_held(router, key, grant).await {
-                let _ = self.remove(router, [key.beside(LEASE_SUFFIX)]).await;
+                self.release(router, key).await;
                 if let Some(expiries) = &self.expiries
                     && let Some(time) = lifetime(router, request)
                 {
@@ -86,7 +86,9 @@ impl Lease {
     /// Sends the write, and keeps a longer-lived copy of a whole value that expires.
     async fn store(&self, router: &Router, request: &Request) -> Outcome {
         match self.stale_copy(router, request) {
-            Some(copy) => write_with_copy(router, self.route, request, copy, self).await,
+            Some(copy) => {
+                write_with_copy(router, self.route, request, copy, self.stale_copies, self).await
+            }
             None => write_through(router, self.route, request, self).await,
         }
     }
@@ -107,8 +109,14 @@ impl Lease {
     }
 
     async fn is_held(&self, router: &Router, key: &Key, grant: Grant) -> bool {
-        let lease = router.call(self.route, key.beside(LEASE_SUFFIX).read()).await;
-        lease.is_ok_and(|reply| reply.shows_claim(grant.token))
+        let lease = key.beside(LEASE_SUFFIX);
+        let outcome = self.leases.call(router, self.route, &lease, lease.read()).await;
+        outcome.is_ok_and(|reply| reply.shows_claim(grant.token))
+    }
+
+    /// A lease that can't be removed is reported, and runs out by itself.
+    pub(super) async fn release(&self, router: &Router, key: &Key) {
+        let _ = self.remove(router, [key.beside(LEASE_SUFFIX)]).await;
     }
 
     async fn remove(
@@ -117,7 +125,7 @@ impl Lease {
         keys: impl IntoIterator<Item = Key>,
     ) -> Result<(), Failure> {
         let deletes = keys.into_iter().map(|key| (self.route, key));
-        invalidate(router, deletes).await.map_err(Failure::unapplied)
+        invalidate(router, self.invalidations, deletes).await.map_err(Failure::unapplied)
     }
 }
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::settings::forms::{span, written_as_text};
-use crate::tree::{Builder, Event, Router};
+use crate::tree::{Builder, Event, OwnRequests, Purpose, Router};
 use crate::yaml::Span;
 
 /// Every read earns one credit and a hedge costs this many, so hedges add at most 5% to the reads.
@@ -58,6 +58,7 @@ pub(super) struct Hedging {
     after: HedgeAfter,
     slot: usize,
     sent: Arc<Event>,
+    pub requests: OwnRequests,
 }
 
 /// One worker's view.
@@ -74,6 +75,7 @@ impl Hedging {
             after,
             slot: builder.local_slot(),
             sent: builder.event("hedge"),
+            requests: builder.own_requests(Purpose::Hedge),
         })
     }
 

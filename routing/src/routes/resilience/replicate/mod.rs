@@ -19,11 +19,11 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use self::hedge::{HedgeAfter, Hedging};
-use crate::consistency::{self, Background, Copies, Quorum, is_plain_read};
+use crate::consistency::{self, Background, Copies, Quorum, Transfer, is_plain_read};
 use crate::settings::forms::{All, Count};
 use crate::tree::{
-    Branch, Builder, Event, Route, RouteNode, RouteSpec, Router, Serving, Shards, Spec, Step,
-    Target, Tried, View,
+    Branch, Builder, Event, Purpose, Route, RouteNode, RouteSpec, Router, Serving, Shards, Spec,
+    Step, Target, Tried, View,
 };
 use crate::yaml::Path;
 
@@ -115,6 +115,7 @@ impl Spec for Config {
             hedging: Hedging::new(self.hedge_after, builder),
             background,
             moved,
+            refills: Transfer::new(builder, Purpose::Refill),
             repaired: builder.event("repair"),
         })
         .described(description)
@@ -131,6 +132,7 @@ struct Replicate {
     hedging: Option<Hedging>,
     background: Background,
     moved: Arc<Event>,
+    refills: Transfer,
     repaired: Arc<Event>,
 }
 

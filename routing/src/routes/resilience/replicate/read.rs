@@ -4,12 +4,12 @@ use std::pin::pin;
 
 use cacheway_protocol::{Cause, Outcome, Request, Restore};
 use futures_util::future::{Either, select};
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 
 use super::hedge::Hedging;
 use super::{ReadFrom, Replicate};
-use crate::consistency::{Copied, Copies, Presence, copy};
-use crate::tree::{Condition, Router, View, within};
+use crate::consistency::{Copied, Copies, Move, Presence};
+use crate::tree::{Condition, Router, View, accepted, within};
 
 /// A slow copy loses its reads only to one that is this many times as fast.
 const MUCH_FASTER: u32 = 4;
@@ -100,15 +100,22 @@ impl Replicate {
             return [answer].into_iter().collect();
         }
         let is_up = |&index: &usize| !copies.condition(router.view(), index, request).is_down;
-        let hedge = match copies.others(first).find(is_up) {
-            Some(second) if hedging.spend(&state) => ask(second),
-            _ => return [call.await].into_iter().collect(),
-        };
-        let hedge = pin!(hedge);
-        let (Either::Left((answer, slower)) | Either::Right((answer, slower))) =
-            select(call, hedge).await;
-        let later = if answer.1.is_err() { Some(slower.await) } else { None };
-        [answer].into_iter().chain(later).collect()
+        let Some(second) = copies.others(first).find(is_up) else { return smallvec![call.await] };
+        let target = copies.targets[second];
+        if !hedging.spend(&state) {
+            hedging.requests.dropped(router, (target, None), "hedges have reached 5% of the reads");
+            return smallvec![call.await];
+        }
+        let hedge = pin!(async {
+            let outcome = copies.call(router, second, request).await;
+            hedging.requests.check_copy(router, target, request, &outcome);
+            (second, accepted(outcome, request.protocol()))
+        });
+        match select(call, hedge).await {
+            Either::Left((answer, slower)) if answer.1.is_err() => smallvec![answer, slower.await],
+            Either::Right((answer, slower)) if answer.1.is_err() => smallvec![answer, slower.await],
+            Either::Left((answer, _)) | Either::Right((answer, _)) => smallvec![answer],
+        }
     }
 
     /// Copies the key from `holder` to the `empty` copies, in the background, unless it is locked.
@@ -127,15 +134,19 @@ impl Replicate {
         let Some(locked) = router.try_lock(std::slice::from_ref(&key)) else { return };
         let targets = copies.targets.clone();
         let repaired = self.repaired.clone();
-        self.background.start(router, 0, async move {
+        let refills = self.refills;
+        let left_undone = self.background.start(router, 0, async move {
             for to in empty.into_iter().map(|index| targets[index]) {
-                let copied =
-                    copy(&locked, &key, targets[holder], to, Restore::IfAbsent, None).await;
-                if copied == Ok(Copied::Stored) {
+                let way = Move::new(&key, targets[holder], to, Restore::IfAbsent);
+                if refills.copy(&locked, way).await == Ok(Copied::Stored) {
                     repaired.add();
                 }
             }
         });
+        if left_undone.is_some() {
+            let why = "too much is going on in the background";
+            refills.requests.dropped(router, (copies.targets[holder], None), why);
+        }
     }
 
     /// A read that only the copy with the current state can answer.

@@ -1,16 +1,19 @@
 //! `ttl`: writes get their expiry time capped and spread. Reads and deletes pass untouched.
 //!
-//! A Redis write with no place for a time, such as `HSET`, is followed by a `PEXPIRE ... LT`.
+//! A Redis write with no place for a time, such as `HSET`, is followed by a cap of its own.
+
+mod cap;
 
 use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
-use cacheway_protocol::{Expiry, Outcome, Request, Retimed};
-use futures_util::future::try_join_all;
+use cacheway_protocol::{Expiry, Outcome, Protocol, Request, Retimed};
+use futures_util::future::join_all;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use self::cap::Caps;
 use crate::settings::forms::{span, written_as_text};
 use crate::tree::{
     Branch, Builder, Route, RouteNode, RouteSpec, Router, Serving, Spec, Step, Target, Tried, View,
@@ -78,13 +81,17 @@ impl Spec for Config {
         }
         let route = builder.child("", &self.route, &path.key("route"));
         let max = self.max.map(|max| max.0);
-        RouteNode::route(Ttl { route, max, extend: self.extend, jitter: self.jitter })
+        RouteNode::route(Ttl {
+            extend: self.extend,
+            jitter: self.jitter,
+            ..Ttl::new(route, max, builder)
+        })
     }
 }
 
 /// A route that caps every expiry time at `max`.
-pub(in crate::routes) fn capped(route: Target, max: Duration) -> RouteNode {
-    RouteNode::route(Ttl { route, max: Some(max), extend: false, jitter: None })
+pub(in crate::routes) fn capped(route: Target, max: Duration, builder: &mut Builder) -> RouteNode {
+    RouteNode::route(Ttl::new(route, Some(max), builder))
 }
 
 struct Ttl {
@@ -92,9 +99,17 @@ struct Ttl {
     max: Option<Duration>,
     extend: bool,
     jitter: Option<Jitter>,
+    /// Only for Redis, and only with `max`.
+    caps: Option<Caps>,
 }
 
 impl Ttl {
+    fn new(route: Target, max: Option<Duration>, builder: &mut Builder) -> Ttl {
+        let needs_caps = max.is_some() && builder.protocol() == Some(Protocol::Redis);
+        let caps = needs_caps.then(|| Caps::new(route, builder));
+        Ttl { route, max, extend: false, jitter: None, caps }
+    }
+
     /// Without `extend`, never longer than what the client asked for, which may be a promise of its own.
     fn adjust(&self, asked: Expiry) -> Option<Duration> {
         let time = match (asked, self.max) {
@@ -114,11 +129,14 @@ impl Ttl {
     async fn write_then_cap(&self, router: &Router, request: Request) -> Outcome {
         let reply = router.call(self.route, request.clone()).await?;
         if request.may_have_changed(&reply)
+            && let Some(caps) = &self.caps
             && let Some(max) = self.adjust(Expiry::Never)
         {
             let keys = request.subjects();
-            let caps = keys.iter().map(|key| router.call(self.route, key.expire_within(max)));
-            try_join_all(caps).await.map_err(|failure| failure.applied_if(true))?;
+            // Every key's cap runs to its end, whatever becomes of the others.
+            for capped in join_all(keys.iter().map(|key| caps.cap(router, key, max))).await {
+                capped.map_err(|failure| failure.applied_if(true))?;
+            }
         }
         Ok(reply)
     }
@@ -131,7 +149,7 @@ impl Route for Ttl {
         }
         match request.retimed(view.unix_time(), |asked| self.adjust(asked)) {
             Retimed::Changed(changed) => Step::Changed(self.route, changed),
-            Retimed::NeedsFollowUp if self.max.is_some() => Step::Serve,
+            Retimed::NeedsFollowUp if self.caps.is_some() => Step::Serve,
             _ => Step::To(self.route),
         }
     }
