@@ -13,7 +13,7 @@ pub use self::routes::Remote;
 
 use crate::counts::Counts;
 use crate::random::{milliseconds, one_in, one_of};
-use crate::servers::MemcachedRelease;
+use crate::servers::{Generation, MemcachedRelease};
 
 /// Each Memcached server has one of these.
 pub const ITEM_SIZE_LIMITS: [usize; 2] = [1024, 2048];
@@ -76,6 +76,8 @@ pub struct Scenario {
     pub memcached_releases: &'static [MemcachedRelease],
     pub timing: Timing,
     pub facts: Facts,
+    /// A Redis server is one of these, drawn anew at each start.
+    pub generations: &'static [Generation],
     hot_from: u32,
     journal_size: &'static str,
     value_limit: usize,
@@ -99,6 +101,8 @@ impl Scenario {
         // A stream's queue that overflows waits for an operator.
         let overflows = one_in(random, 10) && !facts.routes.contains(&"delete_stream");
         let limits_values = protocol == Protocol::Memcached && one_in(random, 3);
+        // A fleet's excuses need to see each copy, and one by type looks like a client's write.
+        let is_mixed = protocol == Protocol::Redis && proxies == 1 && random.bool();
         Scenario {
             protocol,
             proxies,
@@ -115,6 +119,7 @@ impl Scenario {
             memcached_releases: draw_releases(random, protocol, proxies),
             timing,
             facts,
+            generations: if is_mixed { &Generation::ALL } else { &[Generation::Redis7_0] },
             hot_from: one_of(random, &[10, 60, 200]),
             journal_size: if overflows { "500B" } else { "512MiB" },
             value_limit: if limits_values { HUGE } else { 1 << 20 },
@@ -152,6 +157,7 @@ impl Scenario {
             counts.add("routes", *name, 1);
         }
         counts.add("seeds", "for Redis", u64::from(self.protocol == Protocol::Redis));
+        counts.add("seeds", "with mixed Redis versions", u64::from(self.generations.len() > 1));
         counts.add("seeds", "with several proxies", u64::from(self.proxies > 1));
         counts.add("seeds", "with several workers", u64::from(self.workers > 1));
         counts.add("seeds", "with nested routes", u64::from(self.facts.routes.len() > 1));

@@ -13,5 +13,6 @@ mod slips;
 
 pub use common::Memory;
 pub use memcached::MemcachedRelease;
+pub use redis::Generation;
 pub use server::{Connection, Flow, Server};
 pub use slips::Slip;

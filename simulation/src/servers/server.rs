@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::common::{Memory, Step};
 use super::memcached::{Memcached, MemcachedRelease};
-use super::redis::{Redis, Session};
+use super::redis::{Generation, Redis, Session};
 use super::slips::{self, Slip};
 
 pub struct Server {
@@ -225,6 +225,13 @@ impl Server {
     pub fn set_scan_seed(&mut self, seed: u64) {
         if let Model::Redis(model) = &mut self.model {
             model.keyspace.scan_seed = seed;
+        }
+    }
+
+    /// Sets which Redis this is.
+    pub fn set_generation(&mut self, generation: Generation) {
+        if let Model::Redis(model) = &mut self.model {
+            model.keyspace.generation = generation;
         }
     }
 

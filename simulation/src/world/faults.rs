@@ -171,6 +171,8 @@ fn cut_off_proxy(target: &mut Target) {
 
 fn restart_server(target: &mut Target) {
     target.server().restart(target.until);
+    let generation = one_of(target.random, target.world.scenario.generations);
+    target.server().model.borrow_mut().set_generation(generation);
     for path in target.paths_to_server() {
         path.close_all(None);
     }

@@ -23,6 +23,7 @@ use self::disk::Disk;
 use self::network::Path;
 use self::proxy::Proxy;
 use self::server::Server;
+use crate::random::one_of;
 use crate::scenario::Scenario;
 
 pub struct World {
@@ -40,6 +41,9 @@ impl World {
         let servers: Vec<_> = (0..scenario.facts.servers)
             .map(|index| Rc::new(Server::new(index, &scenario, random, log.clone())))
             .collect();
+        for server in &servers {
+            server.model.borrow_mut().set_generation(one_of(random, scenario.generations));
+        }
         let mut proxies = Vec::new();
         for index in 0..scenario.proxies {
             let path = |server: &Rc<Server>| {

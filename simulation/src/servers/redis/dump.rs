@@ -1,5 +1,5 @@
-//! `DUMP` and `RESTORE`. The payload is the model's own: a mark, the kind, and each part after its
-//! length. Like Redis's, it holds bytes that aren't text.
+//! `DUMP` and `RESTORE`. The payload is the model's own: a mark, a version, the kind, and each part
+//! after its length. Like Redis's, it holds bytes that aren't text.
 
 use super::keys::{PX, PXAT};
 use super::keyspace::{Database, Entry, Kind};
@@ -11,7 +11,7 @@ const KINDS: [Kind; 4] = [Kind::String, Kind::Hash, Kind::Set, Kind::List];
 pub fn dump(database: &mut Database, args: &[&[u8]]) -> Answer {
     let Some(entry) = database.get(args[0]) else { return Ok(Reply::Nil) };
     let mut payload = MARK.to_vec();
-    payload.push(entry.kind as u8);
+    payload.extend([database.generation.dump_version(), entry.kind as u8]);
     for part in &entry.parts {
         payload.extend_from_slice(&(part.len() as u32).to_le_bytes());
         payload.extend_from_slice(part);
@@ -37,7 +37,8 @@ pub fn restore(database: &mut Database, args: &[&[u8]]) -> Answer {
         0 => None,
         time => unit.deadline(time, database.now),
     };
-    let entry = decode(args[2]).ok_or("ERR DUMP payload version or checksum are wrong")?;
+    let entry = decode(args[2], database.generation.dump_version())
+        .ok_or("ERR DUMP payload version or checksum are wrong")?;
     if expires_at.is_some_and(|time| time <= database.now) {
         database.remove(args[0]);
     } else {
@@ -46,8 +47,11 @@ pub fn restore(database: &mut Database, args: &[&[u8]]) -> Answer {
     Ok(OK)
 }
 
-fn decode(payload: &[u8]) -> Option<Entry> {
-    let (&kind, mut rest) = payload.strip_prefix(MARK)?.split_first()?;
+fn decode(payload: &[u8], newest_version: u8) -> Option<Entry> {
+    let (&[version, kind], mut rest) = payload.strip_prefix(MARK)?.split_first_chunk()?;
+    if version > newest_version {
+        return None;
+    }
     let kind = *KINDS.get(usize::from(kind))?;
     let mut parts = Vec::new();
     while !rest.is_empty() {

@@ -53,6 +53,15 @@ pub fn rename(database: &mut Database, args: &[&[u8]]) -> Answer {
     Ok(OK)
 }
 
+pub fn rename_if_absent(database: &mut Database, args: &[&[u8]]) -> Answer {
+    database.get(args[0]).ok_or("ERR no such key")?;
+    let is_free = database.get(args[1]).is_none();
+    if is_free {
+        rename(database, args)?;
+    }
+    Ok(Reply::count(is_free))
+}
+
 pub fn time_left(database: &mut Database, args: &[&[u8]], unit: Unit) -> Answer {
     let Some(entry) = database.get(args[0]) else { return Ok(Reply::Integer(-2)) };
     let Some(time) = entry.expires_at else { return Ok(Reply::Integer(-1)) };

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use super::Generation;
 use super::wire::Answer;
 
 pub const DATABASES: usize = 16;
@@ -41,6 +42,7 @@ pub struct Keyspace {
     now: i64,
     /// Decides the order in which a scan gives a set's members.
     pub scan_seed: u64,
+    pub generation: Generation,
 }
 
 impl Keyspace {
@@ -52,6 +54,7 @@ impl Keyspace {
         let database = &mut self.databases[index];
         database.now = self.now;
         database.scan_seed = self.scan_seed;
+        database.generation = self.generation;
         database
     }
 
@@ -74,6 +77,7 @@ pub struct Database {
     /// In Unix milliseconds.
     pub now: i64,
     pub scan_seed: u64,
+    pub generation: Generation,
 }
 
 impl Database {

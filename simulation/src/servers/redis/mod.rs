@@ -2,6 +2,7 @@
 
 mod collections;
 mod dump;
+mod generation;
 mod keys;
 mod keyspace;
 mod strings;
@@ -10,6 +11,7 @@ mod wire;
 
 use std::time::Duration;
 
+pub use self::generation::Generation;
 use self::keyspace::{DATABASES, Database, Keyspace};
 use self::table::{Action, Command, Growth};
 use self::wire::{Answer, OK, Parsed, Reply, Version, integer};
@@ -47,9 +49,10 @@ struct Watch {
 
 impl Redis {
     pub fn restart(&mut self) {
-        let scan_seed = self.keyspace.scan_seed;
+        let Keyspace { scan_seed, generation, .. } = self.keyspace;
         self.keyspace = Keyspace::default();
         self.keyspace.scan_seed = scan_seed;
+        self.keyspace.generation = generation;
     }
 
     /// Answers the first request in `input`.
@@ -104,6 +107,9 @@ impl Redis {
         };
         if !command.operands.contains(&(args.len() - 1)) {
             return Err(format!("ERR wrong number of arguments for '{}' command", command.name));
+        }
+        if let Some(refusal) = self.keyspace.generation.refusal(command.name, args.len() - 1) {
+            return Err(refusal);
         }
         // A queue takes memory, whatever is in it.
         let is_queued = session.transaction.is_some()

@@ -84,6 +84,7 @@ static COMMANDS: &[Command] = &[
     plain("touch", 1..=ANY, keys::count_existing),
     plain("type", 1..=1, keys::kind),
     plain("rename", 2..=2, keys::rename),
+    plain("renamenx", 2..=2, keys::rename_if_absent),
     plain("scan", 1..=ANY, keys::scan),
     plain("dbsize", 0..=0, |db, _| Ok(Reply::count(db.keys().count()))),
     plain("flushdb", 0..=ANY, keys::flush),
