@@ -35,7 +35,12 @@ enum Command {
     /// Serve a config file. SIGHUP reloads it, and SIGTERM drains and exits
     Run { file: PathBuf },
     /// Check a config file, and say where it is wrong
-    Check { file: PathBuf },
+    Check {
+        file: PathBuf,
+        /// Also reach every server, and report its version and what the routes need that it lacks
+        #[arg(long)]
+        connect: bool,
+    },
     /// Show the path that a command takes through the routes, and the servers that it reaches
     Explain(explain::Arguments),
     /// Show what changes between two config files, and the share of keys that would move
@@ -66,7 +71,14 @@ impl Cli {
         };
         let output = match command {
             Command::Run { file } => return run::run(ConfigFile::new(file), &self.logging),
-            Command::Check { file } => check::run(&ConfigFile::new(file))?,
+            Command::Check { file, connect } => {
+                let file = ConfigFile::new(file);
+                let verdict = check::run(&file)?;
+                if connect {
+                    check::connect(&file)?;
+                }
+                verdict
+            }
             Command::Explain(arguments) => arguments.run()?,
             Command::Diff { old, new } => diff::run(&ConfigFile::new(old), &ConfigFile::new(new))?,
             Command::Invalidate(arguments) => arguments.run()?,

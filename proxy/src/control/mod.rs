@@ -10,6 +10,7 @@ mod reload;
 mod simulated;
 mod sockets;
 mod supervisors;
+pub mod survey;
 mod watch;
 
 use std::sync::atomic::Ordering::Relaxed;

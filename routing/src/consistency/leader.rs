@@ -150,18 +150,23 @@ impl Copies {
         leader: usize,
         ack: &Ack,
     ) -> Result<(), Failure> {
-        // If the result can't be read, the client sees a failure and the others keep the earlier
-        // state. Clearing them instead would restart a counter.
-        let keys = request.subjects();
-        let followers = self.others(leader).map(|follower| self.targets[follower]);
-        let read = |key| self.transfer.read(router, key, self.targets[leader], followers.clone());
-        let states = try_join_all(keys.iter().map(read)).await;
-        let states = states.map_err(|failure| failure.applied_if(true))?;
-        let bytes = request.size() + states.iter().flatten().map(State::size).sum::<usize>();
         let needed = match ack.quorum {
             Quorum::Count(needed) => needed,
             Quorum::First => 1,
         };
+        let keys = request.subjects();
+        let followers = self.others(leader).map(|follower| self.targets[follower]);
+        let read = |key| self.transfer.read(router, key, self.targets[leader], followers.clone());
+        let states = match try_join_all(keys.iter().map(read)).await {
+            Ok(states) => states,
+            // The leader lives and won't let the key be copied, so it keeps the only copy.
+            Err(failure) if failure.cause == Cause::Error && needed == 1 => {
+                return self.settle(router, request, Change::Applied, &[leader]).await;
+            }
+            // The others keep the earlier state. Clearing them would restart a counter.
+            Err(failure) => return Err(failure.applied_if(true)),
+        };
+        let bytes = request.size() + states.iter().flatten().map(State::size).sum::<usize>();
         let result = LeadersResult {
             router: router.clone(),
             copies: self.clone(),

@@ -10,6 +10,7 @@ mod host;
 mod lasting;
 mod locks;
 mod meter;
+mod needs;
 mod own;
 mod pool;
 mod refusals;
@@ -34,6 +35,8 @@ pub(crate) use call::{Place, within};
 pub use host::{Condition, Host};
 pub use lasting::{Event, Lasting};
 pub use meter::{Meter, Tally, Verdict};
+pub(crate) use needs::Need;
+pub use needs::Requirement;
 pub use own::OwnFailures;
 pub(crate) use own::{OwnRequests, Purpose, accepted, found, of_script, words_of};
 pub(crate) use pool::Shards;
@@ -79,6 +82,7 @@ pub struct Tree {
     locks: Arc<locks::KeyLocks>,
     writes: Arc<Writes>,
     streams: Vec<Stream>,
+    needs: Vec<needs::Declared>,
     source_routes: IndexMap<String, SourceRoute>,
 }
 

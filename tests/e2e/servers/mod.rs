@@ -1,5 +1,6 @@
 //! Servers of other versions, with logins, behind other proxies, or out of step.
 
+mod check;
 mod logins;
 mod old_memcached;
 mod out_of_step;

@@ -5,7 +5,7 @@ use std::thread;
 
 use cacheway_tests::Protocol::Memcached;
 use cacheway_tests::Release::{Memcached1_6_9, Memcached1_6_38};
-use cacheway_tests::{Client, Rig, Server, Setup, Twemproxy, hit};
+use cacheway_tests::{Client, Config, Listener, Pool, Proxy, Rig, Server, Setup, Twemproxy, hit};
 
 use super::{first_node, start};
 use crate::lab::{Lab, Site, try_lock};
@@ -135,4 +135,61 @@ fn replicate_copies_to_and_from_1_6_9_and_crosses_no_reply() {
         assert_eq!(lab.client().increment("n"), Ok(2));
         assert_eq!(lab.value("b", "n").as_deref(), Some("2"));
     }
+}
+
+/// A proxy whose pool `old` has only the classic commands, and the servers `old` and `new`.
+fn with_classic_pool(route: &str) -> (Proxy, [Server; 2], Twemproxy) {
+    let (twemproxy, old) = without_meta_commands();
+    let new = start(Memcached1_6_38, &[]);
+    let config = Config::default()
+        .listener("app", Listener::new(Memcached, route))
+        .pool("old", Pool::new(Memcached).servers([twemproxy.address()]))
+        .pool("new", Pool::new(Memcached).servers([new.address()]));
+    (Proxy::start(config), [old, new], twemproxy)
+}
+
+fn refused_copies(proxy: &Proxy) -> f64 {
+    let labels = [("request", "copy"), ("reason", "refused")];
+    proxy.admin().metric("cacheway_route_own_failures_total", &labels)
+}
+
+#[test]
+fn a_server_without_meta_commands_is_given_copies() {
+    let (proxy, [old, _new], _twemproxy) = with_classic_pool("{replicate: {to: [new, old]}}");
+    let mut client = proxy.client("app");
+    client.exchange("add n 7 100 1\r\n1\r\nincr n 1\r\n", "STORED\r\n2\r\n");
+    old.client().exchange("get n\r\n", "VALUE n 7 1\r\n2\r\nEND\r\n");
+    assert_eq!(refused_copies(&proxy), 0.0);
+}
+
+#[test]
+fn a_leader_that_cannot_be_copied_from_keeps_the_only_copy() {
+    let (proxy, [old, new], _twemproxy) = with_classic_pool("{replicate: {to: [old, new]}}");
+    let mut client = proxy.client("app");
+    client.set("n", "1").unwrap();
+    assert_eq!((client.increment("n"), client.increment("n")), (Ok(2), Ok(3)));
+    assert_eq!((old.client().get("n"), new.client().get("n")), (hit("3"), Ok(None)));
+    let locks = [(); 2].map(|()| try_lock(Memcached, &mut client, "lock"));
+    assert_eq!(locks, [Ok(true), Ok(false)]);
+    assert_eq!(refused_copies(&proxy), 3.0);
+}
+
+#[test]
+fn warm_up_uses_a_key_where_it_is_if_it_cannot_be_copied() {
+    let (proxy, [old, new], _twemproxy) = with_classic_pool("{warm_up: {cold: new, warm: old}}");
+    let mut client = proxy.client("app");
+    for key in ["n", "lock", "text"] {
+        old.client().set(key, "1").unwrap();
+    }
+    assert_eq!((client.get("n"), client.increment("n")), (hit("1"), Ok(2)));
+    assert_eq!(try_lock(Memcached, &mut client, "lock"), Ok(false));
+    assert_eq!(try_lock(Memcached, &mut client, "free"), Ok(true));
+    assert_eq!((new.client().get("free"), new.client().get("n")), (hit("x"), Ok(None)));
+
+    let line = client.status_of("gets text\r\n").unwrap();
+    client.expect("1\r\nEND\r\n");
+    let swap = format!("cas text 0 0 1 {}\r\n2\r\n", line.rsplit(' ').next().unwrap());
+    client.exchange(swap.repeat(2), "STORED\r\nEXISTS\r\n");
+    client.set("text", "new").unwrap();
+    assert_eq!((client.get("text"), old.client().get("text")), (hit("new"), Ok(None)));
 }

@@ -18,7 +18,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use crate::consistency::{Copied, Move, SidePlace, Transfer, invalidate, write_through};
 use crate::settings::forms::{All, Count};
 use crate::tree::{
-    Branch, Builder, ChildRole, Description, Event, OwnRequests, Purpose, Route, RouteNode,
+    Branch, Builder, ChildRole, Description, Event, Need, OwnRequests, Purpose, Route, RouteNode,
     RouteSpec, Router, Serving, Shards, Spec, Step, Target, Tried, View,
 };
 use crate::yaml::{Path, Span};
@@ -55,6 +55,8 @@ impl Spec for Config {
             let hint = "a copy would take the place of the key itself: use other servers";
             builder.findings.error(&path.key("pool"), message, hint);
         }
+        builder.needs("hot_copies", &[Need::CopiesFrom], &[route]);
+        builder.needs("hot_copies", &[Need::CopiesTo], &[pool]);
         let marks = builder.keep(format!("copies in {}", self.pool), Marks::default);
         RouteNode::route(HotCopies {
             route,

@@ -14,8 +14,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::consistency::{Holding, StandIns};
 use crate::tree::{
-    Branch, Builder, Description, Event, Route, RouteNode, RouteSpec, Router, Serving, Spec, Step,
-    Target, Tried, View,
+    Branch, Builder, Description, Event, Need, Route, RouteNode, RouteSpec, Router, Serving, Spec,
+    Step, Target, Tried, View,
 };
 use crate::yaml::Path;
 
@@ -78,6 +78,9 @@ pub(super) fn node(
         Kind::Gutter if !allow_stateful => Holding::Disposable,
         _ => Holding::Leftovers,
     };
+    if on_miss {
+        builder.needs("failover", Need::OF_A_COPY, targets);
+    }
     let children = StandIns::new(targets, holding, builder, path);
     let reads_first_from = if on_miss { None } else { targets.first().copied() };
     let description = Description { reads_first_from, ..children.copies.description() };

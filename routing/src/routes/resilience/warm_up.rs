@@ -4,7 +4,8 @@
 //!   `warm` answers for a key that can't be copied.
 //! - A whole-value write goes to `cold`, and then invalidates `warm`.
 //! - A delete goes to both.
-//! - A conditional or partial write copies the key first, so it never starts from nothing.
+//! - A conditional or partial write copies the key first, so it never starts from nothing. A key that
+//!   can't be copied is written in `warm`.
 //!
 //! Writes and deletes hold the key's lock, so a copy can't land after one.
 
@@ -18,7 +19,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::consistency::{Ack, Copied, Copies, Move, Quorum, exclusively, is_plain_read};
 use crate::tree::{
-    Branch, Builder, Event, Route, RouteNode, RouteSpec, Router, Serving, Spec, Step, Target,
+    Branch, Builder, Event, Need, Route, RouteNode, RouteSpec, Router, Serving, Spec, Step, Target,
     Tried, View,
 };
 use crate::yaml::{Path, Span};
@@ -49,6 +50,8 @@ impl Spec for Config {
         let cold = builder.child("cold", &self.cold, &path.key("cold"));
         let warm = builder.child("warm", &self.warm, &path.key("warm"));
         let copies = Copies::new(&[cold, warm], builder, path);
+        builder.needs("warm_up", &[Need::Probes, Need::CopiesTo], &[cold]);
+        builder.needs("warm_up", &[Need::CopiesFrom], &[warm]);
         let description = copies.description();
         RouteNode::route(WarmUp { cold, warm, copies, ttl, copied: builder.event("warm_up_copy") })
             .described(description)
@@ -79,11 +82,17 @@ impl WarmUp {
         Ok(copied)
     }
 
-    /// Makes sure that `cold` has the current state of `key`, with all its remaining time.
-    async fn bring_for_write(&self, router: &Router, key: &Key) -> Result<(), Failure> {
+    /// Gives `cold` the current state of `key`, with all its remaining time, and returns the place to
+    /// write at. That is `warm` if the key is there, can't be copied, and is the request's only one.
+    async fn bring_for_write(
+        &self,
+        router: &Router,
+        request: &Request,
+        key: &Key,
+    ) -> Result<usize, Failure> {
         let is_there = self.is_in_cold(router, key).await?;
         if is_there && self.ttl.is_none() {
-            return Ok(());
+            return Ok(COLD);
         }
         let result = match self.copy(router, key, None).await {
             // A read's short-lived copy is about to become the only one.
@@ -94,7 +103,16 @@ impl WarmUp {
             }
             copied => copied.map(drop),
         };
-        if is_there { Ok(()) } else { result }
+        match result {
+            Err(failure) if !is_there && failure.cause == Cause::Error => {
+                if !self.copies.holds(router, WARM, key).await.map_err(Failure::unapplied)? {
+                    return Ok(COLD);
+                }
+                if request.subjects().len() == 1 { Ok(WARM) } else { Err(failure) }
+            }
+            Err(failure) if !is_there => Err(failure),
+            _ => Ok(COLD),
+        }
     }
 
     /// A plain read, for which a miss is always a right answer.
@@ -139,7 +157,7 @@ impl WarmUp {
                     Ok(Copied::Nothing) => {}
                     Ok(_) => present.push(key),
                     Err(failure) if failure.cause == Cause::Error && can_read_warm(&request) => {
-                        return locked.call(self.warm, request).await;
+                        return self.copies.call(&locked, WARM, &request).await;
                     }
                     Err(failure) => return Err(failure),
                 }
@@ -184,22 +202,20 @@ impl WarmUp {
         if request.effect() == Effect::Remove {
             return self.copies.write_all(router, request, &Ack::new(Quorum::Count(1))).await;
         }
+        let mut place = COLD;
         if request.effect() != Effect::Replace {
             for key in &request.subjects() {
-                self.bring_for_write(router, key).await?;
+                place = self.bring_for_write(router, request, key).await?;
             }
         }
-        self.copies.write_at(router, COLD, request).await
+        self.copies.write_at(router, place, request).await
     }
 }
 
 /// Whether `warm` can answer a read of a key that can't be copied. Other keys may be in `cold`, a
 /// cursor may be used there next, and no read may block with the lock.
 fn can_read_warm(request: &Request) -> bool {
-    !request.is_multi_key()
-        && !request.has_cursor()
-        && !request.uses_cas()
-        && request.blocking().is_none()
+    !request.is_multi_key() && !request.has_cursor() && request.blocking().is_none()
 }
 
 impl Route for WarmUp {

@@ -17,8 +17,8 @@ use indexmap::IndexMap;
 pub(crate) use spec::{InlineRoute, RouteSpec, Spec};
 
 use super::{
-    ChildRole, Event, Hop, Lasting, Meter, OwnFailures, OwnRequests, Purpose, RouteNode, Shards,
-    Target, Tree,
+    ChildRole, Event, Hop, Lasting, Meter, Need, OwnFailures, OwnRequests, Purpose, RouteNode,
+    Shards, Target, Tree,
 };
 use crate::settings::{Findings, Pool, Source};
 use crate::yaml::Path;
@@ -217,6 +217,13 @@ impl<'a, 'd> Builder<'a, 'd> {
         let failures = self.keep(name, || OwnFailures::new(&self.owner, purpose));
         self.tree.own_failures.push(failures);
         OwnRequests(self.tree.own_failures.len() - 1)
+    }
+
+    /// Notes what a `route` needs of every server below these `targets`, for `check --connect`.
+    pub fn needs(&mut self, route: &'static str, needs: &[Need], targets: &[Target]) {
+        for &target in targets {
+            self.tree.needs.extend(needs.iter().map(|&need| (route, need, target)));
+        }
     }
 
     /// State that a route shares with whichever had it under this `name` before a reload.

@@ -23,8 +23,8 @@ use self::early::Expiries;
 use self::holders::Holders;
 use crate::consistency::{LEASE_SUFFIX, STALE_SUFFIX};
 use crate::tree::{
-    Branch, Builder, Description, Event, OwnRequests, Purpose, Route, RouteNode, RouteSpec, Router,
-    Serving, Spec, Step, Target, Tried, View,
+    Branch, Builder, Description, Event, Need, OwnRequests, Purpose, Route, RouteNode, RouteSpec,
+    Router, Serving, Spec, Step, Target, Tried, View,
 };
 use crate::yaml::{Path, Span};
 
@@ -52,6 +52,7 @@ impl Spec for Config {
         builder.findings.require_time(&path.key("ttl"), self.ttl.0);
         let route = builder.child("", &self.route, &path.key("route"));
         builder.must_hear_deletes(route, path);
+        builder.needs("lease", &[Need::Leases], &[route]);
         RouteNode::route(Lease {
             route,
             ttl: self.ttl.0,

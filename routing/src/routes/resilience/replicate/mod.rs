@@ -22,8 +22,8 @@ use self::hedge::{HedgeAfter, Hedging};
 use crate::consistency::{self, Background, Copies, Quorum, Transfer, is_plain_read};
 use crate::settings::forms::{All, Count};
 use crate::tree::{
-    Branch, Builder, Event, Purpose, Route, RouteNode, RouteSpec, Router, Serving, Shards, Spec,
-    Step, Target, Tried, View,
+    Branch, Builder, Event, Need, Purpose, Route, RouteNode, RouteSpec, Router, Serving, Shards,
+    Spec, Step, Target, Tried, View,
 };
 use crate::yaml::Path;
 
@@ -99,6 +99,7 @@ impl Spec for Config {
             Ack::Quorum => count / 2 + 1,
             Ack::All => count,
         };
+        builder.needs("replicate", Need::OF_A_COPY, &copies.targets);
         let background = Background::new(builder);
         let moved = builder.event("replica_failover");
         let description = copies.description();

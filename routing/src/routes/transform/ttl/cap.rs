@@ -15,7 +15,9 @@ use cacheway_protocol::resp::Value;
 use cacheway_protocol::{Cause, Failure, Key, Protocol, Reply, Status};
 
 use crate::consistency::invalidate;
-use crate::tree::{Builder, Feature, OwnRequests, Purpose, Refusals, Router, Target, words_of};
+use crate::tree::{
+    Builder, Feature, Need, OwnRequests, Purpose, Refusals, Router, Target, words_of,
+};
 
 /// How often the third way sets a time, while other clients keep setting shorter ones.
 const MAX_SWAPS: usize = 8;
@@ -40,6 +42,7 @@ impl Capped {
 
 impl Caps {
     pub fn new(route: Target, builder: &mut Builder) -> Caps {
+        builder.needs("ttl", &[Need::Caps], &[route]);
         Caps {
             route,
             caps: builder.own_requests(Purpose::Cap),
