@@ -35,6 +35,17 @@ impl Endpoint {
         }
     }
 
+    /// One for a Redis Cluster node, whose bus takes the port 10,000 above its own.
+    pub fn ipv4_with_bus() -> Self {
+        let reserve = || {
+            let bus = Self::ipv4();
+            let node =
+                Self::reserve(Ipv4Addr::LOCALHOST.into(), bus.address.tcp().port() - 10_000)?;
+            Some(Self { address: node.address.clone(), _reservation: Arc::new((node, bus)) })
+        };
+        (0..1000).find_map(|_| reserve()).expect("a free pair of loopback ports")
+    }
+
     /// The same port on another loopback address.
     pub fn on(&self, ip: [u8; 4]) -> Self {
         Self { address: Address::Tcp((ip, self.address.tcp().port()).into()), ..self.clone() }
@@ -44,16 +55,17 @@ impl Endpoint {
         &self.address
     }
 
+    fn tcp(ip: IpAddr) -> Self {
+        (0..1000).find_map(|_| Self::reserve(ip, next_port())).expect("a free loopback port")
+    }
+
     /// Holding the UDP port of the same number is the lock: the kernel grants it to one owner and
     /// frees it when that owner dies, and it leaves the TCP port free for a child to bind.
-    fn tcp(ip: IpAddr) -> Self {
-        let reserve = |port| {
-            let lock = UdpSocket::bind((Ipv4Addr::LOCALHOST, port)).ok()?;
-            // Binding to find out would let a child that is being forked hold the port a moment.
-            let address = Address::Tcp(SocketAddr::new(ip, port));
-            address.connect().is_err().then(|| Self { address, _reservation: Arc::new(lock) })
-        };
-        (0..1000).find_map(|_| reserve(next_port())).expect("a free loopback port")
+    fn reserve(ip: IpAddr, port: u16) -> Option<Self> {
+        let lock = UdpSocket::bind((Ipv4Addr::LOCALHOST, port)).ok()?;
+        // Binding to find out would let a child that is being forked hold the port a moment.
+        let address = Address::Tcp(SocketAddr::new(ip, port));
+        address.connect().is_err().then(|| Self { address, _reservation: Arc::new(lock) })
     }
 }
 
