@@ -43,6 +43,14 @@ pub fn all_masters(members: &[Rc<PoolMember>]) -> Result<Vec<NodeHandle>, Failur
     Ok(known_masters(members))
 }
 
+/// [`all_masters`], for a command that must not miss one that is new since the last look.
+pub async fn confirmed_masters(members: &[Rc<PoolMember>]) -> Result<Vec<NodeHandle>, Failure> {
+    for member in members {
+        member.backend().confirm_masters(|node, request| member.call_node(&node, request)).await?;
+    }
+    all_masters(members)
+}
+
 /// Each server once, however many of its databases the pools use.
 pub fn distinct(mut targets: Vec<NodeHandle>) -> Vec<NodeHandle> {
     let mut seen = std::collections::HashSet::new();
@@ -86,7 +94,7 @@ async fn flush_servers(settings: &ListenerSettings, request: &Request) -> Outcom
             drop(flush_one(&target));
         }
     }
-    match all_replies(all_masters(confirming)?.iter().map(flush_one)).await? {
+    match all_replies(confirmed_masters(confirming).await?.iter().map(flush_one)).await? {
         Ok(_) if request.protocol() == Protocol::Redis => Ok(Reply::done("+OK\r\n")),
         Ok(_) => Ok(Reply::done("OK\r\n")),
         Err(refusal) => Ok(refusal),

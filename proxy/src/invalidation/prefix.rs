@@ -9,7 +9,7 @@ use cacheway_routing::tree::Target;
 use tokio::time::{sleep, sleep_until};
 
 use super::job;
-use crate::backend::shared::{ControlConnection, Node};
+use crate::backend::shared::{ControlConnection, Node, ask_on_new_connection};
 use crate::clock;
 use crate::journal::{StoredKey, stored_key};
 use crate::state::{EntryPoint, Generation, Mode, Shared};
@@ -49,6 +49,7 @@ impl PrefixRemoval<'_> {
         for server in generation.tree.servers_under(self.route) {
             let pool = &generation.tree.endpoint(server).pool;
             let backend = &generation.endpoints[server.index()].backend;
+            trouble.extend(backend.confirm_masters(ask_on_new_connection).await.err().map(text_of));
             let topology = backend.topology();
             let database = pool.database.unwrap_or(self.database);
             // A write that timed out can land after the listing.

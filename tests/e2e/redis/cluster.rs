@@ -3,161 +3,14 @@
 use std::time::{Duration, Instant};
 
 use cacheway_tests::Protocol::Redis;
-use cacheway_tests::{Client, Endpoint, Resp, Rig, Server, Setup, hit, wait_until};
+use cacheway_tests::{Client, Endpoint, Resp, Setup, hit, wait_until};
 
+use super::cluster_lab::{ALL_SLOTS, Cluster, THIRDS};
 use super::every_shard::scan_all;
 use super::pubsub::next_message;
 use crate::failures::under_load;
-use crate::lab::{assert_refused, call, integer, ok, texts};
+use crate::lab::{assert_refused, call};
 use crate::support::{assert_served, keys, own_names, store_own_names};
-
-const RANGES: [&str; 3] = ["0 5460", "5461 10922", "10923 16383"];
-
-/// Three masters, and then a replica of each if there are six nodes.
-struct Cluster {
-    nodes: Vec<Server>,
-    ids: Vec<String>,
-    _buses: Vec<Endpoint>,
-}
-
-impl Cluster {
-    fn start(count: usize) -> Cluster {
-        let cluster = Cluster::start_with_masters(count, 3);
-        // These nodes don't require full coverage, so they are `ok` before they know every slot.
-        let is_whole = |node| {
-            let info = cluster.ask(node, "CLUSTER INFO").text();
-            info.contains("cluster_state:ok") && info.contains("cluster_slots_assigned:16384")
-        };
-        wait_until("the cluster is whole", || (0..count).all(is_whole));
-        for replica in 3..count {
-            wait_until("the master is known", || {
-                cluster.ask(replica, &format!("CLUSTER REPLICATE {}", cluster.ids[replica - 3]))
-                    == ok()
-            });
-        }
-        let is_synced =
-            |node| cluster.ask(node, "INFO replication").text().contains("master_link_status:up");
-        let knows_all = |node| {
-            cluster.ask(node, "CLUSTER NODES").text().matches("slave").count()
-                == count.saturating_sub(3)
-        };
-        wait_until("the replicas are ready", || {
-            (3..count).all(is_synced) && (0..count).all(knows_all)
-        });
-        cluster
-    }
-
-    fn start_with_masters(count: usize, masters: usize) -> Cluster {
-        let buses: Vec<Endpoint> = (0..count).map(|_| Endpoint::ipv4()).collect();
-        let bus_port = |node: usize| buses[node].address().tcp().port();
-        let start = |node| {
-            let options = format!(
-                "--cluster-enabled yes --cluster-node-timeout 2000 --cluster-require-full-coverage no --repl-diskless-sync-delay 0 --cluster-port {}",
-                bus_port(node)
-            );
-            Server::start_with(Redis, Endpoint::ipv4(), &options.split(' ').collect::<Vec<_>>())
-        };
-        let nodes: Vec<Server> = (0..count).map(start).collect();
-        for (number, node) in nodes.iter().enumerate() {
-            let mut client = node.client();
-            assert_eq!(
-                call(&mut client, &format!("CLUSTER SET-CONFIG-EPOCH {}", number + 1)),
-                ok()
-            );
-            if number < masters {
-                assert_eq!(
-                    call(&mut client, &format!("CLUSTER ADDSLOTSRANGE {}", RANGES[number])),
-                    ok()
-                );
-            }
-            for (other, earlier) in nodes[..number].iter().enumerate() {
-                call(
-                    &mut client,
-                    &format!(
-                        "CLUSTER MEET 127.0.0.1 {} {}",
-                        earlier.address().tcp().port(),
-                        bus_port(other)
-                    ),
-                );
-            }
-        }
-        let ids =
-            nodes.iter().map(|node| call(&mut node.client(), "CLUSTER MYID").text()).collect();
-        Cluster { nodes, ids, _buses: buses }
-    }
-
-    fn ask(&self, node: usize, command: &str) -> Resp {
-        call(&mut self.nodes[node].client(), command)
-    }
-
-    fn proxy(&self, setup: Setup, seeds: &[usize]) -> Rig {
-        let setup = setup
-            .workers(2)
-            .pool("protocol", "redis_cluster")
-            .pool("health", "{probe_every: 100ms}");
-        setup.start_before(seeds.iter().map(|&seed| self.nodes[seed].address()))
-    }
-
-    fn slot(&self, key: &str) -> i64 {
-        integer(&self.ask(1, &format!("CLUSTER KEYSLOT {key}")))
-    }
-
-    /// Keys of the first master.
-    fn first_keys(&self, count: usize) -> Vec<String> {
-        (0..)
-            .map(|number| format!("key:{number}"))
-            .filter(|key| self.slot(key) <= 5460)
-            .take(count)
-            .collect()
-    }
-
-    /// As `redis-cli --cluster reshard` does it, but a key at a time.
-    fn move_slot(&self, slot: i64, from: usize, to: usize) {
-        self.move_keys(slot, from, to);
-        self.hand_over(slot, from, to);
-    }
-
-    /// Until [`Self::hand_over`], `from` answers for the slot with `ASK`.
-    fn move_keys(&self, slot: i64, from: usize, to: usize) {
-        assert_eq!(
-            self.ask(to, &format!("CLUSTER SETSLOT {slot} IMPORTING {}", self.ids[from])),
-            ok()
-        );
-        assert_eq!(
-            self.ask(from, &format!("CLUSTER SETSLOT {slot} MIGRATING {}", self.ids[to])),
-            ok()
-        );
-        while let Some(key) =
-            texts(&self.ask(from, &format!("CLUSTER GETKEYSINSLOT {slot} 1"))).pop()
-        {
-            self.ask(
-                from,
-                &format!(
-                    "MIGRATE 127.0.0.1 {} {key} 0 5000",
-                    self.nodes[to].address().tcp().port()
-                ),
-            );
-        }
-    }
-
-    fn hand_over(&self, slot: i64, from: usize, to: usize) {
-        for node in [to, from] {
-            self.ask(node, &format!("CLUSTER SETSLOT {slot} NODE {}", self.ids[to]));
-        }
-    }
-
-    fn wait_until_master(&self, node: usize) {
-        wait_until("the replica is promoted", || {
-            self.ask(node, "ROLE").items()[0].text() == "master"
-        });
-    }
-
-    fn wait_for_replica(&self, master: usize) {
-        let mut client = self.nodes[master].client();
-        client.set(&self.first_keys(20)[19], "marker").unwrap();
-        assert_eq!(call(&mut client, "WAIT 1 10000"), Resp::Integer(1));
-    }
-}
 
 #[test]
 fn a_cluster_looks_like_one_redis() {
@@ -176,16 +29,20 @@ fn a_cluster_looks_like_one_redis() {
     assert_refused(call(&mut client, "SELECT 1"), "out of range");
 
     call(&mut subscriber, "SUBSCRIBE news");
-    call(&mut subscriber, "SSUBSCRIBE shard");
     call(&mut client, "PUBLISH news once");
     assert_eq!(next_message(&mut subscriber), ["message", "news", "once"]);
+    client.exchange("FLUSHALL\r\nDBSIZE\r\n", "+OK\r\n:0\r\n");
+
+    if cluster.is_before_7() {
+        return;
+    }
+    call(&mut subscriber, "SSUBSCRIBE shard");
     let owner = cluster.slot("shard") as usize / 5462;
     cluster.move_slot(cluster.slot("shard"), owner, (owner + 1) % 3);
     wait_until("the subscription follows its slot", || {
         call(&mut client, "SPUBLISH shard moved") == Resp::Integer(1)
     });
     assert_eq!(next_message(&mut subscriber), ["smessage", "shard", "moved"]);
-    client.exchange("FLUSHALL\r\nDBSIZE\r\n", "+OK\r\n:0\r\n");
 }
 
 #[test]
@@ -213,12 +70,32 @@ fn resharding_under_load_gives_no_error_and_no_miss() {
         for (turn, tag) in tags.iter().enumerate() {
             let slot = cluster.slot(tag);
             let to = 1 + turn % 2;
+            if turn >= 9 {
+                cluster.move_slot_at_once(slot, 0, to);
+                continue;
+            }
             cluster.move_keys(slot, 0, to);
             wait_until("the load has met a migration", || errors().contains("errorstat_ASK"));
             cluster.hand_over(slot, 0, to);
         }
     });
     assert!(errors().contains("errorstat_MOVED"), "{}", errors());
+}
+
+#[test]
+fn a_split_command_finds_keys_on_both_sides_of_a_migration() {
+    let cluster = Cluster::formed(&[ALL_SLOTS], 0, 1);
+    let rig = cluster.proxy(Setup::new(Redis), &[0]);
+    let mut client = rig.client();
+    client.set("{t}stays", "old").unwrap();
+    cluster.begin_migration(cluster.slot("t"), 0, 1);
+    client.set("{t}moved", "v").unwrap();
+    let both = ["{t}stays", "{t}moved"];
+    assert_eq!(client.get_many(&both), Ok(vec![Some("old".into()), Some("v".into())]));
+    client.exchange("MSET {t}stays new {t}moved w\r\n", "+OK\r\n");
+    assert_eq!(client.get("{t}stays"), hit("new"));
+    client.exchange("DEL {t}stays {t}moved\r\n", ":2\r\n");
+    assert_eq!(client.get("{t}stays"), Ok(None));
 }
 
 #[test]
@@ -244,68 +121,22 @@ fn writes_resume_after_a_master_is_killed_and_a_pending_delete_follows_its_key()
 
 #[test]
 fn a_map_that_was_partial_at_start_is_completed() {
-    let cluster = Cluster::start_with_masters(3, 2);
+    let cluster =
+        Cluster::introduced(&THIRDS[..2], (0..3).map(|_| Endpoint::ipv4_with_bus()).collect(), 1);
     let rig = cluster.proxy(Setup::new(Redis), &[0]);
     assert!(cluster.slot("foo") > 10922);
     let mut client = rig.client();
     client.send(Redis.set("foo", "v"));
-    assert_eq!(cluster.ask(2, &format!("CLUSTER ADDSLOTSRANGE {}", RANGES[2])), ok());
+    cluster.add_slots(2, THIRDS[2].clone());
     client.expect(Redis.stored());
-}
-
-#[test]
-fn a_stale_nodes_map_does_not_turn_a_failover_back() {
-    let cluster = Cluster::start(6);
-    // A node that is out of the cluster, and still tells what it knew.
-    let stale_view = cluster.ask(2, "CLUSTER NODES").text();
-    let script =
-        cacheway_tests::Action::Reply(format!("${}\r\n{stale_view}\r\n", stale_view.len()).into());
-    let stale = cacheway_tests::ScriptedServer::start(Redis, "NODES", script);
-    let rig = Setup::new(Redis).pool("protocol", "redis_cluster").start_before([stale.address()]);
-    let mut client = rig.client();
-    let key = cluster.first_keys(1).remove(0);
-    assert_served(&mut client);
-
-    assert_eq!(cluster.ask(3, "CLUSTER FAILOVER"), ok());
-    cluster.wait_until_master(3);
-    let redirects = || cluster.ask(0, "INFO errorstats").text();
-    let changes = || rig.proxy.process.log().matches("masters have changed").count();
-    // The change is logged before it takes effect.
-    wait_until("the proxy follows", || {
-        let before = redirects();
-        client.set(&key, "v").is_ok() && redirects() == before && changes() == 2
-    });
-    let before = redirects();
-    let asked = stale.times_triggered();
-    // Each forged redirect makes the proxy ask its seed again.
-    wait_until("the stale node has been heard thrice more", || {
-        client.call(&[
-            "EVAL",
-            "if redis.call('INCR', KEYS[1]) % 2 == 1 then return {err='TRYAGAIN x'} end",
-            "1",
-            "foo",
-        ]);
-        client.set(&key, "v").is_ok() && stale.times_triggered() > asked + 3
-    });
-    assert_eq!((redirects(), changes()), (before, 2));
-}
-
-#[test]
-fn reads_go_to_replicas_if_the_pool_says_so() {
-    let cluster = Cluster::start(6);
-    let rig = cluster.proxy(Setup::new(Redis).pool("replica_reads", "true"), &[1]);
-    let key = cluster.first_keys(1).remove(0);
-    rig.client().set(&key, "v").unwrap();
-    cluster.wait_for_replica(0);
-    assert_eq!(
-        (rig.client().get(&key), cluster.nodes[3].hits(), cluster.nodes[0].hits()),
-        (hit("v"), 1, 0)
-    );
 }
 
 #[test]
 fn redirects_are_followed_whatever_endpoint_they_name() {
     let cluster = Cluster::start(3);
+    if cluster.is_before_7() {
+        return;
+    }
     let rig = cluster.proxy(Setup::new(Redis), &[0]);
     let keys = cluster.first_keys(3);
     let mut client = rig.client();
@@ -335,6 +166,9 @@ fn redirects_are_followed_whatever_endpoint_they_name() {
 #[test]
 fn a_transaction_without_keys_reaches_its_shard_channel() {
     let cluster = Cluster::start(3);
+    if cluster.is_before_7() {
+        return;
+    }
     let rig = cluster.proxy(Setup::new(Redis), &[0]);
     let mut subscriber = rig.client();
     assert_served(&mut subscriber);
@@ -376,15 +210,17 @@ fn subscriptions_move_without_any_request_to_show_the_way() {
     let has_subscriber = |cluster: &Cluster, node, query: &str| {
         cluster.ask(node, &format!("PUBSUB {query}")).items()[1] == Resp::Integer(1)
     };
-    subscriber.call(&["SSUBSCRIBE", &channel]);
-    cluster.move_slot(cluster.slot(&channel), 0, 1);
-    let moved = Instant::now();
-    wait_until("it follows its slot", || {
-        has_subscriber(&cluster, 1, &format!("SHARDNUMSUB {channel}"))
-    });
-    assert!(moved.elapsed() < Duration::from_secs(3), "it waited for the periodic refresh");
+    if !cluster.is_before_7() {
+        subscriber.call(&["SSUBSCRIBE", &channel]);
+        cluster.move_slot(cluster.slot(&channel), 0, 1);
+        let moved = Instant::now();
+        wait_until("it follows its slot", || {
+            has_subscriber(&cluster, 1, &format!("SHARDNUMSUB {channel}"))
+        });
+        assert!(moved.elapsed() < Duration::from_secs(3), "it waited for the periodic refresh");
+        call(&mut subscriber, "SUNSUBSCRIBE");
+    }
 
-    call(&mut subscriber, "SUNSUBSCRIBE");
     call(&mut subscriber, "SUBSCRIBE news");
     let first = (0..3).find(|&node| has_subscriber(&cluster, node, "NUMSUB news")).unwrap();
     cluster.nodes[first].process.kill();

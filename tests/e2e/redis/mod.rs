@@ -2,6 +2,10 @@
 
 mod blocking;
 mod cluster;
+mod cluster_lab;
+mod cluster_masters;
+mod cluster_replicas;
+mod cluster_views;
 mod command_table;
 mod commands;
 mod connection;
@@ -9,8 +13,11 @@ mod every_shard;
 mod framing;
 mod multi_key;
 mod own_answers;
+mod plain_pools;
 mod pubsub;
 mod sentinel;
+mod sentinel_claims;
+mod sentinel_lab;
 mod transactions;
 mod under_routes;
 

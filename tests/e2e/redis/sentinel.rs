@@ -1,11 +1,11 @@
 //! Masters that real sentinels watch over.
 
-use std::process::Command;
 use std::time::Instant;
 
 use cacheway_tests::Protocol::Redis;
-use cacheway_tests::{Client, Endpoint, Process, Resp, Rig, Server, Setup, wait_until};
+use cacheway_tests::{Client, Endpoint, Resp, Rig, Server, Setup, hit, wait_until};
 
+use super::sentinel_lab::{Sentinel, monitor};
 use crate::lab::{call, ok};
 use crate::support::{assert_error, keys, own_names, store_own_names};
 
@@ -15,9 +15,7 @@ struct Fleet {
     replica: Server,
     sentinel: Client,
     rig: Rig,
-    sentinel_process: Process,
-    sentinel_endpoint: Endpoint,
-    _folder: tempfile::TempDir,
+    watcher: Sentinel,
 }
 
 fn start() -> Fleet {
@@ -31,22 +29,14 @@ fn start() -> Fleet {
         call(&mut replica.client(), "INFO").text().contains("master_link_status:up")
     });
 
-    let endpoint = Endpoint::ipv4();
     let dead = Endpoint::ipv4();
-    let folder = tempfile::tempdir().unwrap();
-    let mut settings = format!("bind 127.0.0.1\nport {}\n", endpoint.address().tcp().port());
+    let mut settings = String::new();
     for (name, master) in ["one", "two"].into_iter().zip(&masters) {
-        settings += &format!(
-            "sentinel monitor {name} 127.0.0.1 {} 1\nsentinel down-after-milliseconds {name} 1500\n",
-            port(master)
-        );
+        settings += &monitor(name, master.address(), 1);
+        settings += &format!("sentinel down-after-milliseconds {name} 1500\n");
     }
-    std::fs::write(folder.path().join("sentinel.conf"), settings).unwrap();
-    let mut process = Process::spawn(
-        Command::new("redis-server").args(["sentinel.conf", "--sentinel"]).current_dir(&folder),
-    );
-    process.wait_until_listening(endpoint.address());
-    let mut sentinel = Client::connect(Redis, endpoint.address());
+    let watcher = Sentinel::start(Endpoint::ipv4(), &settings);
+    let mut sentinel = Client::connect(Redis, watcher.address());
     wait_until("the sentinel knows the replica", || {
         call(&mut sentinel, "SENTINEL REPLICAS one")
             .items()
@@ -58,16 +48,8 @@ fn start() -> Fleet {
         .workers(2)
         .pool("protocol", "redis_sentinel")
         .pool("masters", "[one, two]");
-    let rig = setup.start_before([dead.address(), endpoint.address()]);
-    Fleet {
-        masters,
-        replica,
-        sentinel,
-        rig,
-        sentinel_process: process,
-        sentinel_endpoint: endpoint,
-        _folder: folder,
-    }
+    let rig = setup.start_before([dead.address(), watcher.address()]);
+    Fleet { masters, replica, sentinel, rig, watcher }
 }
 
 impl Fleet {
@@ -123,12 +105,45 @@ fn a_failover_is_followed_while_the_old_master_still_takes_writes() {
 }
 
 #[test]
+fn a_write_during_a_promotion_waits_for_the_new_master() {
+    let mut fleet = start();
+    let key = fleet.fill().remove(0);
+    let mut client = fleet.rig.client();
+    // The promotion stays half done. The replica is soon cut off, as it would be on its promotion.
+    call(&mut fleet.replica.client(), "CONFIG SET masterauth wrong");
+    call(&mut fleet.sentinel, "SENTINEL SET one down-after-milliseconds 20000");
+    fleet.replica.process.freeze();
+    call(&mut fleet.masters[0].client(), "CLIENT KILL TYPE replica");
+    assert_eq!(call(&mut fleet.sentinel, "SENTINEL FAILOVER one"), ok());
+    wait_until("the promotion is under way", || {
+        let details = call(&mut fleet.sentinel, "SENTINEL MASTER one");
+        details.items().contains(&Resp::bulk("wait_promotion"))
+    });
+    fleet.rig.proxy.process.wait_for_log("the master is being replaced");
+    client.send(Redis.set(&key, "during"));
+    fleet.replica.process.thaw();
+    client.expect(Redis.stored());
+    assert_eq!(fleet.replica.client().get(&key), hit("during"));
+}
+
+#[test]
+fn a_promotion_that_is_stuck_holds_the_master_up_only_for_a_while() {
+    let mut fleet = start();
+    let key = fleet.fill().remove(0);
+    call(&mut fleet.replica.client(), "ACL SETUSER default -slaveof -replicaof");
+    assert_eq!(call(&mut fleet.sentinel, "SENTINEL FAILOVER one"), ok());
+    fleet.rig.proxy.process.wait_for_log("the master is being replaced");
+    assert_eq!(fleet.rig.client().set(&key, "later"), Ok(()));
+    assert_eq!(fleet.masters[0].client().get(&key), hit("later"));
+}
+
+#[test]
 fn a_master_that_has_become_a_replica_serves_no_reads() {
     let fleet = start();
     let key = fleet.fill().remove(0);
     let mut client = fleet.rig.client();
     // So that no sentinel names another master.
-    fleet.sentinel_process.freeze();
+    fleet.watcher.process.freeze();
     let mut old = fleet.masters[0].client();
     let nowhere = Endpoint::ipv4();
     call(&mut old, &format!("REPLICAOF 127.0.0.1 {}", nowhere.address().tcp().port()));
@@ -137,7 +152,7 @@ fn a_master_that_has_become_a_replica_serves_no_reads() {
     wait_until("reads stop", || client.get(&key).is_err());
 
     call(&mut old, "REPLICAOF NO ONE");
-    fleet.sentinel_process.thaw();
+    fleet.watcher.process.thaw();
     wait_until("reads resume", || client.get(&key) == Ok(Some(key.clone())));
 }
 
@@ -146,7 +161,7 @@ fn the_log_tells_an_unknown_name_from_an_unreachable_sentinel() {
     let fleet = start();
     let dead = Endpoint::ipv4();
     let setup = Setup::new(Redis).pool("protocol", "redis_sentinel").pool("masters", "[three]");
-    let rig = setup.start_before([dead.address(), fleet.sentinel_endpoint.address()]);
+    let rig = setup.start_before([dead.address(), fleet.watcher.address()]);
     assert_error("-ERR server", rig.client().set("k", "v"));
     rig.proxy.process.wait_for_log(&format!("{} can't be reached", dead.address()));
     rig.proxy.process.wait_for_log("doesn't know the name");

@@ -22,13 +22,13 @@ struct Zone {
 }
 
 /// Answers for as long as it is alive.
-struct NameServer {
+pub struct NameServer {
     zone: Arc<Mutex<Zone>>,
-    address: std::net::SocketAddr,
+    pub address: std::net::SocketAddr,
 }
 
 impl NameServer {
-    fn start() -> NameServer {
+    pub fn start() -> NameServer {
         let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
         let zone = Arc::<Mutex<Zone>>::default();
         socket.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
@@ -45,7 +45,7 @@ impl NameServer {
         NameServer { zone, address }
     }
 
-    fn set_addresses(&self, name: &str, last_bytes: &[u8]) {
+    pub fn set_addresses(&self, name: &str, last_bytes: &[u8]) {
         self.zone.lock().unwrap().records.insert(
             (name.into(), A),
             last_bytes.iter().map(|&last| vec![127, 0, 0, last]).collect(),

@@ -1,6 +1,6 @@
 //! TLS, users, bounds on clients, and host names.
 
 mod bounds;
-mod dns;
+pub mod dns;
 mod tls;
 mod users;

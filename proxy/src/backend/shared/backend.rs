@@ -10,7 +10,9 @@ use cacheway_routing::config::{Address, Pool, Secret, ServerTls};
 use cacheway_routing::tree::{Endpoint, Location};
 use futures_util::future::try_join_all;
 
+use super::cluster_refresh::ask_on_new_connection;
 use super::control_connection::ControlConnection;
+use super::duty::Duty;
 use super::node::{Node, NodeContext, NodeStatus, server_failure};
 use super::slot_map::{SlotMap, slot_of};
 use crate::journal::{Backlog, Journal};
@@ -90,6 +92,8 @@ pub struct Backend {
     pub context: Arc<NodeContext>,
     /// A node that has just sent a redirect, and so knows something new.
     pub informant: Mutex<Option<Address>>,
+    /// Held while a slot map is being made from the one before.
+    pub(super) map_turn: Mutex<()>,
     topology: Mutex<Topology>,
     /// Counts changes of `topology`, so that workers can keep copies.
     version: AtomicU64,
@@ -116,6 +120,7 @@ impl Backend {
                 memory,
             }),
             informant: Mutex::new(None),
+            map_turn: Mutex::new(()),
             topology: Mutex::new(Topology::Unknown),
             version: AtomicU64::new(0),
         };
@@ -155,7 +160,11 @@ impl Backend {
     /// The server takes no requests until whatever the backend has missed is replayed there.
     pub fn set_master(&self, address: Address) {
         let status = if self.backlog.is_busy() { NodeStatus::Recovering } else { NodeStatus::Up };
-        self.set_topology(Topology::Single(Node::new(address, self.context.clone(), status)));
+        let duty = match self.id.location {
+            Location::Master { .. } => Duty::SentinelMaster,
+            _ => Duty::Listed,
+        };
+        self.set_topology(Topology::Single(Node::new(address, self.context.clone(), status, duty)));
     }
 
     pub fn failure(&self, cause: Cause, what: &str) -> Failure {
@@ -182,6 +191,7 @@ impl Backend {
             }
         };
         while self.backlog.summary().flush.is_some() {
+            self.confirm_masters(ask_on_new_connection).await?;
             let flushing = self.backlog.begin_flush();
             try_join_all(self.all_masters()?.into_iter().map(flush)).await?;
             tracing::warn!(server = %self.id.location, "flushed the server");

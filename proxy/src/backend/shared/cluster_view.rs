@@ -2,7 +2,10 @@
 
 use std::num::NonZeroU16;
 use std::ops::RangeInclusive;
+use std::time::Instant;
 
+use cacheway_protocol::resp::Value;
+use cacheway_protocol::{Failure, Protocol, Reply};
 use cacheway_routing::config::Address;
 
 pub const SLOTS: usize = 16_384;
@@ -13,6 +16,8 @@ const MAX_NODES: usize = 4096;
 #[derive(Debug)]
 pub struct View {
     pub members: Vec<Member>,
+    /// The view is no older than this.
+    pub asked_at: Instant,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -21,7 +26,10 @@ pub struct Member {
     pub address: Address,
     /// Whether this is the node that was asked.
     pub is_myself: bool,
+    /// Whether most masters have agreed that it is out.
     pub has_failed: bool,
+    /// Whether the node that was asked has lost touch with it.
+    pub is_suspected: bool,
     pub replica_of: Option<String>,
     pub epoch: u64,
     pub slots: Vec<RangeInclusive<usize>>,
@@ -31,9 +39,28 @@ pub struct Member {
 
 impl View {
     /// Lines that make no sense are left out, as are nodes that have no address yet.
-    pub fn parse(text: &str, asked: &Address) -> View {
+    pub fn read(reply: Reply, asked: &Address, asked_at: Instant) -> Result<View, Failure> {
+        let Some(Value::Bulk(text)) = Value::of(&reply) else {
+            return Err(reply.into_failure(Protocol::Redis));
+        };
+        let text = String::from_utf8_lossy(&text);
         let members = text.lines().filter_map(|line| member(line, asked));
-        View { members: members.take(MAX_NODES).collect() }
+        Ok(View { members: members.take(MAX_NODES).collect(), asked_at })
+    }
+
+    /// A node that is new, or has been reset, knows of no slots.
+    pub fn has_slots(&self) -> bool {
+        self.owners().next().is_some()
+    }
+
+    /// Whether the node is cut off from half of the masters or more, and so hears of no change.
+    pub fn is_in_minority(&self) -> bool {
+        let lost = self.owners().filter(|owner| owner.has_failed || owner.is_suspected).count();
+        lost * 2 >= self.owners().count()
+    }
+
+    fn owners(&self) -> impl Iterator<Item = &Member> {
+        self.members.iter().filter(|member| !member.slots.is_empty())
     }
 }
 
@@ -61,6 +88,7 @@ fn member(line: &str, asked: &Address) -> Option<Member> {
         address,
         is_myself: has("myself"),
         has_failed: has("fail"),
+        is_suspected: has("fail?"),
         replica_of: (*master != "-").then(|| (*master).to_owned()),
         epoch: epoch.parse().ok()?,
         slots: slots.iter().filter_map(range).collect(),

@@ -11,6 +11,7 @@ use cacheway_routing::config::{Address, Pool};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::time::timeout;
 
+use super::duty::set_up_for_duty;
 use super::handshake::log_in;
 use super::node::{Node, server_failure};
 use crate::net::{Dialer, Stream, poll_drain, poll_fill};
@@ -64,7 +65,7 @@ impl OpenError {
 }
 
 impl ControlConnection {
-    /// Asks the server nothing about itself, so this works while it is busy with a script.
+    /// Doesn't ask for the server's profile, so this works while it is busy with a script.
     pub async fn open(node: &Node, dialect: Dialect) -> Result<ControlConnection, Failure> {
         let mut connection = Self::reach(node).await?;
         let protocol = connection.protocol();
@@ -74,10 +75,12 @@ impl ControlConnection {
 
     pub(super) async fn reach(node: &Node) -> Result<Self, Failure> {
         let pool = node.pool();
-        match &node.context.memory {
-            Some(memory) => Ok(Self::over(memory.connect(), &node.address, &pool)),
-            None => Self::connect(&node.context.dialer, &node.address, &pool, Peer::Server).await,
-        }
+        let mut connection = match &node.context.memory {
+            Some(memory) => Self::over(memory.connect(), &node.address, &pool),
+            None => Self::connect(&node.context.dialer, &node.address, &pool, Peer::Server).await?,
+        };
+        set_up_for_duty(node, &mut connection).await?;
+        Ok(connection)
     }
 
     pub(super) async fn enter(&mut self, dialect: Dialect) -> Result<(), OpenError> {
@@ -92,9 +95,6 @@ impl ControlConnection {
                 }
                 result => result?,
             }
-        }
-        if self.pool.replica_reads {
-            self.set_up(&["READONLY"]).await?;
         }
         Ok(())
     }

@@ -1,16 +1,20 @@
 //! What all threads see of a backend: its nodes, their health, and which node has which keys.
 
 mod backend;
+mod cluster_refresh;
 mod cluster_view;
 mod control_connection;
+mod duty;
 mod handshake;
 mod knowledge;
 mod node;
 mod slot_map;
 
 pub use backend::{Backend, BackendId, Topology};
+pub use cluster_refresh::ask_on_new_connection;
 pub use cluster_view::{View, parse_address};
 pub use control_connection::{ControlConnection, Disconnect, OpenError, Peer};
+pub use duty::{field, is_master};
 pub use handshake::{keyed_probe, open_known};
 pub use knowledge::Merging;
 pub use node::{Node, NodeStatus};

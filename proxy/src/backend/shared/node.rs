@@ -23,6 +23,7 @@ use cacheway_protocol::{Cause, Failure, Protocol};
 use cacheway_routing::config::{Address, Pool};
 use tokio::sync::Notify;
 
+use super::duty::Duty;
 use super::knowledge::Knowledge;
 use crate::clock;
 use crate::memory::Memory;
@@ -64,6 +65,7 @@ pub struct NodeContext {
 pub struct Node {
     pub address: Address,
     pub context: Arc<NodeContext>,
+    pub duty: Duty,
     status: AtomicU8,
     failures_in_a_row: AtomicU32,
     failed: AtomicU64,
@@ -101,12 +103,18 @@ struct Totals {
 }
 
 impl Node {
-    pub fn new(address: Address, context: Arc<NodeContext>, status: NodeStatus) -> Arc<Node> {
+    pub fn new(
+        address: Address,
+        context: Arc<NodeContext>,
+        status: NodeStatus,
+        duty: Duty,
+    ) -> Arc<Node> {
         let now = clock::now();
         Arc::new(Node {
             answered: (0..=context.workers).map(|_| Padded::default()).collect(),
             address,
             context,
+            duty,
             status: AtomicU8::new(status as u8),
             failures_in_a_row: AtomicU32::new(0),
             failed: AtomicU64::new(0),

@@ -6,21 +6,21 @@
 //! | A request has failed, been redirected or found no master | [`MIN_PAUSE`] |
 //! | A slot has no master, or a master isn't up | [`REFRESH_IN_TROUBLE`] |
 //! | All is well | [`REFRESH_EVERY`] |
+//!
+//! An address can pass to a node of another cluster, or of none. Such a view is never merged. A seed's
+//! replaces the whole map, if the known cluster no longer answers anywhere.
 
 use std::collections::HashSet;
-use std::sync::Arc;
 use std::time::Duration;
 
-use cacheway_protocol::resp::Value;
-use cacheway_protocol::{Failure, Status};
+use cacheway_protocol::Failure;
 use cacheway_routing::config::Address;
 use futures_util::StreamExt;
-use futures_util::stream::FuturesUnordered;
+use futures_util::stream::{self, FuturesUnordered};
 use tokio::time::{Instant, sleep_until};
 
-use crate::backend::shared::{
-    Backend, ControlConnection, Node, NodeStatus, Peer, SlotMap, Topology, View,
-};
+use crate::backend::shared::{Backend, ControlConnection, Peer, SlotMap, View};
+use crate::clock;
 use crate::sync::lock;
 
 const REFRESH_EVERY: Duration = Duration::from_secs(5);
@@ -30,19 +30,32 @@ const MIN_PAUSE: Duration = Duration::from_millis(25);
 /// How many living nodes each refresh asks, besides a seed and a node that has sent a redirect.
 const SAMPLE: usize = 2;
 
+/// How many nodes are asked at once whether the known cluster is still there.
+const MAX_WITNESSES_ASKED: usize = 32;
+
+enum Answer {
+    /// A view of the known cluster, or of the first.
+    Known(View),
+    /// A view of the cluster that has taken the known one's place.
+    Successor(View),
+    Stranger,
+}
+
 pub async fn discover(backend: &Backend) {
-    let mut map = Arc::new(SlotMap::default());
     let mut questions = FuturesUnordered::new();
     let mut asked = HashSet::new();
+    // The seed that was last found to be in the known cluster.
+    let mut anchor: Option<Address> = None;
     let mut last = Instant::now();
     let mut next = last;
     loop {
         tokio::select! {
             biased;
             () = sleep_until(next) => {
-                for address in whom_to_ask(backend, &map) {
+                for address in whom_to_ask(backend, &backend.slot_map()) {
                     if asked.insert(address.clone()) {
-                        questions.push(async move { (ask(backend, &address).await, address) });
+                        let anchor = anchor.clone();
+                        questions.push(async move { (examine(backend, &address, anchor).await, address) });
                     }
                 }
                 last = Instant::now();
@@ -51,21 +64,22 @@ pub async fn discover(backend: &Backend) {
             // A node that hangs holds up only its own answer.
             Some((answer, address)) = questions.next() => {
                 asked.remove(&address);
-                match answer {
-                    Ok(view) => learn(backend, &mut map, &view),
-                    Err(failure) if !map.is_complete() => {
-                        let cause = failure.text();
-                        tracing::warn!(cluster = %backend.location(), cause, "can't read the cluster's slots");
-                    }
-                    Err(_) => {}
+                if matches!(answer, Ok(Answer::Known(_) | Answer::Successor(_))) && is_seed(backend, &address) {
+                    anchor = Some(address.clone());
                 }
+                learn(backend, &address, answer);
             }
             () = backend.context.rediscover.notified() => next = next.min(last + MIN_PAUSE),
         }
+        let map = backend.slot_map();
         if !map.is_complete() || map.masters().iter().any(|node| !node.is_up()) {
             next = next.min(last + REFRESH_IN_TROUBLE);
         }
     }
+}
+
+fn is_seed(backend: &Backend, address: &Address) -> bool {
+    backend.pool().addresses().any(|seed| seed == address)
 }
 
 fn whom_to_ask(backend: &Backend, map: &SlotMap) -> Vec<Address> {
@@ -80,30 +94,58 @@ fn whom_to_ask(backend: &Backend, map: &SlotMap) -> Vec<Address> {
     lock(&backend.informant).take().into_iter().chain(living).chain(seeds).collect()
 }
 
+async fn examine(
+    backend: &Backend,
+    address: &Address,
+    anchor: Option<Address>,
+) -> Result<Answer, Failure> {
+    let view = ask(backend, address).await?;
+    let map = backend.slot_map();
+    if map.knows(&view) {
+        return Ok(Answer::Known(view));
+    }
+    if !view.has_slots() || !is_seed(backend, address) {
+        return Ok(Answer::Stranger);
+    }
+    let mut witnesses: Vec<Address> = backend.pool().addresses().cloned().collect();
+    // Once a reload has removed the seed that led to them, the known nodes have no say.
+    if anchor.is_some_and(|anchor| is_seed(backend, &anchor)) {
+        witnesses.extend(map.nodes().map(|node| node.address.clone()));
+    }
+    let is_known_there = stream::iter(&witnesses)
+        .map(|witness| ask(backend, witness))
+        .buffer_unordered(MAX_WITNESSES_ASKED)
+        .any(|answer| std::future::ready(answer.is_ok_and(|view| map.knows(&view))))
+        .await;
+    Ok(if is_known_there { Answer::Stranger } else { Answer::Successor(view) })
+}
+
 async fn ask(backend: &Backend, address: &Address) -> Result<View, Failure> {
     let pool = backend.pool();
     let dialer = &backend.context.dialer;
     let mut connection = ControlConnection::connect(dialer, address, &pool, Peer::Server).await?;
-    let reply = connection.command(&["CLUSTER", "NODES"]).await?;
-    match Value::of(&reply) {
-        Some(Value::Bulk(text)) if reply.status() == Status::Done => {
-            Ok(View::parse(&String::from_utf8_lossy(&text), address))
-        }
-        _ => Err(reply.into_failure(pool.protocol())),
-    }
+    let asked_at = clock::now();
+    View::read(connection.command(&["CLUSTER", "NODES"]).await?, address, asked_at)
 }
 
-fn learn(backend: &Backend, map: &mut Arc<SlotMap>, view: &View) {
-    let new_node =
-        |address: &Address| Node::new(address.clone(), backend.context.clone(), NodeStatus::Up);
-    let Some(merged) = map.merged(view, new_node) else { return };
-    let addresses = |map: &SlotMap| {
-        map.masters().iter().map(|node| node.address.to_string()).collect::<Vec<_>>().join(" ")
-    };
-    let masters = addresses(&merged);
-    if addresses(map) != masters {
-        tracing::info!(cluster = %backend.location(), masters, "the cluster's masters have changed");
+fn learn(backend: &Backend, address: &Address, answer: Result<Answer, Failure>) {
+    let cluster = backend.location();
+    match answer {
+        Ok(Answer::Known(view)) => backend.change_slot_map(|map| backend.merged(map, &view)),
+        Ok(Answer::Successor(view)) => backend.change_slot_map(|map| {
+            // Another seed may have shown the way meanwhile.
+            if map.knows(&view) {
+                return backend.merged(map, &view);
+            }
+            tracing::warn!(%cluster, server = %address, "the seeds lead to a new cluster");
+            backend.merged(&SlotMap::default(), &view)
+        }),
+        Ok(Answer::Stranger) => {
+            tracing::warn!(%cluster, server = %address, "the server is not in the cluster");
+        }
+        Err(failure) if !backend.slot_map().is_complete() => {
+            tracing::warn!(%cluster, cause = failure.text(), "can't read the cluster's slots");
+        }
+        Err(_) => {}
     }
-    *map = Arc::new(merged);
-    backend.set_topology(Topology::Cluster(map.clone()));
 }

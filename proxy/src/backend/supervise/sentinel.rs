@@ -1,60 +1,60 @@
 //! Following a master through Redis Sentinel. A round asks every sentinel where the master is. Rounds
 //! run on a timer, at once on a sentinel's event, and soon after any failure.
 //!
-//! | The master is | What is learned | The master is then |
+//! One claim is believed. Its server is used once it says that it is a master, and no other ever is.
+//!
+//! | Believed | What is learned | Believed then |
 //! |---|---|---|
-//! | Unknown | A sentinel names a server | That server, once it says that it is a master |
-//! | Known | A sentinel names it | The same, with the higher of the two epochs |
-//! | Known | A sentinel names another, with a higher epoch | The other, once it says that it is a master |
-//! | Known | A sentinel names another, with no higher epoch | The other, only if the known one also fails to say that it is a master |
-//! | Known | It says that it is a replica | Unknown |
+//! | Nothing | Most sentinels have answered, or the others have failed | The claim with the highest epoch |
+//! | A claim | A sentinel has a higher epoch | That sentinel's claim |
+//! | A claim | Most sentinels that have ever answered agree on another, each has a quorum, and none has a higher epoch | Theirs, unless it would replace a server that says that it is a master |
+//! | A claim | A sentinel is promoting a replica | The same, but unused for up to [`LONGEST_PROMOTION`] |
+//! | A claim | Its server says that it is a replica | The same, but unused until it is a master again |
 
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use cacheway_protocol::resp::{FrameReader, Value};
-use cacheway_protocol::{Dialect, Failure, Reply, Status};
+use cacheway_protocol::resp::FrameReader;
 use cacheway_routing::config::Address;
 use futures_util::StreamExt;
+use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
-use crate::backend::shared::{Backend, ControlConnection, Node, NodeStatus, Peer, Topology};
+use super::sentinel_claim::{Claim, ask, connect};
+use crate::backend::shared::{Backend, ControlConnection, Node, Peer, Topology, is_master};
+use crate::clock;
 
 const POLL_EVERY: Duration = Duration::from_secs(2);
 const POLL_IN_TROUBLE: Duration = Duration::from_millis(200);
 const MIN_PAUSE: Duration = Duration::from_millis(50);
 
-/// Events are taken from the next sentinel after this long, in case the present one has gone quiet.
+/// A promotion takes about a second. One that is stuck lasts for minutes, and changes nothing.
+const LONGEST_PROMOTION: Duration = Duration::from_secs(5);
+
+/// Events are subscribed to anew after this long, in case a connection has gone quiet.
 const LISTEN_FOR: Duration = Duration::from_secs(60);
 
-/// Where one sentinel has the master.
-struct Claim {
-    address: Address,
-    /// Each failover has a higher one than the last, so a sentinel that lags can't turn it back.
-    epoch: i64,
-}
-
-#[derive(Debug, thiserror::Error)]
-enum NoClaim {
-    #[error("{}", .0.text())]
-    Failed(Failure),
-    #[error("sentinel {0} doesn't know the name")]
-    UnknownName(Address),
-    #[error("server {0} doesn't answer as a sentinel")]
-    NotASentinel(Address),
-}
+/// How many sentinels' events are listened to. Any of them may lead a failover.
+const MAX_LISTENED: usize = 16;
 
 pub async fn follow(backend: &Backend, name: &str) {
     let event = Notify::new();
     let round = Notify::new();
     let poll = async {
-        let mut epoch = 0;
+        let mut follower = Follower {
+            backend,
+            name,
+            believed: None,
+            heard: HashSet::new(),
+            promotions: HashMap::new(),
+        };
         loop {
             round.notify_one();
             let ask_and_pause = async {
-                ask_all(backend, name, &mut epoch).await;
+                follower.ask_all().await;
                 pause(backend).await;
             };
             // An event waits neither for the pause nor for a sentinel that hangs.
@@ -79,75 +79,118 @@ fn master(backend: &Backend) -> Option<Arc<Node>> {
     backend.topology().masters().pop()
 }
 
-/// `epoch` is that of the present master.
-async fn ask_all(backend: &Backend, name: &str, epoch: &mut i64) {
-    let pool = backend.pool();
-    let mut answers: FuturesUnordered<_> =
-        pool.addresses().map(|sentinel| ask(backend, sentinel, name)).collect();
-    let mut is_known = false;
-    let mut causes = Vec::new();
-    // A sentinel that hangs is waited for only while none has answered.
-    while let Ok(Some(answer)) =
-        timeout(if is_known { POLL_IN_TROUBLE } else { Duration::MAX }, answers.next()).await
-    {
-        match answer {
-            Ok(claim) => {
-                is_known = true;
-                weigh(backend, name, claim, epoch).await;
+struct Follower<'a> {
+    backend: &'a Backend,
+    name: &'a str,
+    believed: Option<Claim>,
+    /// The listed sentinels that have ever named a master.
+    heard: HashSet<Address>,
+    /// The sentinels that are promoting a replica, and when each first said so.
+    promotions: HashMap<Address, Instant>,
+}
+
+impl Follower<'_> {
+    async fn ask_all(&mut self) {
+        let Follower { backend, name, .. } = *self;
+        let pool = backend.pool();
+        self.heard.retain(|sentinel| pool.addresses().any(|listed| listed == sentinel));
+        self.promotions.retain(|sentinel, _| self.heard.contains(sentinel));
+        let mut answers: FuturesUnordered<_> = pool
+            .addresses()
+            .map(async |sentinel| (sentinel, ask(backend, sentinel, name).await))
+            .collect();
+        let listed = answers.len();
+        let mut claims = Vec::new();
+        let mut causes = Vec::new();
+        loop {
+            // With no epoch to hold it against, a lone answer may be from before the last failover.
+            let needed = if self.believed.is_some() { 1 } else { listed / 2 + 1 };
+            let patience = if claims.len() < needed { Duration::MAX } else { POLL_IN_TROUBLE };
+            let Ok(Some((sentinel, answer))) = timeout(patience, answers.next()).await else {
+                break;
+            };
+            match answer {
+                Ok(claim) => {
+                    self.hear(sentinel, &claim).await;
+                    claims.push(claim);
+                }
+                Err(cause) => causes.push(cause.to_string()),
             }
-            Err(cause) => causes.push(cause.to_string()),
+        }
+        if claims.is_empty() {
+            tracing::warn!(
+                master = name,
+                cause = causes.join("; "),
+                "no sentinel answers with this master; check `servers`, `masters` and `sentinel_password`"
+            );
+        }
+        self.weigh(&claims).await;
+        self.act().await;
+    }
+
+    /// Acts on what one sentinel's word is enough for.
+    async fn hear(&mut self, sentinel: &Address, claim: &Claim) {
+        self.heard.insert(sentinel.clone());
+        let epoch = self.believed.as_ref().map(|believed| believed.epoch);
+        let is_newer = epoch.is_some_and(|epoch| claim.epoch > epoch);
+        if is_newer {
+            self.believed = Some(claim.clone());
+            self.promotions.clear();
+        }
+        let is_promoting = claim.is_promoting && epoch.is_none_or(|epoch| claim.epoch >= epoch);
+        if is_promoting {
+            self.promotions.entry(sentinel.clone()).or_insert_with(clock::now);
+        } else {
+            self.promotions.remove(sentinel);
+        }
+        if is_newer || is_promoting {
+            self.act().await;
         }
     }
-    if !is_known {
-        tracing::warn!(
-            master = name,
-            cause = causes.join("; "),
-            "no sentinel answers with this master; check `servers`, `masters` and `sentinel_password`"
-        );
-    }
-}
 
-async fn weigh(backend: &Backend, name: &str, claim: Claim, epoch: &mut i64) {
-    match master(backend) {
-        Some(node) if node.address == claim.address => {
-            *epoch = claim.epoch.max(*epoch);
+    /// Decides what takes a whole round: the first master, or one whose epoch isn't higher. Sentinels
+    /// that were set up anew start at 0, and only their number tells them from some that lag.
+    async fn weigh(&mut self, claims: &[Claim]) {
+        let votes = |claim: &Claim| {
+            claims.iter().filter(|other| other.has_quorum && other.master == claim.master).count()
+        };
+        let Some(best) = claims.iter().max_by_key(|claim| (claim.epoch, votes(claim))) else {
             return;
+        };
+        if let Some(believed) = &self.believed {
+            let is_same_server = best.master == believed.master;
+            if votes(best) * 2 <= self.heard.len() {
+                if !is_same_server {
+                    tracing::warn!(master = self.name, server = %best.master, "too few sentinels name this server, whose epoch is no newer, for it to be used");
+                }
+                return;
+            }
+            if !is_same_server && says_master(self.backend, &believed.master).await == Some(true) {
+                return;
+            }
         }
-        // A lower epoch counts once the master is lost: sentinels that were set up anew start at 0.
-        Some(node) if claim.epoch <= *epoch && is_master(&node).await == Some(true) => return,
-        _ => {}
+        self.believed = Some(best.clone());
     }
-    let candidate = Node::new(claim.address.clone(), backend.context.clone(), NodeStatus::Up);
-    if is_master(&candidate).await == Some(true) {
-        tracing::info!(master = name, server = %claim.address, "found the master");
-        *epoch = claim.epoch;
-        backend.set_master(claim.address);
+
+    /// Makes the topology follow what is believed. A master that is being replaced is given up before
+    /// the next is found, since whatever it confirmed from then on would be lost.
+    async fn act(&self) {
+        let Follower { backend, name, .. } = *self;
+        let Some(believed) = &self.believed else { return };
+        let now = clock::now();
+        let is_promoting = self.promotions.values().any(|&since| now - since < LONGEST_PROMOTION);
+        if let Some(node) = master(backend) {
+            if node.address == believed.master && !is_promoting {
+                return;
+            }
+            tracing::info!(master = name, server = %node.address, "the master is being replaced");
+            backend.set_topology(Topology::Unknown);
+        }
+        if !is_promoting && says_master(backend, &believed.master).await == Some(true) {
+            tracing::info!(master = name, server = %believed.master, "found the master");
+            backend.set_master(believed.master.clone());
+        }
     }
-}
-
-async fn ask(backend: &Backend, sentinel: &Address, name: &str) -> Result<Claim, NoClaim> {
-    let mut connection = connect(backend, sentinel).await.map_err(NoClaim::Failed)?;
-    let mut ask =
-        async |what| connection.command(&["SENTINEL", what, name]).await.map_err(NoClaim::Failed);
-    // In this order, the epoch is never newer than the address. During a failover only the second
-    // command has the new address.
-    let details = ask("MASTER").await?;
-    let address = ask("GET-MASTER-ADDR-BY-NAME").await?;
-    read_claim(&details, &address).ok_or_else(|| match address.status() {
-        Status::Miss => NoClaim::UnknownName(sentinel.clone()),
-        _ => NoClaim::NotASentinel(sentinel.clone()),
-    })
-}
-
-fn read_claim(details: &Reply, address: &Reply) -> Option<Claim> {
-    let details = Value::of(details)?;
-    let address = Value::of(address)?;
-    let epoch =
-        details.items().chunks_exact(2).find(|field| field[0].text() == Some(b"config-epoch"))?;
-    let [host, port] = address.items() else { return None };
-    let host = str::from_utf8(host.text()?).ok()?.to_owned();
-    let port = port.integer()?.try_into().ok()?;
-    Some(Claim { address: Address::Tcp { host, port }, epoch: epoch[1].integer()? })
 }
 
 /// Gives up a master that has become a replica, even while sentinels still name it: it would answer
@@ -156,7 +199,7 @@ async fn check_role(backend: &Backend, round: &Notify) {
     loop {
         round.notified().await;
         if let Some(node) = master(backend)
-            && is_master(&node).await == Some(false)
+            && says_master(backend, &node.address).await == Some(false)
             && master(backend).is_some_and(|present| present == node)
         {
             tracing::warn!(server = %node.address, "the master has become a replica");
@@ -166,22 +209,26 @@ async fn check_role(backend: &Backend, round: &Notify) {
     }
 }
 
-/// `None` if the node doesn't answer.
-async fn is_master(node: &Node) -> Option<bool> {
-    let mut connection = ControlConnection::open(node, Dialect::default()).await.ok()?;
-    let role = Value::of(&connection.command(&["ROLE"]).await.ok()?)?;
-    // A user who may not ask has to take the sentinel's word.
-    Some(role.items().first().is_none_or(|role| role.text() == Some(b"master")))
+/// `None` if the server doesn't answer.
+async fn says_master(backend: &Backend, server: &Address) -> Option<bool> {
+    let dialer = &backend.context.dialer;
+    let mut connection =
+        ControlConnection::connect(dialer, server, &backend.pool(), Peer::Server).await.ok()?;
+    is_master(&mut connection).await.ok()
 }
 
 /// An event only prompts a round, which decides by epoch.
 async fn listen(backend: &Backend, name: &str, event: &Notify) {
-    for turn in 0.. {
-        let pool = backend.pool();
-        if let Some(sentinel) = pool.addresses().nth(turn % pool.servers.len().max(1)) {
-            let _ = timeout(LISTEN_FOR, listen_to(backend, sentinel, name, event)).await;
+    let keep_listening = async |sentinel: &Address| {
+        loop {
+            listen_to(backend, sentinel, name, event).await;
+            sleep(POLL_EVERY).await;
         }
-        sleep(POLL_IN_TROUBLE).await;
+    };
+    loop {
+        let pool = backend.pool();
+        let listeners = join_all(pool.addresses().take(MAX_LISTENED).map(keep_listening));
+        let _ = tokio::join!(timeout(LISTEN_FOR, listeners), sleep(LISTEN_FOR));
     }
 }
 
@@ -193,7 +240,8 @@ async fn listen_to(
 ) -> Option<()> {
     let mut connection = connect(backend, sentinel).await.ok()?;
     let limits = backend.pool().reply_limits();
-    connection.command(&["SUBSCRIBE", "+switch-master", "+promoted-slave"]).await.ok()?;
+    let subscribe = ["SUBSCRIBE", "+elected-leader", "+promoted-slave", "+switch-master"];
+    connection.command(&subscribe).await.ok()?;
     let mut frames = FrameReader::default();
     loop {
         while let Some(message) = frames.next(&mut connection.input, &limits).ok()? {
@@ -203,9 +251,4 @@ async fn listen_to(
         }
         connection.fill().await.ok()?;
     }
-}
-
-async fn connect(backend: &Backend, sentinel: &Address) -> Result<ControlConnection, Failure> {
-    let dialer = &backend.context.dialer;
-    ControlConnection::connect(dialer, sentinel, &backend.pool(), Peer::Sentinel).await
 }

@@ -230,7 +230,9 @@ impl BackendClient {
                 let may_lag = self.backend.context.pool.load().replica_reads
                     && !request.effect().writes()
                     && request.origin() == Origin::Client
-                    && !request.runs_cached_script();
+                    && !request.runs_cached_script()
+                    && !request.has_cursor()
+                    && !map.master(slot).is_some_and(|it| self.connections_to(it).is_watched(slot));
                 let replica = if may_lag { map.replica(slot) } else { None };
                 replica.or(map.master(slot)).cloned()
             }

@@ -1,6 +1,7 @@
 //! One worker's connections to one node: a shared one for each dialect, and others to pin to a client.
 
 use std::cell::{Cell, Ref, RefCell};
+use std::collections::HashMap;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -23,6 +24,8 @@ pub struct ConnectionPool {
     /// Connections that were pinned, and that nobody has now.
     idle: RefCell<Vec<Rc<Connection>>>,
     lent: Cell<usize>,
+    /// For each slot, how many lent connections watch a key of it.
+    watches: RefCell<HashMap<u16, usize>>,
 }
 
 /// A moving average of how long the node takes to answer, and when it last did.
@@ -49,6 +52,7 @@ impl ConnectionPool {
             shared: RefCell::default(),
             idle: RefCell::default(),
             lent: Cell::new(0),
+            watches: RefCell::default(),
         })
     }
 
@@ -96,6 +100,23 @@ impl ConnectionPool {
         self.lent.set(self.lent.get() - 1);
         if connection.is_open() {
             self.idle.borrow_mut().push(connection);
+        }
+    }
+
+    /// Whether a client may be about to write what it reads in `slot`. An old value from a replica
+    /// would pass its `WATCH`, which sees only later changes.
+    pub fn is_watched(&self, slot: u16) -> bool {
+        self.watches.borrow().contains_key(&slot)
+    }
+
+    pub fn begin_watch(&self, slot: u16) {
+        *self.watches.borrow_mut().entry(slot).or_default() += 1;
+    }
+
+    pub fn end_watch(&self, slot: u16) {
+        let mut watches = self.watches.borrow_mut();
+        if let Some(count @ 2..) = watches.remove(&slot) {
+            watches.insert(slot, count - 1);
         }
     }
 

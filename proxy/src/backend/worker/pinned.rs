@@ -1,6 +1,7 @@
 //! The server connections that one client has to itself, for `WATCH` and for blocking commands.
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use cacheway_protocol::{Dialect, Request, Verb, resp};
@@ -8,6 +9,7 @@ use cacheway_routing::tree::Caller;
 
 use super::connection::Connection;
 use super::connection_pool::ConnectionPool;
+use crate::backend::shared::slot_of;
 
 #[derive(Default)]
 pub struct PinnedConnections {
@@ -29,6 +31,8 @@ struct PinnedConnection {
     connection: Rc<Connection>,
     dialect: Dialect,
     is_watching: bool,
+    /// The slots of the watched keys, if the pool has `replica_reads`.
+    watched_slots: BTreeSet<u16>,
 }
 
 impl Caller for PinnedConnections {
@@ -67,9 +71,12 @@ impl PinnedConnections {
                 connection,
                 dialect,
                 is_watching: false,
+                watched_slots: BTreeSet::new(),
             });
         }
-        pins[index].is_watching |= request.verb() == Some(Verb::Watch);
+        if request.verb() == Some(Verb::Watch) {
+            pins[index].watch(request.key());
+        }
         Ok(Some(pins[index].connection.clone()))
     }
 
@@ -101,7 +108,17 @@ impl PinnedConnections {
 }
 
 impl PinnedConnection {
+    fn watch(&mut self, key: &[u8]) {
+        self.is_watching = true;
+        if self.pool.node.pool().replica_reads && self.watched_slots.insert(slot_of(key)) {
+            self.pool.begin_watch(slot_of(key));
+        }
+    }
+
     fn give_back(self) {
+        for &slot in &self.watched_slots {
+            self.pool.end_watch(slot);
+        }
         if !self.connection.is_idle() {
             // Closing is the only way to end a blocking command that works on every server.
             self.connection.cancel();

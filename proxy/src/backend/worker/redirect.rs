@@ -5,10 +5,12 @@
 //! | Error | Refreshes the map | The request |
 //! |---|---|---|
 //! | `MOVED` | Yes | Goes to the named node |
-//! | `ASK` | No | Goes behind `ASKING` to the named node, or else to the slot's receiver |
+//! | `ASK`, for one of a batch of keys | No | Is admitted again, alone |
+//! | `ASK` | If it lacks the migration | Goes behind `ASKING` to the named node, or else to the slot's receiver |
 //! | Either, with no such node up, or too many in a row | Yes | Is parked |
 //! | `TRYAGAIN`, `CLUSTERDOWN` | Yes | Is parked |
 //! | `READONLY` | Yes | Is parked, or fails if it may have run in part |
+//! | `LOADING` or `MASTERDOWN`, from a replica | No | Goes to the master |
 //! | Any other | No | Fails |
 
 use cacheway_protocol::{Failure, Request, resp};
@@ -43,6 +45,7 @@ pub fn follow_or_fail(
         "MOVED" | "ASK" | "TRYAGAIN" | "CLUSTERDOWN" => true,
         // A demoted master says so before the command runs, unless a script says it midway.
         "READONLY" => !failure.may_have_applied,
+        "LOADING" | "MASTERDOWN" => sender.duty.is_replica(),
         _ => false,
     };
     // Any other request without keys is meant for this very node. `SPUBLISH` gives a transaction a slot.
@@ -53,20 +56,32 @@ pub fn follow_or_fail(
     };
 
     // The keys of a batch can be on both sides of a migration, so each goes on by itself.
+    let may_have_shared = request.is_part() && !pending.goes_alone;
     pending.goes_alone = true;
+    // Redis 6.2 says `ASK` if any one of a batch's keys has left, and the others are still there.
+    if code == "ASK" && may_have_shared {
+        return client.admit(request, pending);
+    }
     pending.redirects += 1;
     // A script can answer with any error, so only the cluster's own nodes are ever followed to.
     let named =
         endpoint.and_then(|endpoint| map.node_at(&parse_address(endpoint, &sender.address)?));
+    let slot = slot_of(request.key());
+    if code == "ASK" && map.receiver(slot).is_none() {
+        ask_sender();
+    }
     // The endpoint may be a host name, `?` or empty. After `MOVED` the next map shows the way.
-    let target = match named {
-        Some(node) if node.address != sender.address => Some(node),
-        _ if code == "ASK" => map.receiver(slot_of(request.key())),
+    let target = match (code, named) {
+        ("LOADING" | "MASTERDOWN", _) => map.master(slot),
+        (_, Some(node)) if node.address != sender.address => Some(node),
+        ("ASK", _) => map.receiver(slot),
         _ => None,
     };
     let target = target.filter(|node| node.is_up() && pending.redirects <= MAX_REDIRECTS);
     match (code, target.map(|node| client.connections_to(node))) {
-        ("MOVED", Some(connections)) => client.send(&connections, None, request, pending),
+        ("MOVED" | "LOADING" | "MASTERDOWN", Some(connections)) => {
+            client.send(&connections, None, request, pending)
+        }
         ("ASK", Some(connections)) => {
             let asking = resp::command(&["ASKING"], request.dialect());
             client.send(&connections, Some(asking), request, pending);

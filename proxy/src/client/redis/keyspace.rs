@@ -6,7 +6,7 @@ use std::rc::Rc;
 use cacheway_protocol::resp::{self, Value};
 use cacheway_protocol::{Outcome, Request, Verb};
 
-use crate::client::broadcast::{NodeHandle, all_masters, all_replies};
+use crate::client::broadcast::{NodeHandle, all_masters, all_replies, confirmed_masters};
 use crate::client::listener::ListenerSettings;
 
 /// A cursor is a server's own cursor times this, plus the server's position.
@@ -19,7 +19,12 @@ pub(super) async fn survey(settings: Rc<ListenerSettings>, request: Request) -> 
             "ERR {name} is not available on this listener: a rewrite route gives keys other names on the servers"
         )));
     }
-    let mut targets = all_masters(&settings.serving)?;
+    // Applications delete what a listing shows, so it must not leave a master out.
+    let mut targets = if request.verb() == Some(Verb::Keys) || request.cursor() == Some(0) {
+        confirmed_masters(&settings.serving).await?
+    } else {
+        all_masters(&settings.serving)?
+    };
     targets.retain(|target| request.dialect().database == 0 || target.member.has_many_databases());
     if request.has_cursor() {
         return scan(&targets, &request).await;

@@ -9,7 +9,7 @@ use futures_util::future::join_all;
 use super::clients::unavailable;
 use crate::backend::shared::ControlConnection;
 use crate::client::broadcast::{
-    NodeHandle, all_masters, all_replies, distinct, known_masters, no_server,
+    NodeHandle, all_replies, confirmed_masters, distinct, known_masters, no_server,
 };
 use crate::client::listener::ListenerSettings;
 
@@ -43,7 +43,8 @@ pub(super) async fn share(settings: Rc<ListenerSettings>, request: Request) -> O
         }
         Some(Subcommand::ChangeCode) => {
             call_shadows();
-            all_masters(&settings.serving)?;
+            confirmed_masters(&settings.serving).await?;
+            let known = distinct(known_masters(&settings.real));
             match all_replies(known.iter().map(call)).await? {
                 Ok(mut replies) => replies.pop().ok_or_else(|| no_server(Protocol::Redis)),
                 Err(refusal) => Ok(refusal),
