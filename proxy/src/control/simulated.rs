@@ -29,6 +29,9 @@ impl Proxy {
         let shared = &self.0.shared;
         let mut troubles = Vec::from_iter(shared.journal.progress().error);
         for endpoint in &shared.current.load().endpoints {
+            if !endpoint.backend.topology().is_complete() {
+                troubles.push(format!("{} has no master", endpoint.backend.location()));
+            }
             for node in endpoint.backend.topology().nodes().iter().filter(|node| !node.is_up()) {
                 troubles.push(format!("{} is {}", node.address, node.status().name()));
             }

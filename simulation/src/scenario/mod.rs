@@ -3,6 +3,7 @@
 mod routes;
 
 use std::fmt;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -23,6 +24,10 @@ pub const LARGE: usize = 1400;
 
 /// No Memcached server takes a value of this size, and some listeners don't.
 pub const HUGE: usize = 3000;
+
+/// How many servers a Sentinel pool has: a master with its replicas, and the sentinels.
+pub const SENTINEL_MEMBERS: usize = 3;
+pub const SENTINELS: usize = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {
@@ -162,6 +167,8 @@ impl Scenario {
         counts.add("seeds", "with several workers", u64::from(self.workers > 1));
         counts.add("seeds", "with nested routes", u64::from(self.facts.routes.len() > 1));
         counts.add("seeds", "with older memcached", u64::from(self.memcached_releases.len() > 1));
+        counts.add("sentinel", "seeds", u64::from(self.facts.sentinel_group.is_some()));
+        counts.add("sentinel", "failovers", 0);
         counts.add("seeds", "without faults", u64::from(self.fault_gap.is_none()));
     }
 }
@@ -202,6 +209,11 @@ fn draw_keys(random: &mut Rng, protocol: Protocol) -> Vec<Key> {
 /// The simulated network knows servers by these names. No real socket is opened.
 pub fn server_address(server: usize) -> String {
     format!("unix:/server{server}")
+}
+
+/// A sentinel can name a server only by an IP address. The simulated network knows these too.
+pub fn announced_address(server: usize) -> SocketAddr {
+    ([127, 0, 0, 1], 7000 + server as u16).into()
 }
 
 impl fmt::Display for Protocol {

@@ -8,7 +8,7 @@ use std::fmt::Write;
 
 use fastrand::Rng;
 
-use super::{Protocol, Timing, server_address};
+use super::{Protocol, SENTINEL_MEMBERS, SENTINELS, Timing, server_address};
 use crate::random::{one_in, one_of, weighted};
 
 type Draw = fn(&mut Tree, usize) -> String;
@@ -59,6 +59,8 @@ pub struct Facts {
     pub may_miss: bool,
     /// The target of a delete stream that every request passes.
     pub remote: Option<Remote>,
+    /// The first server of the one Sentinel pool.
+    pub sentinel_group: Option<usize>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -155,10 +157,22 @@ impl Tree {
     fn pool(&mut self) -> String {
         // Each proxy would have a memory pool of its own.
         if self.proxies == 1 && one_in(&mut self.shape, 20) {
-            return self.add_pool("memory: 1MiB".into());
+            return self.add_pool(&self.protocol.to_string(), "memory: 1MiB");
+        }
+        let may_fail_over = self.protocol == Protocol::Redis && self.facts.sentinel_group.is_none();
+        if may_fail_over && one_in(&mut self.shape, 8) {
+            return self.sentinel_pool();
         }
         let count = one_of(&mut self.shape, &[1, 1, 1, 2]);
         self.pool_of(count)
+    }
+
+    fn sentinel_pool(&mut self) -> String {
+        self.facts.sentinel_group = Some(self.facts.servers);
+        self.facts.servers += SENTINEL_MEMBERS;
+        let sentinels = self.new_servers(SENTINELS);
+        let settings = self.pool_settings();
+        self.add_pool("redis_sentinel", &format!("{sentinels}, masters: [one], {settings}"))
     }
 
     fn pool_of(&mut self, count: usize) -> String {
@@ -174,9 +188,14 @@ impl Tree {
     }
 
     fn pool_on(&mut self, servers: String) -> String {
+        let settings = self.pool_settings();
+        self.add_pool(&self.protocol.to_string(), &format!("{servers}, {settings}"))
+    }
+
+    fn pool_settings(&mut self) -> String {
         let Timing { timeout, late_write_window, lost_write_window } = self.timing;
-        let settings = format!(
-            "{servers}, timeout: {timeout:?}, connect_timeout: {timeout:?}, \
+        format!(
+            "timeout: {timeout:?}, connect_timeout: {timeout:?}, \
              late_write_window: {late_write_window:?}, lost_write_window: {lost_write_window:?}, \
              read_errors: {}, flush_on_overflow: true, \
              health: {{failures: {}, probe_every: {}, readmit_after: {}}}",
@@ -184,12 +203,11 @@ impl Tree {
             self.tune(&[1, 3, 3, 10]),
             self.tune(&["20ms", "50ms", "100ms"]),
             self.tune(&["0s", "0s", "0s", "30ms"]),
-        );
-        self.add_pool(settings)
+        )
     }
 
-    fn add_pool(&mut self, settings: String) -> String {
-        self.pools.push(format!("{{protocol: {}, {settings}}}", self.protocol));
+    fn add_pool(&mut self, protocol: &str, settings: &str) -> String {
+        self.pools.push(format!("{{protocol: {protocol}, {settings}}}"));
         format!("pool{}", self.pools.len() - 1)
     }
 

@@ -3,7 +3,7 @@
 //!
 //! They share no code with the proxy, so that one mistake cannot hide on both sides.
 //! `tests/servers/` holds them to the real servers. They never evict a key by themselves, and know
-//! nothing of logins, scripts, replication, Cluster, blocking commands or pub/sub.
+//! nothing of logins, scripts, Cluster, blocking commands or pub/sub.
 
 mod common;
 mod memcached;
@@ -13,6 +13,6 @@ mod slips;
 
 pub use common::Memory;
 pub use memcached::MemcachedRelease;
-pub use redis::Generation;
+pub use redis::{Generation, Role};
 pub use server::{Connection, Flow, Server};
 pub use slips::Slip;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::common::{Memory, Step};
 use super::memcached::{Memcached, MemcachedRelease};
-use super::redis::{Generation, Redis, Session};
+use super::redis::{Generation, Redis, Role, Session};
 use super::slips::{self, Slip};
 
 pub struct Server {
@@ -185,6 +185,19 @@ impl Server {
     pub fn set_memcached_release(&mut self, release: MemcachedRelease) {
         if let Model::Memcached(model) = &mut self.model {
             model.release = release;
+        }
+    }
+
+    pub fn set_role(&mut self, role: Role) {
+        if let Model::Redis(model) = &mut self.model {
+            model.role = role;
+        }
+    }
+
+    /// Gives a Redis the data of another.
+    pub fn replicate(&mut self, master: &Server) {
+        if let (Model::Redis(own), Model::Redis(master)) = (&mut self.model, &master.model) {
+            own.keyspace = master.keyspace.clone();
         }
     }
 

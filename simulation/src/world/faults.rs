@@ -8,6 +8,7 @@ use tokio::time::{Instant, sleep};
 use super::disk::Trouble;
 use super::network::{Mishap, Path};
 use super::proxy::{Process, Proxy};
+use super::sentinel::Promotion;
 use super::server::Server;
 use super::{World, tasks};
 use crate::random::{milliseconds, one_in, one_of, up_to, weighted};
@@ -39,6 +40,7 @@ const FAULTS: &[(&str, u32, Inject)] = &[
     ("server refuses a request", 5, |it| it.slip(Slip::Refuses)),
     ("server fails as a proxy", 3, |it| it.slip(Slip::FailsUpstream)),
     ("server out of buffers", 3, |it| it.slip(Slip::RunsOutOfBuffers)),
+    ("master fails over", 8, fail_over),
     ("reload", 5, reload),
     ("thread pauses", 5, pause_thread),
     ("proxy is killed", 2, |it| it.proxy.kill()),
@@ -176,6 +178,12 @@ fn restart_server(target: &mut Target) {
     for path in target.paths_to_server() {
         path.close_all(None);
     }
+}
+
+fn fail_over(target: &mut Target) {
+    use Promotion::{Aborted, Done, DoneUnheardByOne};
+    let promotion = one_of(target.random, &[Aborted, Done, DoneUnheardByOne, DoneUnheardByOne]);
+    target.world.fail_over(target.until, promotion);
 }
 
 /// Takes about half of the keys.

@@ -6,6 +6,7 @@ mod log;
 mod network;
 mod proxy;
 mod remote;
+mod sentinel;
 mod server;
 pub mod tasks;
 
@@ -22,6 +23,7 @@ pub use self::proxy::{Phase, Process};
 use self::disk::Disk;
 use self::network::Path;
 use self::proxy::Proxy;
+use self::sentinel::{SentinelGroup, TIME_TO_NOTICE};
 use self::server::Server;
 use crate::random::one_of;
 use crate::scenario::Scenario;
@@ -31,6 +33,7 @@ pub struct World {
     pub log: Rc<Log>,
     pub proxies: Vec<Rc<Proxy>>,
     servers: Vec<Rc<Server>>,
+    sentinel_group: Option<Rc<SentinelGroup>>,
     /// When the last of the faults so far is over.
     calm_at: Cell<Instant>,
     connections: Cell<usize>,
@@ -44,10 +47,22 @@ impl World {
         for server in &servers {
             server.model.borrow_mut().set_generation(one_of(random, scenario.generations));
         }
+        let sentinel_group = scenario
+            .facts
+            .sentinel_group
+            .map(|first| Rc::new(SentinelGroup::new(first, log.clone())));
         let mut proxies = Vec::new();
         for index in 0..scenario.proxies {
             let path = |server: &Rc<Server>| {
-                Rc::new(Path::new(index, server.clone(), &scenario, random.fork(), log.clone()))
+                let group = sentinel_group.clone();
+                Rc::new(Path::new(
+                    index,
+                    server.clone(),
+                    group,
+                    &scenario,
+                    random.fork(),
+                    log.clone(),
+                ))
             };
             let paths = servers.iter().map(path).collect();
             let proxy =
@@ -56,7 +71,15 @@ impl World {
             proxies.push(proxy);
         }
         let calm_at = Cell::new(Instant::now());
-        Rc::new(World { scenario, log, proxies, servers, calm_at, connections: Cell::new(0) })
+        Rc::new(World {
+            scenario,
+            log,
+            proxies,
+            servers,
+            sentinel_group,
+            calm_at,
+            connections: Cell::new(0),
+        })
     }
 
     /// A number for a client's connection.
@@ -71,6 +94,10 @@ impl World {
             path.heal();
         }
         self.log.event("the faults are over".into());
+        if self.sentinel_group.is_some() {
+            self.cancel_slips();
+            tokio::time::sleep(TIME_TO_NOTICE).await;
+        }
     }
 
     fn paths(&self) -> impl Iterator<Item = &Rc<Path>> {

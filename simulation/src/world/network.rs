@@ -18,6 +18,7 @@ use tokio::io::{AsyncRead, AsyncWrite, DuplexStream, ReadBuf};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::log::Log;
+use super::sentinel::SentinelGroup;
 use super::server::{Server, THAW_TIME};
 use super::tasks;
 use crate::random::{milliseconds, one_of, up_to};
@@ -28,6 +29,7 @@ use crate::servers::{self, Flow};
 pub struct Path {
     pub server: Rc<Server>,
     proxy: usize,
+    sentinel_group: Option<Rc<SentinelGroup>>,
     timing: Timing,
     latency: Duration,
     random: RefCell<Rng>,
@@ -75,6 +77,7 @@ impl Path {
     pub fn new(
         proxy: usize,
         server: Rc<Server>,
+        sentinel_group: Option<Rc<SentinelGroup>>,
         scenario: &Scenario,
         random: Rng,
         log: Rc<Log>,
@@ -83,6 +86,7 @@ impl Path {
         Path {
             server,
             proxy,
+            sentinel_group,
             timing: scenario.timing,
             latency: scenario.latency,
             random: RefCell::new(random),
@@ -96,6 +100,9 @@ impl Path {
     }
 
     pub async fn connect(self: Rc<Self>) -> io::Result<DuplexStream> {
+        if let Some(group) = &self.sentinel_group {
+            group.note_connection(self.proxy, self.server.index);
+        }
         let blocked_until = self.requests_blocked_until.get().max(self.replies_blocked_until.get());
         sleep_until(self.arrival(blocked_until)).await;
         if Instant::now() < self.server.down_until.get() {
@@ -173,6 +180,17 @@ impl Path {
         })
         .await;
         self.connections.borrow_mut().retain(|other| !Rc::ptr_eq(other, &shared));
+    }
+
+    /// Makes the server what it is to this path's proxy.
+    fn set_role(&self) {
+        let Some(group) = &self.sentinel_group else { return };
+        let mut model = self.server.model.borrow_mut();
+        model.set_role(group.role(self.server.index, self.proxy));
+        // A reply that was meant for another proxy could call it a master.
+        if group.is_deposed(self.server.index) {
+            model.cancel_slip();
+        }
     }
 
     /// When a packet that is sent now arrives.
@@ -270,6 +288,7 @@ impl Connection {
             let observe = |asked: &[u8], answered: &[u8]| {
                 path.log.served(path.proxy, path.server.index, request.sent, asked, answered);
             };
+            path.set_role();
             let flow = path.server.receive(&mut self.session, &request.bytes, &mut bytes, observe);
             if flow == Flow::Closed {
                 self.requests.clear();

@@ -23,7 +23,7 @@ use super::network::Path;
 use super::tasks;
 use crate::history::{Exit, Kind};
 use crate::random::milliseconds;
-use crate::scenario::{Scenario, server_address};
+use crate::scenario::{Scenario, announced_address, server_address};
 
 /// A thread that runs this often while the clock stands still would spin on a real machine.
 const MAX_TURNS_AT_ONCE: u32 = 200_000;
@@ -297,7 +297,10 @@ impl Machine for Process {
 
     fn connect(&self, address: &str) -> Task<io::Result<DuplexStream>> {
         let paths = &self.proxy.paths;
-        match paths.iter().find(|path| server_address(path.server.index) == address) {
+        let is_at = |server| {
+            server_address(server) == address || announced_address(server).to_string() == address
+        };
+        match paths.iter().find(|path| is_at(path.server.index)) {
             Some(path) => Box::pin(path.clone().connect()),
             None => Box::pin(std::future::ready(Err(io::ErrorKind::HostUnreachable.into()))),
         }

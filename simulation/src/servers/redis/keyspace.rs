@@ -36,7 +36,7 @@ impl Entry {
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Keyspace {
     databases: Box<[Database; DATABASES]>,
     now: i64,
@@ -69,7 +69,7 @@ impl Keyspace {
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Database {
     entries: BTreeMap<Vec<u8>, Entry>,
     /// How often each key that was ever watched has changed since.

@@ -5,6 +5,7 @@ mod dump;
 mod generation;
 mod keys;
 mod keyspace;
+mod role;
 mod strings;
 mod table;
 mod wire;
@@ -12,6 +13,8 @@ mod wire;
 use std::time::Duration;
 
 pub use self::generation::Generation;
+pub use self::role::Role;
+
 use self::keyspace::{DATABASES, Database, Keyspace};
 use self::table::{Action, Command, Growth};
 use self::wire::{Answer, OK, Parsed, Reply, Version, integer};
@@ -23,6 +26,7 @@ const OUT_OF_MEMORY: &str = "OOM command not allowed when used memory > 'maxmemo
 pub struct Redis {
     pub keyspace: Keyspace,
     pub memory: Memory,
+    pub role: Role,
 }
 
 /// What Redis keeps for one connection.
@@ -75,6 +79,10 @@ impl Redis {
         if name.eq_ignore_ascii_case(b"quit") {
             OK.write(session.version, output);
             return Step::Close;
+        }
+        if let Some(reply) = self.role.answer(&args) {
+            reply.write(session.version, output);
+            return Step::Took(length);
         }
         self.keyspace.advance_to(now);
         let reply = match (self.admit(session, &args), &mut session.transaction) {
