@@ -133,7 +133,7 @@ fn a_promotion_that_is_stuck_holds_the_master_up_only_for_a_while() {
     call(&mut fleet.replica.client(), "ACL SETUSER default -slaveof -replicaof");
     assert_eq!(call(&mut fleet.sentinel, "SENTINEL FAILOVER one"), ok());
     fleet.rig.proxy.process.wait_for_log("the master is being replaced");
-    assert_eq!(fleet.rig.client().set(&key, "later"), Ok(()));
+    wait_until("writes resume", || fleet.rig.client().set(&key, "later").is_ok());
     assert_eq!(fleet.masters[0].client().get(&key), hit("later"));
 }
 

@@ -12,7 +12,7 @@
 //! | A claim | Its server says that it is a replica | The same, but unused until it is a master again |
 
 use std::collections::{HashMap, HashSet};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use cacheway_protocol::resp::FrameReader;
@@ -50,6 +50,7 @@ pub async fn follow(backend: &Backend, name: &str) {
             believed: None,
             heard: HashSet::new(),
             promotions: HashMap::new(),
+            given_up: None,
         };
         loop {
             round.notify_one();
@@ -87,6 +88,8 @@ struct Follower<'a> {
     heard: HashSet<Address>,
     /// The sentinels that are promoting a replica, and when each first said so.
     promotions: HashMap<Address, Instant>,
+    /// The node that was last given up, which lives while a worker has connections to it, and when.
+    given_up: Option<(Weak<Node>, Instant)>,
 }
 
 impl Follower<'_> {
@@ -174,7 +177,7 @@ impl Follower<'_> {
 
     /// Makes the topology follow what is believed. A master that is being replaced is given up before
     /// the next is found, since whatever it confirmed from then on would be lost.
-    async fn act(&self) {
+    async fn act(&mut self) {
         let Follower { backend, name, .. } = *self;
         let Some(believed) = &self.believed else { return };
         let now = clock::now();
@@ -185,8 +188,18 @@ impl Follower<'_> {
             }
             tracing::info!(master = name, server = %node.address, "the master is being replaced");
             backend.set_topology(Topology::Unknown);
+            self.given_up = Some((Arc::downgrade(&node), now));
         }
-        if !is_promoting && says_master(backend, &believed.master).await == Some(true) {
+        // After a promotion that came to nothing, a write on a new connection could overtake one that
+        // is still on an old one. By the timeout, that one has been answered or holds its keys.
+        let may_overtake = self.given_up.as_ref().is_some_and(|(node, at)| {
+            now - *at < backend.pool().timeout.0
+                && node.upgrade().is_some_and(|node| node.address == believed.master)
+        });
+        if !is_promoting
+            && !may_overtake
+            && says_master(backend, &believed.master).await == Some(true)
+        {
             tracing::info!(master = name, server = %believed.master, "found the master");
             backend.set_master(believed.master.clone());
         }
