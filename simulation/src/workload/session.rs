@@ -81,7 +81,14 @@ impl Session {
     async fn prepare(&mut self, text: &str) -> Result<(), Ended> {
         self.encode(text, &Operands::default());
         self.send().await?;
-        self.receive(&commands::table(Protocol::Redis)[PING], 0..0, |_, _| Ok(())).await
+        let mut is_refused = false;
+        let note = |reply: &Reply, _| {
+            is_refused = matches!(reply, Reply::Error(_));
+            Ok(())
+        };
+        self.receive(&commands::table(Protocol::Redis)[PING], 0..0, note).await?;
+        // After a refused `SELECT`, the client would use another database than the others.
+        if is_refused { Err(Ended) } else { Ok(()) }
     }
 
     /// Adds a command to the pipeline, and returns its first operation.
