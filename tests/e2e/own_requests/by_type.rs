@@ -237,14 +237,15 @@ fn a_field_never_loses_its_time_in_a_copy() {
 }
 
 #[test]
-fn warm_answers_reads_of_a_key_that_cannot_be_copied_and_writes_fail() {
+fn warm_serves_a_key_that_cannot_be_copied() {
     let lab = start([valkey(), redis()], WARM_UP);
     run_at(&lab, "a", "HSET h short 1; HEXPIRE h 1000 FIELDS 1 short");
     let mut client = lab.client();
     assert_eq!(call(&mut client, "HGET h short"), Resp::bulk("1"));
-    assert_refused(call(&mut client, "HSET h more 2"), "can't be copied");
+    assert_eq!(integer(&call(&mut client, "HSET h more 2")), 1);
+    assert_refused(call(&mut client, "RENAME h other"), "can't be copied");
     assert_eq!(held(&lab, "b", "h"), ["none"]);
-    assert_eq!(texts(&run_at(&lab, "a", "HKEYS h")), ["short"]);
+    assert_eq!(texts(&run_at(&lab, "a", "HMGET h short more")), ["1", "2"]);
 }
 
 #[test]
@@ -398,8 +399,9 @@ fn a_memory_pool_gives_strings_to_an_old_server_and_takes_no_structure() {
 
     let lab = start_with([redis()], "{warm_up: {cold: memory, warm: a}}", add_memory);
     run_at(&lab, "a", "HSET h f v");
-    assert_refused(call(&mut lab.client(), "PEXPIRE h 100000"), "needs a real Redis");
-    assert_eq!((failures(&lab, "copy", "refused"), lab.ttl("a", "h")), (1, -1));
+    assert_eq!(integer(&call(&mut lab.client(), "PEXPIRE h 100000")), 1);
+    assert_eq!((failures(&lab, "copy", "refused"), lab.ttl("a", "h") > 0), (1, true));
+    lab.proxy.process.wait_for_log("needs a real Redis");
 }
 
 #[test]
