@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use std::thread;
 use std::time::Duration;
 
-use cacheway_tests::{Client, Endpoint, Protocol, Rig, Server, Setup};
+use cacheway_tests::{Client, Endpoint, Protocol, Release, Rig, Server, Setup};
 
 use crate::memory;
 
@@ -40,14 +40,20 @@ pub const WHOLE: &[Delivery] = &[Delivery::InTurn, Delivery::Pipelined];
 pub const EVERY_WAY: &[Delivery] = &[Delivery::InTurn, Delivery::Pipelined, Delivery::Trickled];
 
 /// Whether memcached pads a shrunken number depends on whether a background thread holds it.
-fn steady_server(protocol: Protocol) -> Server {
-    let arguments = protocol.pick(&["-o", "no_lru_maintainer,no_lru_crawler"][..], &[]);
-    Server::start_with(protocol, Endpoint::ipv4(), arguments)
+fn steady_server(release: Release) -> Server {
+    let arguments = release.protocol().pick(&["-o", "no_lru_maintainer,no_lru_crawler"][..], &[]);
+    Server::start_release(release, Endpoint::ipv4(), arguments)
 }
 
 /// Compares the proxy over real servers, and then over a memory pool.
 pub fn compare(protocol: Protocol, deliveries: &[Delivery], conversations: &[Conversation]) {
-    let [reference, servers @ ..] = [(); 4].map(|()| steady_server(protocol));
+    let [mut reference, servers @ ..] = [(); 4].map(|()| steady_server(Release::Default(protocol)));
+    // The proxy makes an older memcached answer as 1.6.18 does.
+    if protocol == Protocol::Memcached
+        && reference.client().status_of("mg a k\r\n") != Ok("EN ka".into())
+    {
+        reference = steady_server(Release::System(protocol));
+    }
     let rig = Setup::new(protocol).start_before(servers.iter().map(Server::address));
     let flush = || {
         for server in &servers {
@@ -65,7 +71,7 @@ pub fn compare_memory_pool(
     deliveries: &[Delivery],
     conversations: &[Conversation],
 ) {
-    let reference = steady_server(protocol);
+    let reference = steady_server(Release::System(protocol));
     let rig = memory::start(protocol, "64MiB");
     let left_out = match protocol {
         Protocol::Memcached => HashSet::new(),
@@ -173,7 +179,7 @@ fn converse(
                 Err(_) => break STUCK,
             }
         };
-        turns.push(without_client_id(format!("{}{ending}", received.escape_ascii())));
+        turns.push(without_identity(format!("{}{ending}", received.escape_ascii())));
         if !ending.is_empty() {
             break;
         }
@@ -190,12 +196,26 @@ fn describe(sent: &[u8], expected: &str, actual: &str) -> String {
     format!("    sent: {sent:.300}\n  server: {expected:.300}\n   proxy: {actual:.300}")
 }
 
-/// `HELLO` tells each connection its own number.
-fn without_client_id(text: String) -> String {
-    match text.split_once(r"id\r\n:") {
-        Some((before, after)) if before.contains("proto") => {
-            format!("{before}{}", after.trim_start_matches(|c: char| c.is_ascii_digit()))
+/// `HELLO` tells each connection its own number, and each server's own name, version and modules.
+fn without_identity(text: String) -> String {
+    let Some((before, hello)) = text.split_once(r"$6\r\nserver\r\n") else { return text };
+    let between = |start, end| Some(hello.split_once(start)?.1.split_once(end)?.0);
+    let kept = [between("proto", "id"), between("mode", "modules")];
+    let Some((_, mut modules)) = hello.split_once(r"modules\r\n") else { return text };
+    // How many items of the list of modules are yet to be passed.
+    let mut lacking = 1;
+    while lacking > 0
+        && let Some((line, rest)) = modules.split_once(r"\r\n")
+    {
+        let count: usize = line[1..].parse().unwrap_or(0);
+        modules = rest;
+        lacking -= 1;
+        match line.as_bytes()[0] {
+            b'*' => lacking += count,
+            b'%' => lacking += count * 2,
+            b'$' => modules = rest.split_once(r"\r\n").map_or("", |(_, rest)| rest),
+            _ => {}
         }
-        _ => text,
     }
+    format!("{before}{kept:?}{}", without_identity(modules.into()))
 }

@@ -1,12 +1,11 @@
 //! The files in `configs/` work as they are written, but for their ports.
 
 use std::fs;
-use std::process::Command;
 
 use cacheway_tests::Protocol::{Memcached, Redis};
 use cacheway_tests::{
-    Address, Config, Endpoint, Listener, Process, Proxy, Server, cacheway, hit, repository_path,
-    run_to_end, wait_until,
+    Address, Config, Endpoint, Listener, Process, Protocol, Proxy, Release, Server, cacheway, hit,
+    repository_path, run_to_end, wait_until,
 };
 
 use crate::lab::{call, ok};
@@ -228,7 +227,10 @@ fn redis_sentinel() {
     }
     fs::write(folder.path().join("sentinel.conf"), settings).unwrap();
     let mut sentinel = Process::spawn(
-        Command::new("redis-server").args(["sentinel.conf", "--sentinel"]).current_dir(&folder),
+        Release::Default(Protocol::Redis)
+            .command()
+            .args(["sentinel.conf", "--sentinel"])
+            .current_dir(&folder),
     );
     sentinel.wait_until_listening(sentinels[1].address());
     let proxy =

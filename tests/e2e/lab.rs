@@ -93,9 +93,8 @@ impl Lab {
         match self.protocol {
             Protocol::Memcached => {
                 let reply = client.status_of(format!("mg {key} t\r\n")).unwrap();
-                reply
-                    .strip_prefix("HD t")
-                    .map_or(-2, |rest| rest.split(' ').next().unwrap().parse().unwrap())
+                let found = reply.strip_prefix("HD t").or(reply.strip_prefix("OK t"));
+                found.map_or(-2, |rest| rest.split(' ').next().unwrap().parse().unwrap())
             }
             Protocol::Redis => integer(&client.call(&["TTL", key])),
         }

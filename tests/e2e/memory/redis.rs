@@ -51,7 +51,7 @@ fn transactions() {
 #[test]
 fn resp3() {
     let rig = super::start(Redis, "1MiB");
-    let reference = Server::start(Redis);
+    let reference = Server::system(Redis);
     let [ours, theirs] = [rig.client(), reference.client()].map(|mut client| {
         client.call(&["HELLO", "3"]);
         client.send("GET a\r\nSET a x GET\r\nMGET a b\r\nLCS a a IDX\r\nWATCH a\r\nDEL a\r\nMULTI\r\nEXEC\r\nQUIT\r\n");
@@ -96,7 +96,7 @@ fn copy(key: &str, from: &mut Client, to: &mut Client) -> Resp {
 #[test]
 fn dumps_pass_to_and_from_a_real_redis() {
     let rig = super::start(Redis, "8MiB");
-    let server = Server::start(Redis);
+    let server = Server::system(Redis);
     let mut ours = rig.client();
     let mut theirs = server.client();
     let noise = |length| (0..length).map(|_| fastrand::alphanumeric()).collect::<String>();

@@ -10,7 +10,7 @@ use cacheway_tests::{Client, Config, Endpoint, Release, Resp, Server};
 use crate::lab::{Lab, Site, call, set_option};
 
 fn redis() -> Server {
-    Server::start(Redis)
+    Server::system(Redis)
 }
 
 fn redis_6_2() -> Server {

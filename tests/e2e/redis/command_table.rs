@@ -30,7 +30,7 @@ fn keys_of(args: &[&str]) -> Vec<String> {
 
 #[test]
 fn every_command_has_the_servers_arity_flags_and_keys() {
-    let server = Server::start(Redis);
+    let server = Server::system(Redis);
     let table = Command::all(Protocol::Redis);
     let mut checked = 0;
     for fields in descriptions(&server) {
@@ -83,7 +83,7 @@ fn every_command_has_the_servers_arity_flags_and_keys() {
 
 #[test]
 fn keys_whose_places_depend_on_options_are_found() {
-    let server = Server::start(Redis);
+    let server = Server::system(Redis);
     for text in [
         "EVAL s 2 a b c",
         "EVALSHA_RO s 1 a b",
@@ -121,7 +121,7 @@ fn keys_whose_places_depend_on_options_are_found() {
 
 #[test]
 fn the_miss_of_each_read_is_what_an_empty_server_answers() {
-    let server = Server::start(Redis);
+    let server = Server::system(Redis);
     let mut checked = 0;
     for resp3 in [false, true] {
         let mut client = server.client();

@@ -1,8 +1,6 @@
 //! A real sentinel.
 
-use std::process::Command;
-
-use cacheway_tests::{Address, Endpoint, Process};
+use cacheway_tests::{Address, Endpoint, Process, Protocol, Release};
 
 pub struct Sentinel {
     pub process: Process,
@@ -17,7 +15,10 @@ impl Sentinel {
         let file = format!("bind {}\nport {}\n{settings}", address.ip(), address.port());
         std::fs::write(folder.path().join("sentinel.conf"), file).unwrap();
         let mut process = Process::spawn(
-            Command::new("redis-server").args(["sentinel.conf", "--sentinel"]).current_dir(&folder),
+            Release::Default(Protocol::Redis)
+                .command()
+                .args(["sentinel.conf", "--sentinel"])
+                .current_dir(&folder),
         );
         process.wait_until_listening(endpoint.address());
         Sentinel { process, endpoint, _folder: folder }

@@ -1,5 +1,6 @@
 //! A real memcached or redis-server.
 
+use std::env;
 use std::process::Command;
 
 use tempfile::TempDir;
@@ -9,8 +10,10 @@ use crate::{Address, Client, Endpoint, Process, Protocol, repository_path};
 /// Which build of a server to run. `tests/run` installs them all.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Release {
-    /// The one on the `PATH`, which `tests/versions` changes.
+    /// The system's, unless `tests/versions` names others in `CACHEWAY_SERVERS`.
     Default(Protocol),
+    /// The system's in any case, for a test of what memcached 1.6.18 or Redis 7.0 does.
+    System(Protocol),
     Memcached1_6_9,
     Memcached1_6_38,
     Redis6_2,
@@ -20,16 +23,22 @@ pub enum Release {
 impl Release {
     pub fn protocol(self) -> Protocol {
         match self {
-            Release::Default(protocol) => protocol,
+            Release::Default(protocol) | Release::System(protocol) => protocol,
             Release::Memcached1_6_9 | Release::Memcached1_6_38 => Protocol::Memcached,
             Release::Redis6_2 | Release::Valkey9_1 => Protocol::Redis,
         }
     }
 
-    fn command(self) -> Command {
+    pub fn command(self) -> Command {
         let program = self.protocol().pick("memcached", "redis-server");
         let folder = match self {
-            Release::Default(_) => return Command::new(program),
+            Release::Default(_) => {
+                let folders = env::var_os("CACHEWAY_SERVERS").unwrap_or_default();
+                let mut programs =
+                    env::split_paths(&folders).map(|it| it.join("bin").join(program));
+                return Command::new(programs.find(|it| it.is_file()).unwrap_or(program.into()));
+            }
+            Release::System(_) => return Command::new(program),
             Release::Memcached1_6_9 => "memcached-1.6.9",
             Release::Memcached1_6_38 => "memcached-1.6.38",
             Release::Redis6_2 => "redis-6.2",
@@ -51,6 +60,10 @@ pub struct Server {
 impl Server {
     pub fn start(protocol: Protocol) -> Self {
         Self::start_with(protocol, Endpoint::ipv4(), &[])
+    }
+
+    pub fn system(protocol: Protocol) -> Self {
+        Self::start_release(Release::System(protocol), Endpoint::ipv4(), &[])
     }
 
     pub fn start_many(protocol: Protocol, count: usize) -> Vec<Self> {
