@@ -70,12 +70,17 @@ pub(crate) fn restore(level: Level, request: &Request, reply: Reply) -> Reply {
         (Status::Miss, Syntax::MetaGet | Syntax::MetaDebug) => request.miss().unwrap_or(reply),
         _ if level <= Level::Classic => from_classic(request, &reply),
         _ => {
-            let was_bare = is_bare_get(request, &Fields::of(request));
+            let fields = Fields::of(request);
+            let was_bare = is_bare_get(request, &fields);
+            let was_decoded = fields.has_binary_key() && level < Level::BinaryKeys;
             edit_words(reply, |words| {
                 if words[0] == b"OK" {
                     words[0] = b"HD".to_vec();
                 }
                 words.retain(|word| !(was_bare && word[0] == b's'));
+                for flag in words.iter_mut().filter(|word| was_decoded && word[0] == b'k') {
+                    *flag = make::key_flag(request.key(), true);
+                }
             })
         }
     }

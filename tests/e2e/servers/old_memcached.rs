@@ -26,6 +26,7 @@ const CLASSIC: &[&str] = &[
     "ms absent 1 C1\r\nx",
     "ms absent 1 MR\r\nx",
     "mg aw== b v",
+    "ms Zm9v 1 b k\r\nx",
     "mg k T200 O5",
     "mg absent T200 O5",
     "ms k 11 T0\r\nflush_all\r\n",
