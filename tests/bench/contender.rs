@@ -20,6 +20,8 @@ pub enum Contender {
     CachewayProduction,
     /// Cacheway, with `batch_delay: 0s`
     CachewayNoDelay,
+    /// Cacheway, with `fences: false`
+    CachewayNoFences,
     /// Cacheway, with a prefix rule for every ten keys
     #[value(name = "cacheway-1000-rules")]
     Cacheway1000Rules,
@@ -65,6 +67,7 @@ impl Contender {
             Self::CachewayPrefix => "Cacheway, prefix route",
             Self::CachewayProduction => "Cacheway, production tree",
             Self::CachewayNoDelay => "Cacheway, no batch delay",
+            Self::CachewayNoFences => "Cacheway, no fences",
             Self::Cacheway1000Rules => "Cacheway, 1,000 rules",
             Self::Cacheway10000Rules => "Cacheway, 10,000 rules",
             Self::CachewayReplicate => "Cacheway, two copies",
@@ -108,6 +111,8 @@ impl Contender {
                 config.set("batch_delay", "0s");
                 config
             }
+            Self::CachewayNoFences => config(protocol, "main")
+                .pool("main", pool(protocol, servers).with("fences", "false")),
             Self::Cacheway1000Rules => {
                 let keys = (0..10_000).step_by(10).map(crate::traffic::key);
                 routing(&prefix_route(keys.map(|key| key[..key.len() - 1].to_owned()), "main"))

@@ -111,6 +111,7 @@ fn print_rows(shape: &Shape, contenders: &[Contender], figures: &[Figures]) {
             Contender::CachewayReplicate | Contender::CachewayLocalCache => None,
             // These show a cost, and have no target.
             Contender::CachewayNoDelay
+            | Contender::CachewayNoFences
             | Contender::Cacheway1000Rules
             | Contender::Cacheway10000Rules => None,
             Contender::CachewayRareSampling => {

@@ -17,7 +17,7 @@ use cacheway_protocol::{Cause, Desync, Fence, Fenced, Input, Outcome, Output};
 const MAX_REQUESTS: usize = 128;
 
 /// Groups shrink while their replies would come to more than this, since those are held together.
-const REPLY_BYTES: usize = 1 << 20;
+const REPLY_BYTES: usize = 256 * 1024;
 
 /// Past this, a group's large values are let go, and read again in smaller groups.
 const MAX_HELD: usize = 16 << 20;
