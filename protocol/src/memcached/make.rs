@@ -52,7 +52,13 @@ pub(crate) fn is_storable(key: &[u8]) -> bool {
 
 /// Unlike `mg`, `me` doesn't take the right to refill a stale item away from the next client.
 pub(crate) fn probe(key: &[u8]) -> Request {
-    meta(&table::ME, key, &[]).finish(&[])
+    let line = if key::is_plain(key) { Line::new(&table::ME, key) } else { binary_debug(key) };
+    line.finish(&[])
+}
+
+/// From 1.6.40, memcached overlooks the `b` of an `me` unless another word follows.
+pub(super) fn binary_debug(key: &[u8]) -> Line {
+    Line::binary(&table::ME, key).word(b"b").word(b"b")
 }
 
 pub(crate) fn read(key: &[u8]) -> Request {

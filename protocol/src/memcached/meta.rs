@@ -3,7 +3,7 @@
 
 use super::decode::Parsed;
 use super::line::Line;
-use super::{BAD_FORMAT, LINE_LIMIT, UNKNOWN, fence, key, refused, tokens};
+use super::{BAD_FORMAT, LINE_LIMIT, UNKNOWN, fence, key, make, refused, tokens};
 use crate::codec::{Incoming, RequestLimits};
 use crate::command::{Command, Effect, Syntax, memcached as table};
 use crate::request::Quiet;
@@ -61,7 +61,7 @@ pub(super) fn parse(command: &'static Command, words: &[&[u8]], limits: &Request
 
 fn debug(key: &[u8], flags: &[&[u8]]) -> Parsed {
     let line = match flags {
-        [b"b", ..] => key::decode(key).map(|key| Line::binary(&table::ME, &key).word(b"b")),
+        [b"b", ..] => key::decode(key).map(|key| make::binary_debug(&key)),
         _ => Some(Line::new(&table::ME, key)),
     };
     line.map_or_else(|| Parsed::error(BAD_FORMAT), |line| Parsed::Request(line, None))
@@ -84,7 +84,7 @@ fn line(
         match flag[0] {
             b'q' if !fence::is_needed(command, flags) => line.quiet = Quiet::Meta,
             // Hints for proxies, which servers ignore.
-            b'P' | b'L' if *flag != super::make::RELAYED.as_bytes() => {}
+            b'P' | b'L' if *flag != make::RELAYED.as_bytes() => {}
             _ => line = line.word(flag),
         }
     }
@@ -121,6 +121,8 @@ fn check(key: &[u8], flags: &[&[u8]]) -> Result<Option<Vec<u8>>, &'static str> {
             b'J' if !is_unsigned() => fault = Some("CLIENT_ERROR invalid numeric initial value"),
             b'D' if !is_unsigned() => fault = Some("CLIENT_ERROR invalid numeric delta value"),
             b'M' if token.len() != 1 => fault = Some("CLIENT_ERROR incorrect length for M token"),
+            // From 1.6.40, memcached gives up on such a line, and runs its value as commands.
+            _ if !letter.is_ascii_alphabetic() => return Err("CLIENT_ERROR invalid flag"),
             _ => has_unknown |= !KNOWN_FLAGS.contains(&letter),
         }
     }

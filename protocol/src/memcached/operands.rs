@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use super::tokens::{self, Words};
 use super::{expiry, key, make, meta};
-use crate::command::{Effect, Scope, Syntax};
-use crate::request::{Expiry, Request, Shape};
+use crate::command::{Effect, Operation, Protocol, Scope, Syntax};
+use crate::request::{Expiry, Request, Shape, Snapshot};
 
 /// What follows a Memcached command's name and key. The decoder has checked its numbers.
 pub struct Operands<'a> {
@@ -25,6 +25,21 @@ impl Request {
         };
         let words = tokens::words(line).into_iter().skip(leading).collect();
         Operands { words, value: block.strip_suffix(b"\r\n").unwrap_or(block), request: self }
+    }
+
+    /// What a Memcached `add`, `replace` or `cas` leaves if it works, unless that has expired by `now`.
+    pub fn stored_state(&self, now: Duration) -> Option<Snapshot> {
+        use Operation::{Add, CompareAndSet, Replace};
+        let stores_whole = matches!(self.operation(), Some(Add | Replace | CompareAndSet));
+        if !stores_whole || self.protocol() != Protocol::Memcached {
+            return None;
+        }
+        let operands = self.operands();
+        Some(Snapshot {
+            value: self.frame.slice_ref(operands.value),
+            flags: tokens::unsigned(operands.word(0))? as u32,
+            expiry: expiry::decode(operands.word(1), now)?,
+        })
     }
 
     /// The value of a Memcached `set`.

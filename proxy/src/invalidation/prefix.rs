@@ -126,6 +126,10 @@ impl PrefixRemoval<'_> {
                 busy_until = clock::now() + BUSY_PATIENCE;
             } else if last_line.starts_with("BUSY") && clock::now() < busy_until {
                 sleep(Duration::from_millis(100)).await;
+            } else if last_line.starts_with("BADCLASS") {
+                return Err(format!(
+                    "server {server} can't list its keys: that needs memcached 1.6.9"
+                ));
             } else {
                 return Err(format!("server {server} can't list its keys: {last_line}"));
             }
@@ -151,7 +155,8 @@ async fn list_keys(node: &Node, prefix: &[u8]) -> Result<(Vec<StoredKey>, String
     let mut connection = ControlConnection::open(node, Dialect::default()).await?;
     let mut keys = Vec::new();
     let collect = |line: &[u8]| {
-        let Some(fields) = line.strip_prefix(b"key=") else { return false };
+        // From 1.6.43, the list starts with `OK`.
+        let Some(fields) = line.strip_prefix(b"key=") else { return line == b"OK\r\n" };
         let encoded = fields.split(|&byte| byte == b' ').next().unwrap_or_default();
         let key: Vec<u8> = percent_encoding::percent_decode(encoded).collect();
         if key.starts_with(prefix) {

@@ -122,18 +122,18 @@ impl Copies {
             }
         };
         match (Change::of(request, &outcome), &outcome) {
-            (Change::Applied | Change::Dropped, Ok(_)) => {
-                self.share(router, request, leader.index, ack).await?;
+            (change @ (Change::Applied | Change::Dropped), Ok(_)) => {
+                self.share(router, request, change, leader.index, ack).await?;
             }
             // A copy that is out may hold the key that the client has just been told is absent.
             (Change::Absent | Change::Unmet, _) if leader.presence == Presence::Unknown => {
                 self.settle(router, request, Change::Absent, &[leader.index]).await?;
             }
             // The leader may have lost the key since it was asked, and this client can't be told.
-            (Change::Absent | Change::Unmet, _)
+            (change @ (Change::Absent | Change::Unmet), _)
                 if request.is_silent() && leader.presence == Presence::Held =>
             {
-                self.share(router, request, leader.index, ack).await?;
+                self.share(router, request, change, leader.index, ack).await?;
             }
             // The others are like the leader already.
             (_, Ok(reply)) => self.prepare_retry(router, request, reply, leader.index).await,
@@ -147,6 +147,7 @@ impl Copies {
         &self,
         router: &Router,
         request: &Request,
+        change: Change,
         leader: usize,
         ack: &Ack,
     ) -> Result<(), Failure> {
@@ -159,7 +160,15 @@ impl Copies {
         let read = |key| self.transfer.read(router, key, self.targets[leader], followers.clone());
         let states = match try_join_all(keys.iter().map(read)).await {
             Ok(states) => states,
-            // The leader lives and won't let the key be copied, so it keeps the only copy.
+            // The leader lives and won't let the key be copied, but the write shows its own result.
+            Err(failure)
+                if failure.cause == Cause::Error
+                    && change == Change::Applied
+                    && let Some(state) = request.stored_state(router.host().unix_time()) =>
+            {
+                vec![Some(State::Snapshot(state))]
+            }
+            // Otherwise the leader keeps the only copy.
             Err(failure) if failure.cause == Cause::Error && needed == 1 => {
                 return self.settle(router, request, Change::Applied, &[leader]).await;
             }

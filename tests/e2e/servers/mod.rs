@@ -2,6 +2,7 @@
 
 mod check;
 mod logins;
+mod new_memcached;
 mod old_memcached;
 mod out_of_step;
 mod profiles;

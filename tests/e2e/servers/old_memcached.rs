@@ -164,7 +164,7 @@ fn a_server_without_meta_commands_is_given_copies() {
 }
 
 #[test]
-fn a_leader_that_cannot_be_copied_from_keeps_the_only_copy() {
+fn a_leader_that_cannot_be_copied_from_keeps_the_only_counter() {
     let (proxy, [old, new], _twemproxy) = with_classic_pool("{replicate: {to: [old, new]}}");
     let mut client = proxy.client("app");
     client.set("n", "1").unwrap();
@@ -172,6 +172,9 @@ fn a_leader_that_cannot_be_copied_from_keeps_the_only_copy() {
     assert_eq!((old.client().get("n"), new.client().get("n")), (hit("3"), Ok(None)));
     let locks = [(); 2].map(|()| try_lock(Memcached, &mut client, "lock"));
     assert_eq!(locks, [Ok(true), Ok(false)]);
+    // An `add` shows its own result.
+    let copy = new.client().status_of("mg lock s t\r\n").unwrap();
+    assert!(copy.starts_with("HD s1 t9") || copy == "HD s1 t100", "{copy}");
     assert_eq!(refused_copies(&proxy), 3.0);
 }
 

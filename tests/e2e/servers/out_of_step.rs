@@ -5,11 +5,10 @@ use std::thread;
 
 use cacheway_tests::Protocol::{Memcached, Redis};
 use cacheway_tests::{
-    Action, Client, Endpoint, Outcome, Protocol, Resp, Rig, ScriptedServer, Server, Setup, hit,
+    Action, Client, Endpoint, Outcome, Protocol, Rig, ScriptedServer, Server, Setup, hit,
     wait_until,
 };
 
-use crate::lab::call;
 use crate::support::{SetOnDrop, assert_server_error, keys, store_own_names};
 
 for_both_protocols!(
@@ -149,16 +148,4 @@ fn memcached_runs_out_of_buffers() {
     let admin = rig.proxy.admin();
     assert!(admin.metric(OUT_OF_STEP, &[]) >= 1.0);
     assert_eq!(admin.metric("cacheway_server_transitions_total", &[("state", "down")]), 0.0);
-}
-
-/// Redis closes the connection after its error, before it has read the fence.
-#[test]
-fn a_value_that_redis_cannot_read_fails_no_earlier_request() {
-    let server = Server::start_with(Redis, Endpoint::ipv4(), &["--proto-max-bulk-len", "1mb"]);
-    let rig = Setup::new(Redis).start_before([server.address()]);
-    let mut client = rig.client();
-    client.send([Redis.increment("n"), Redis.set("large", &"v".repeat(2 << 20))].concat());
-    client.expect(":1\r\n");
-    assert_server_error(Redis, client.read_status());
-    assert_eq!(call(&mut client, "INCR n"), Resp::Integer(2));
 }

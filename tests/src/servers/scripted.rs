@@ -10,6 +10,9 @@ use socket2::Socket;
 use crate::net::Acceptor;
 use crate::{Address, Connection, Protocol, Resp};
 
+/// The version of a server that refuses every read for want of a login.
+const LOCKED: &str = "locked";
+
 #[derive(Clone)]
 pub enum Action {
     Reply(Vec<u8>),
@@ -52,6 +55,11 @@ impl ScriptedServer {
         Self { acceptor, script }
     }
 
+    /// A memcached that wants a login, and closes the connection at `version`.
+    pub fn start_locked() -> Self {
+        Self::start_as(LOCKED, Protocol::Memcached, "version", Action::ReplyAndClose(Vec::new()))
+    }
+
     pub fn address(&self) -> &Address {
         self.acceptor.address()
     }
@@ -81,18 +89,27 @@ impl Script {
         }
     }
 
-    /// The request's words and, for a Memcached `set`, the length of the body that is yet to come.
+    /// The request's words and, for a Memcached `set` or `ms`, the length of the body that is yet to come.
     fn read_request_line(&self, peer: &mut Connection) -> io::Result<(Vec<String>, Option<usize>)> {
         if self.protocol == Protocol::Redis {
             return Ok((Resp::read(peer)?.items().iter().map(Resp::text).collect(), None));
         }
         let words: Vec<String> = peer.read_line()?.split(' ').map(String::from).collect();
-        let body_length = (words[0] == "set").then(|| words[4].parse().expect("a value's length"));
+        let length = match words[0].as_str() {
+            "set" => words.get(4),
+            "ms" => words.get(2),
+            _ => None,
+        };
+        let body_length = length.map(|length| length.parse().expect("a value's length"));
         Ok((words, body_length))
     }
 
     fn ordinary_reply(&self, words: &[String]) -> Vec<u8> {
         match words[0].to_lowercase().as_str() {
+            "get" if self.version == LOCKED => "CLIENT_ERROR unauthenticated\r\n".into(),
+            // As memcached 1.6.45, which takes the key for plain text otherwise.
+            "me" if words.len() > 3 => format!("ME {} exp=-1\r\n", words[1]).into(),
+            "me" => "EN\r\n".into(),
             "get" | "mget" => {
                 self.protocol.found(&words[1..].iter().map(|key| (key, key)).collect::<Vec<_>>())
             }

@@ -34,7 +34,11 @@ pub async fn open_known(
             }
             // A tunnel whose server is gone closes too, and answers nothing.
             connection = connect().await?;
-            connection.expect_life(&keyed_probe(pool.protocol())).await?;
+            let reply = connection.expect_life(&keyed_probe(pool.protocol())).await?;
+            // From 1.6.44, a memcached that wants a login closes the connection at `mn`.
+            if reply.is_some_and(|reply| reply.bytes().starts_with(UNAUTHENTICATED)) {
+                return Err(needs_login(&connection).into());
+            }
             profile = interview(&mut connection).await?;
         }
         let profile = profile.unwrap_or_else(|| Profile::twemproxy(pool.protocol()));
@@ -76,8 +80,7 @@ async fn interview(connection: &mut ControlConnection) -> Result<Option<Profile>
 async fn interview_memcached(connection: &mut ControlConnection) -> Result<Profile, Failure> {
     let version = connection.ask_line(b"version\r\nmn\r\n").await?;
     if version == UNAUTHENTICATED {
-        let what = "needs a login: give its pool a `user` and a `password`";
-        return Err(connection.failure(Cause::Unavailable, what));
+        return Err(needs_login(connection));
     }
     if version.starts_with(b"ERROR Too many") {
         return Err(connection.failure(Cause::Unavailable, "has too many open connections"));
@@ -93,6 +96,10 @@ async fn interview_memcached(connection: &mut ControlConnection) -> Result<Profi
         return Err(connection.failure(Cause::Down, "doesn't answer as memcached does"));
     }
     Ok(Profile::of_memcached(&version, &no_op))
+}
+
+fn needs_login(connection: &ControlConnection) -> Failure {
+    connection.failure(Cause::Unavailable, "needs a login: give its pool a `user` and a `password`")
 }
 
 async fn interview_redis(connection: &mut ControlConnection) -> Result<Profile, Failure> {

@@ -32,8 +32,8 @@ const IDLE_AFTER: Duration = Duration::from_secs(1);
 /// Requests stay unencoded while this much is unwritten, so they can still fail as never sent.
 const MAX_UNWRITTEN: usize = 256 * 1024;
 
-/// A request of this size starts a group, so that the replies before it neither wait for it to be
-/// written, nor are lost if the server closes the connection over it.
+/// A request of this size starts a group, so that the replies before it needn't wait until it is
+/// written and accepted.
 const LARGE_REQUEST: usize = 64 * 1024;
 
 /// Before 1.6.39, memcached can leave the end of a TLS record unread until more arrives. So a write of
