@@ -101,6 +101,20 @@ fn settings_that_another_pool_overrules_on_a_shared_server_are_a_warning() {
 }
 
 #[test]
+fn a_memcached_login_is_two_words() {
+    let with = |login: &str| {
+        load_text(format!(
+            "listeners: {{app: {{protocol: memcached, address: '127.0.0.1:1', route: a}}}}\n\
+             pools: {{a: {{protocol: memcached, servers: ['127.0.0.1:2'], {login}}}}}"
+        ))
+    };
+    assert!(with("user: u, password: p").is_ok());
+    for login in ["password: p", "user: u", "user: u v, password: p", "user: u, password: 'p q'"] {
+        assert!(with(login).is_err(), "{login}");
+    }
+}
+
+#[test]
 fn a_lost_write_is_held_for_less_than_the_timeout_unless_the_pool_says_otherwise() {
     for (settings, milliseconds) in
         [("", 500), ("timeout: 80ms,", 40), ("timeout: 1h,", 500), ("lost_write_window: 5s,", 5000)]

@@ -67,3 +67,15 @@ fn a_master_that_was_reset_confirms_no_flush() {
     assert_eq!(cluster.ask(0, "CLUSTER RESET SOFT"), ok());
     assert!(matches!(call(&mut rig.client(), "FLUSHALL"), Resp::Error(_)));
 }
+
+#[test]
+fn check_finds_every_node_from_one_seed() {
+    let cluster = Cluster::formed(&super::cluster_lab::THIRDS, 0, 0);
+    let route = "{ttl: {max: 1m, route: main}}";
+    let rig = cluster.proxy(Setup::new(Redis).listener("route", route), &[0]);
+    let (has_passed, report) = crate::servers::check::check_and_connect(&rig.proxy.config);
+    assert!(has_passed, "{report}");
+    for node in &cluster.nodes {
+        assert!(report.contains(&format!("server {}: ", node.address())), "{report}");
+    }
+}

@@ -14,7 +14,9 @@ use crate::lab::{call, ok};
 pub fn check_and_connect(config: &Config) -> (bool, String) {
     let folder = tempfile::tempdir().unwrap();
     let file = folder.path().join("cacheway.yaml");
-    fs::write(&file, format!("state_dir: state\n{config}")).unwrap();
+    let mut config = config.clone();
+    config.set("state_dir", "state");
+    fs::write(&file, config.to_string()).unwrap();
     let output = cacheway().arg("check").arg(&file).arg("--connect").output().unwrap();
     assert!(!folder.path().join("state").exists());
     (output.status.success(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())

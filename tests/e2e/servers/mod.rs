@@ -1,6 +1,6 @@
 //! Servers of other versions, with logins, behind other proxies, or out of step.
 
-mod check;
+pub mod check;
 mod logins;
 mod new_memcached;
 mod old_memcached;
