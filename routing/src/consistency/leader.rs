@@ -129,6 +129,12 @@ impl Copies {
             (Change::Absent | Change::Unmet, _) if leader.presence == Presence::Unknown => {
                 self.settle(router, request, Change::Absent, &[leader.index]).await?;
             }
+            // A read can reach a stand-in that the look for the key hasn't, and this client can't be told.
+            (Change::Absent | Change::Unmet, _)
+                if request.is_silent() && leader.presence == Presence::Absent =>
+            {
+                self.settle(router, request, Change::Absent, &[leader.index]).await?;
+            }
             // The leader may have lost the key since it was asked, and this client can't be told.
             (change @ (Change::Absent | Change::Unmet), _)
                 if request.is_silent() && leader.presence == Presence::Held =>

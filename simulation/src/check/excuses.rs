@@ -47,10 +47,10 @@ impl Case<'_> {
                     && other.started <= read.ended()
                     && (other.changes_value() || may_be_copied)
             };
-            is_other(read)
-                || self
-                    .around(self.source.unwrap_or(self.missed).started, Duration::MAX)
-                    .any(has_passed)
+            // A counter that started from nothing may have done so by another proxy's late write.
+            let late = self.missed.started.saturating_sub(self.scenario.timing.late_write_window);
+            let since = self.source.map_or(late, |source| source.started);
+            is_other(read) || self.around(since, Duration::MAX).any(has_passed)
         })
     }
 
@@ -117,9 +117,15 @@ fn background_writes(case: &Case) -> bool {
         || facts.keeps_background_reads && case.around(case.missed.started, done).next().is_some();
     let is_cut_short =
         case.exits().next().is_some_and(|exit| exit.at <= done || exit.was_disk_failing);
-    facts.writes_in_background
-        && !case.missed.is_flush()
-        && (read.started <= done || is_cut_short || may_be_kept())
+    if case.missed.is_flush() {
+        // A flush waits only for its own proxy's writes.
+        let may_land_later = |source: &Operation| {
+            source.proxy != case.missed.proxy
+                && case.missed.started <= source.ended().saturating_add(case.afterwork())
+        };
+        return facts.writes_in_background && case.source.is_some_and(may_land_later);
+    }
+    facts.writes_in_background && (read.started <= done || is_cut_short || may_be_kept())
 }
 
 /// The command's delete was not yet journaled, because the disk had refused it.

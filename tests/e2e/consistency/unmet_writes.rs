@@ -7,6 +7,7 @@ use cacheway_tests::{Client, Direction, Protocol, hit, wait_until};
 
 use super::{PAUSE, start, take_down};
 use crate::hot_keys::heat;
+use crate::lab::{Lab, set_option};
 
 /// Each is answered `NOT_STORED` or `NOT_FOUND`, which its client never sees.
 const SILENT_WRITES: [&str; 3] =
@@ -113,4 +114,24 @@ fn an_expiry_time_that_one_copy_has_no_key_for_voids_that_copy(protocol: Protoco
     lab.heal("b");
     take_down(&lab, "a");
     assert_eq!(client.get("k"), Ok(None));
+}
+
+/// A look for the key ends at a copy that awaits its delete, while a read goes on to the spare.
+#[test]
+fn a_noreply_write_that_finds_no_key_clears_a_spare_that_no_look_reaches() {
+    let second = "{gutter: {primary: {warm_up: {cold: b, warm: c}}, spare: d, ttl: 1h}}";
+    let route = format!("{{replicate: {{to: [a, {second}]}}}}");
+    let lab = Lab::start_with(Memcached, &["a", "b", "c", "d"], &route, |config| {
+        set_option(config, "b", "timeout", "300ms");
+        set_option(config, "b", "late_write_window", "1h");
+        set_option(config, "b", "health", "{failures: 100}");
+    });
+    let mut client = lab.client();
+    lab.relay("b").stall(Direction::Requests);
+    client.set("k", "old").unwrap();
+    assert_eq!(lab.value("d", "k").as_deref(), Some("old"));
+    lab.server("a").client().delete("k").unwrap();
+
+    client.exchange("append k 0 0 1 noreply\r\n!\r\nmn\r\n", "MN\r\n");
+    assert_eq!(lab.value("d", "k"), None);
 }
