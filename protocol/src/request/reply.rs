@@ -60,6 +60,11 @@ impl Reply {
         &self.frame
     }
 
+    /// A refusal's error line, without its framing.
+    pub fn error_text(&self) -> String {
+        error_text(&self.frame)
+    }
+
     /// Marks it as made up in place of a server's, such as the `NOT_FOUND` of a journaled delete.
     /// Such a reply says nothing of what the server holds. The mark stays through every edit.
     pub fn assumed(self) -> Reply {
@@ -158,8 +163,12 @@ impl Failure {
 
     /// The error line without its framing.
     pub fn text(&self) -> String {
-        String::from_utf8_lossy(self.frame.trim_ascii_end()).trim_start_matches('-').to_owned()
+        error_text(&self.frame)
     }
+}
+
+fn error_text(line: &[u8]) -> String {
+    String::from_utf8_lossy(line.trim_ascii_end()).trim_start_matches('-').to_owned()
 }
 
 /// Text from clients and operators must not be able to end the line and forge another reply.

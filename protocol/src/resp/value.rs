@@ -61,6 +61,12 @@ impl Value {
         }
     }
 
+    /// The value of `name`, in an aggregate that lists names and values in turn.
+    pub fn field(&self, name: &str) -> Option<&Value> {
+        let mut pairs = self.items().chunks_exact(2);
+        pairs.find(|pair| pair[0].text() == Some(name.as_bytes())).map(|pair| &pair[1])
+    }
+
     pub fn items_mut(&mut self) -> &mut [Value] {
         match self {
             Value::Array(items) | Value::Map(items) | Value::Push(items) => items,

@@ -62,18 +62,15 @@ impl Profile {
     /// be denied either. `seed` must be hard for a client to guess.
     pub fn of_redis(hello: &Reply, echo: &Reply, ping: Option<&Reply>, seed: u32) -> Profile {
         let fields = Value::of(hello).unwrap_or(Value::Nil);
-        let field = |name: &[u8]| {
-            let pair = fields.items().chunks_exact(2).find(|pair| pair[0].text() == Some(name))?;
-            pair[1].text().map(printable)
-        };
+        let field = |name| fields.field(name)?.text().map(printable);
         let fence = if echo.frame.starts_with(b"$") {
             Some(Kind::Echo(seed))
         } else {
             ping.is_some_and(|ping| ping.frame.starts_with(b"+PONG\r")).then_some(Kind::Ping)
         };
         Profile {
-            product: field(b"server").unwrap_or_else(|| "unknown".into()),
-            version: field(b"version"),
+            product: field("server").unwrap_or_else(|| "unknown".into()),
+            version: field("version"),
             commands: Commands::Redis { has_resp3: hello.status != Status::Refused },
             fence,
         }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use cacheway_protocol::{Adapted, Cause, Dialect, Failure, Profile, Reply, Request, Status};
+use cacheway_protocol::{Adapted, Cause, Dialect, Failure, Profile, Request, Status};
 use cacheway_routing::tree::{Endpoint, Lasting, Requirement, Tree};
 use futures_util::{StreamExt, stream};
 use tokio::time::timeout;
@@ -160,7 +160,7 @@ async fn try_way(
             Adapted::Lacking => return Ok(Some(format!("it lacks `{name}` or its options"))),
         };
         let text = match outcome {
-            Ok(reply) if reply.status() == Status::Refused => text_of(&reply),
+            Ok(reply) if reply.status() == Status::Refused => reply.error_text(),
             Err(failure) if failure.cause == Cause::Error => failure.text(),
             Err(failure) if !failure.is_upstream() => return Err(failure),
             _ => continue,
@@ -170,10 +170,6 @@ async fn try_way(
         }
     }
     Ok(None)
-}
-
-fn text_of(refusal: &Reply) -> String {
-    String::from_utf8_lossy(refusal.bytes().trim_ascii()).trim_start_matches('-').to_owned()
 }
 
 /// Whether an error is only about the made-up key or dump. Redis checks the command first.

@@ -220,8 +220,7 @@ pub(crate) fn of_script(failure: &Failure) -> Failure {
 
 /// What a server has said, without any key or value.
 pub(crate) fn words_of(refusal: &Reply) -> String {
-    let line = String::from_utf8_lossy(refusal.bytes().trim_ascii());
-    without_arguments(line.trim_start_matches('-'))
+    without_arguments(&refusal.error_text())
 }
 
 /// Redis quotes keys and values in some errors. So `text` ends at its first quotation that isn't a

@@ -14,18 +14,18 @@ type Id = (u64, u64);
 /// `None` if the report has a form that isn't known here.
 pub(super) fn steps(report: &Value) -> Option<Vec<Step>> {
     let mut entries = BTreeMap::new();
-    for entry in field(report, "entries")?.items() {
+    for entry in report.field("entries")?.items() {
         let [name, pairs] = entry.items() else { return None };
         entries.insert(id(name)?, Some(pairs.items()));
     }
     let length = entries.len();
     let first = entries.keys().next().copied();
-    let groups = field(report, "groups")?.items();
+    let groups = report.field("groups")?.items();
 
     // Only an entry that exists can be made pending, and only an entry makes a stream. So
     // placeholders stand for those that are gone, until the groups are in place.
     for group in groups {
-        for pending in field(group, "pending")?.items() {
+        for pending in group.field("pending")?.items() {
             entries.entry(id(pending.items().first()?)?).or_insert(None);
         }
     }
@@ -59,22 +59,22 @@ pub(super) fn steps(report: &Value) -> Option<Vec<Step>> {
             report,
             &[("entries-added", "ENTRIESADDED"), ("max-deleted-entry-id", "MAXDELETEDID")],
         ),
-        ..Step::new("XSETID", [word(field(report, "last-generated-id")?)?])
+        ..Step::new("XSETID", [word(report.field("last-generated-id")?)?])
     });
     Some(steps)
 }
 
 fn add_group(group: &Value, steps: &mut Vec<Step>) -> Option<()> {
-    let name = word(field(group, "name")?)?;
+    let name = word(group.field("name")?)?;
     steps.push(Step {
         counters: counters(group, &[("entries-read", "ENTRIESREAD")]),
-        ..Step::new("XGROUP CREATE", [name.clone(), word(field(group, "last-delivered-id")?)?])
+        ..Step::new("XGROUP CREATE", [name.clone(), word(group.field("last-delivered-id")?)?])
     });
-    for consumer in field(group, "consumers")?.items() {
-        let operands = [name.clone(), word(field(consumer, "name")?)?];
+    for consumer in group.field("consumers")?.items() {
+        let operands = [name.clone(), word(consumer.field("name")?)?];
         steps.push(Step::new("XGROUP CREATECONSUMER", operands));
     }
-    for pending in field(group, "pending")?.items() {
+    for pending in group.field("pending")?.items() {
         let [id, consumer, delivered_at, deliveries, ..] = pending.items() else { return None };
         let mut operands = vec![name.clone(), word(consumer)?, "0".into(), word(id)?];
         operands.extend(["TIME".into(), word(delivered_at)?]);
@@ -89,16 +89,11 @@ fn add_group(group: &Value, steps: &mut Vec<Step>) -> Option<()> {
 fn counters(report: &Value, names_and_options: &[(&str, &'static str)]) -> Vec<Frame> {
     let mut operands = Vec::new();
     for &(name, option) in names_and_options {
-        if let Some(value) = field(report, name).and_then(word) {
+        if let Some(value) = report.field(name).and_then(word) {
             operands.extend([option.into(), value]);
         }
     }
     operands
-}
-
-fn field<'a>(report: &'a Value, name: &str) -> Option<&'a Value> {
-    let mut pairs = report.items().chunks_exact(2);
-    pairs.find(|pair| pair[0].text() == Some(name.as_bytes())).map(|pair| &pair[1])
 }
 
 /// A string or a number, as an operand.

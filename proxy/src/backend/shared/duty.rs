@@ -54,17 +54,11 @@ pub async fn set_up_for_duty(
 /// A server that has neither it nor `ROLE` is taken for a master.
 pub async fn is_master(connection: &mut ControlConnection) -> Result<bool, Failure> {
     let hello = Value::of(&connection.command(&["HELLO"]).await?).unwrap_or(Value::Nil);
-    if let Some(role) = field(&hello, "role") {
+    if let Some(role) = hello.field("role") {
         return Ok(role.text() == Some(b"master"));
     }
     let role = Value::of(&connection.command(&["ROLE"]).await?).unwrap_or(Value::Nil);
     Ok(role.items().first().is_none_or(|role| role.text() == Some(b"master")))
-}
-
-/// The value of `name` in a reply that lists names and values in turn.
-pub fn field<'a>(reply: &'a Value, name: &str) -> Option<&'a Value> {
-    let mut pairs = reply.items().chunks_exact(2);
-    Some(&pairs.find(|pair| pair[0].text() == Some(name.as_bytes()))?[1])
 }
 
 async fn has_id(connection: &mut ControlConnection, id: &str) -> Result<bool, Failure> {

@@ -14,7 +14,7 @@ pub use backend::{Backend, BackendId, Topology};
 pub use cluster_refresh::ask_on_new_connection;
 pub use cluster_view::{View, parse_address};
 pub use control_connection::{ControlConnection, Disconnect, OpenError, Peer};
-pub use duty::{field, is_master};
+pub use duty::is_master;
 pub use handshake::{keyed_probe, open_known};
 pub use knowledge::Merging;
 pub use node::{Node, NodeStatus};

@@ -4,7 +4,7 @@ use cacheway_protocol::resp::Value;
 use cacheway_protocol::{Failure, Reply, Status};
 use cacheway_routing::config::Address;
 
-use crate::backend::shared::{Backend, ControlConnection, Peer, field};
+use crate::backend::shared::{Backend, ControlConnection, Peer};
 
 /// The steps of a failover after its leader is elected, and before that names the new master.
 const PROMOTING: [&[u8]; 3] = [b"select_slave", b"send_slaveof_noone", b"wait_promotion"];
@@ -51,10 +51,10 @@ fn read(quorum: &Reply, details: &Reply, address: &Reply) -> Option<Claim> {
     let [host, port] = address.items() else { return None };
     let host = str::from_utf8(host.text()?).ok()?.to_owned();
     let port = port.integer()?.try_into().ok()?;
-    let step = field(&details, "failover-state").and_then(Value::text);
+    let step = details.field("failover-state").and_then(Value::text);
     Some(Claim {
         master: Address::Tcp { host, port },
-        epoch: field(&details, "config-epoch")?.integer()?,
+        epoch: details.field("config-epoch")?.integer()?,
         is_promoting: step.is_some_and(|step| PROMOTING.contains(&step)),
         has_quorum: !quorum.bytes().starts_with(b"-NOQUORUM"),
     })

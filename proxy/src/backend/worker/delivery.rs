@@ -109,8 +109,7 @@ impl Driver {
         let sent = if let Adapted::Respelled(sent) = &adapted { sent } else { request };
         Ok(match self.decoder.decode(&mut self.input, sent, batch, &self.limits)? {
             Some(Ok(refusal)) if self.decoder.is_poisoned() => {
-                let line = String::from_utf8_lossy(refusal.bytes().trim_ascii());
-                return Err(OutOfStep::Unreadable(line.trim_start_matches('-').into()));
+                return Err(OutOfStep::Unreadable(refusal.error_text()));
             }
             Some(Err(failure)) if self.decoder.is_poisoned() => {
                 return Err(OutOfStep::Dropped(failure.text()));
