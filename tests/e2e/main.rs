@@ -41,6 +41,7 @@ mod metrics;
 mod operations;
 mod own_requests;
 mod placement;
+mod recovery;
 mod redis;
 mod reload;
 mod routes;

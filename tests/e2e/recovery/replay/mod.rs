@@ -1,0 +1,1 @@
+//! The replay paces itself.
