@@ -23,18 +23,18 @@ fn sealed(bytes: &[u8]) -> Vec<u8> {
 }
 
 fn check(file: &[u8]) {
-    let Some(kept) = rewritten(file) else { return };
-    let header = format::file_header().len();
-    let cut = header + crc32fast::hash(file) as usize % (kept.len() - header + 1);
-    let torn = rewritten(&kept[..cut]).expect("a torn tail is not damage");
-    assert!(kept.starts_with(&torn));
+    let Some(records) = rewritten(file) else { return };
+    let cut = crc32fast::hash(file) as usize % (records.len() + 1);
+    let torn = [&format::file_header(), &records[..cut]].concat();
+    assert!(records.starts_with(&rewritten(&torn).expect("a torn tail is not damage")));
 }
 
-/// The file without its torn tail, or `None` if it is refused.
+/// The file's whole records, or `None` if it is refused.
 fn rewritten(file: &[u8]) -> Option<Vec<u8>> {
-    let mut again = format::file_header();
-    let torn =
+    let mut again = Vec::new();
+    let ending =
         format::read(file, |backlog, record| format::append(&mut again, backlog, record)).ok()?;
-    assert_eq!(again, file[..file.len() - torn]);
+    let header = if ending.is_current { format::FILE_HEADER_LEN } else { format::MARK_AT };
+    assert_eq!(again, file[header..ending.len]);
     Some(again)
 }

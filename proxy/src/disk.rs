@@ -1,24 +1,35 @@
 //! The files in `state_dir`: the journal, and the draft that replaces it.
 
 use std::fs::{self, DirBuilder, File, TryLockError};
-use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use tokio::time::Instant;
 
-/// Each method is one call to the file system, so that a simulation can fail or crash at any.
+/// Each method is one step on the file system, so that a simulation can fail or crash at any.
 pub trait Disk: Send {
-    fn read(&mut self) -> io::Result<Vec<u8>>;
-    fn append(&mut self, bytes: &[u8]) -> io::Result<()>;
+    /// Opens the journal, and returns its content.
+    fn open(&mut self) -> io::Result<Box<dyn Read>>;
+    fn write(&mut self, at: usize, bytes: &[u8]) -> io::Result<()>;
     fn truncate(&mut self, len: usize) -> io::Result<()>;
     fn sync(&mut self) -> io::Result<()>;
-    fn write_draft(&mut self, bytes: &[u8]) -> io::Result<()>;
+    fn create_draft(&mut self) -> io::Result<()>;
+    fn write_draft(&mut self, at: usize, bytes: &[u8]) -> io::Result<()>;
     fn sync_draft(&mut self) -> io::Result<()>;
     /// Makes the draft the journal.
     fn rename_draft(&mut self) -> io::Result<()>;
-    fn discard_draft(&mut self);
     fn sync_folder(&mut self) -> io::Result<()>;
+
+    /// Also gives the spare room up, so that the next draft may fit.
+    fn discard_draft(&mut self) {}
+
+    /// Sets some room aside, if there is any. A journal that has filled its disk could otherwise never
+    /// be replaced by a smaller one.
+    fn keep_spare_room(&mut self) {}
+
+    /// Gives the journal a second name, under which it outlasts being replaced.
+    fn keep_as_damaged(&mut self) {}
 
     /// A simulated disk can't block its caller, and says here when its calls are done.
     fn busy_until(&self) -> Option<Instant> {
@@ -36,8 +47,11 @@ struct Folder {
     _ownership: File,
 }
 
-const JOURNAL: &str = "journal";
+pub const JOURNAL: &str = "journal";
 const DRAFT: &str = "journal.new";
+const DAMAGED: &str = "journal.damaged";
+const SPARE_ROOM: &str = "journal.room";
+const SPARE_BYTES: usize = 1 << 20;
 
 /// Makes the folder if need be, and locks it.
 pub fn open(path: &Path) -> Result<Box<dyn Disk>, TryLockError> {
@@ -55,14 +69,13 @@ pub fn open(path: &Path) -> Result<Box<dyn Disk>, TryLockError> {
 }
 
 impl Disk for Folder {
-    fn read(&mut self) -> io::Result<Vec<u8>> {
-        let path = self.path.join(JOURNAL);
-        self.journal = Some(File::options().append(true).open(&path)?);
-        fs::read(path)
+    fn open(&mut self) -> io::Result<Box<dyn Read>> {
+        let file = File::options().read(true).write(true).open(self.path.join(JOURNAL))?;
+        Ok(Box::new(self.journal.insert(file).try_clone()?))
     }
 
-    fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
-        opened(&self.journal)?.write_all(bytes)
+    fn write(&mut self, at: usize, bytes: &[u8]) -> io::Result<()> {
+        opened(&self.journal)?.write_all_at(bytes, at as u64)
     }
 
     fn truncate(&mut self, len: usize) -> io::Result<()> {
@@ -73,8 +86,13 @@ impl Disk for Folder {
         opened(&self.journal)?.sync_data()
     }
 
-    fn write_draft(&mut self, bytes: &[u8]) -> io::Result<()> {
-        self.draft.insert(create(&self.path.join(DRAFT))?).write_all(bytes)
+    fn create_draft(&mut self) -> io::Result<()> {
+        self.draft = Some(create(&self.path.join(DRAFT))?);
+        Ok(())
+    }
+
+    fn write_draft(&mut self, at: usize, bytes: &[u8]) -> io::Result<()> {
+        opened(&self.draft)?.write_all_at(bytes, at as u64)
     }
 
     fn sync_draft(&mut self) -> io::Result<()> {
@@ -87,13 +105,27 @@ impl Disk for Folder {
         Ok(())
     }
 
-    fn discard_draft(&mut self) {
-        self.draft = None;
-        let _ = fs::remove_file(self.path.join(DRAFT));
-    }
-
     fn sync_folder(&mut self) -> io::Result<()> {
         self.folder.sync_all()
+    }
+
+    fn discard_draft(&mut self) {
+        self.draft = None;
+        for name in [DRAFT, SPARE_ROOM] {
+            let _ = fs::remove_file(self.path.join(name));
+        }
+    }
+
+    fn keep_spare_room(&mut self) {
+        let path = self.path.join(SPARE_ROOM);
+        if !path.metadata().is_ok_and(|file| file.len() == SPARE_BYTES as u64) {
+            let _ = create(&path).and_then(|mut file| file.write_all(&vec![0xff; SPARE_BYTES]));
+        }
+    }
+
+    fn keep_as_damaged(&mut self) {
+        let _ = fs::remove_file(self.path.join(DAMAGED));
+        let _ = fs::hard_link(self.path.join(JOURNAL), self.path.join(DAMAGED));
     }
 }
 

@@ -20,10 +20,12 @@ mod logging;
 mod machine;
 mod memory;
 mod net;
+mod recurring;
 mod state;
 mod sync;
 mod systemd;
 mod threads;
+mod timed_io;
 mod worker;
 
 /// What the simulation needs to run a proxy. It is no stable interface.

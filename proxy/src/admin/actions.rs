@@ -28,7 +28,7 @@ pub(super) async fn reload(shared: &Shared) -> Result<String, Refusal> {
     }
 }
 
-/// Lets a server whose backlog has overflowed back in: by flushing it, or on the operator's word.
+/// Lets a server whose backlog has lost deletes back in: by flushing it, or on the operator's word.
 pub(super) async fn flush(request: &Request, shared: &Shared) -> Result<String, Refusal> {
     let server = required(request, "server")?;
     let conflict = |message: &str| Err((StatusCode::CONFLICT, message.to_owned()));
@@ -37,7 +37,7 @@ pub(super) async fn flush(request: &Request, shared: &Shared) -> Result<String, 
         let message = "there is no such server; /status lists them under `journal`";
         return Err((StatusCode::NOT_FOUND, message.into()));
     };
-    if summary.flush.is_none() {
+    if !summary.has_lost_deletes() {
         return conflict("this server doesn't need a flush");
     }
     let generation = shared.current.load_full();

@@ -20,7 +20,8 @@ pub(super) fn report(shared: &Shared) -> Value {
     let reloads = lock(&shared.reloads).clone();
     let progress = shared.journal.progress();
     let backlogs = shared.backlogs().map(|(server, summary)| {
-        json!({"server": server, "pending": summary.pending, "held": summary.held, "needs_flush": summary.flush.is_some()})
+        json!({"server": server, "pending": summary.pending, "held": summary.held, "needs_flush": summary.flush.is_some(),
+            "quarantine_seconds": summary.quarantine.map(|left| left.as_secs_f64().ceil())})
     });
     json!({
         "version": env!("CARGO_PKG_VERSION"),

@@ -16,6 +16,7 @@ use cacheway_routing::config;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::control::{BuiltIn, ConfigFile};
+use crate::journal::WhenDamaged;
 use crate::logging;
 
 /// A cache routing proxy for Memcached and Redis.
@@ -33,7 +34,12 @@ pub struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Serve a config file. SIGHUP reloads it, and SIGTERM drains and exits
-    Run { file: PathBuf },
+    Run {
+        file: PathBuf,
+        /// Start even if the journal is damaged, with its servers out until they are flushed
+        #[arg(long, env = "CACHEWAY_RECOVER_JOURNAL")]
+        recover_journal: bool,
+    },
     /// Check a config file, and say where it is wrong
     Check {
         file: PathBuf,
@@ -63,14 +69,24 @@ impl Cli {
     pub fn run(self) -> Result<(), String> {
         let command = match self.command {
             None if self.built_in.print_config => return print(&self.built_in.yaml()),
-            None => return run::run(ConfigFile::built_in(self.built_in), &self.logging),
+            None => {
+                return run::run(
+                    ConfigFile::built_in(self.built_in),
+                    WhenDamaged::Refuse,
+                    &self.logging,
+                );
+            }
             Some(_) if self.built_in != BuiltIn::default() => {
                 return Err("the built-in config's options can't be used with a command".into());
             }
             Some(command) => command,
         };
         let output = match command {
-            Command::Run { file } => return run::run(ConfigFile::new(file), &self.logging),
+            Command::Run { file, recover_journal } => {
+                let when_damaged =
+                    if recover_journal { WhenDamaged::Recover } else { WhenDamaged::Refuse };
+                return run::run(ConfigFile::new(file), when_damaged, &self.logging);
+            }
             Command::Check { file, connect } => {
                 let file = ConfigFile::new(file);
                 let verdict = check::run(&file)?;

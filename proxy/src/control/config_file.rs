@@ -3,6 +3,7 @@
 use std::env;
 use std::io::Read;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use cacheway_routing::config::{self, Config, Loaded, Members, Problem};
 use cacheway_routing::tree::Lasting;
@@ -10,24 +11,32 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::built_in::{self, BuiltIn};
 use crate::net::Tls;
+use crate::timed_io::TimedIo;
 
 /// More than this many problems are counted instead of listed.
 const MAX_LISTED: usize = 20;
+
+/// How long a running proxy waits for the file, or for those that it names.
+pub const READ_LIMIT: Duration = Duration::from_secs(10);
+
+/// How many reads may hang on a disk before further ones fail at once.
+const MAX_READS: usize = 16;
 
 #[derive(Clone)]
 pub struct ConfigFile {
     path: PathBuf,
     /// With this, `path` is only a name for messages.
     built_in: Option<BuiltIn>,
+    io: TimedIo,
 }
 
 impl ConfigFile {
     pub fn new(path: PathBuf) -> ConfigFile {
-        ConfigFile { path, built_in: None }
+        ConfigFile { path, built_in: None, io: TimedIo::new(MAX_READS) }
     }
 
     pub fn built_in(options: BuiltIn) -> ConfigFile {
-        ConfigFile { path: built_in::NAME.into(), built_in: Some(options) }
+        ConfigFile { built_in: Some(options), ..ConfigFile::new(built_in::NAME.into()) }
     }
 
     /// What to print once the proxy is ready.
@@ -59,6 +68,21 @@ impl ConfigFile {
         read.map(|_| bytes).map_err(|error| {
             format!("{}: error: can't read the file: {error}", self.path.display())
         })
+    }
+
+    pub async fn read_in_time(&self) -> Result<Vec<u8>, String> {
+        self.in_time(READ_LIMIT, ConfigFile::read).await
+    }
+
+    /// Runs `work` where it holds up no task, even if the disk hangs.
+    pub async fn in_time<T: Send + 'static>(
+        &self,
+        limit: Duration,
+        work: impl FnOnce(&ConfigFile) -> Result<T, String> + Send + 'static,
+    ) -> Result<T, String> {
+        let file = self.clone();
+        let result = self.io.call(limit, move || work(&file)).await;
+        result.map_err(|error| format!("{}: error: {error}", self.path.display()))?
     }
 
     pub fn load(

@@ -27,6 +27,7 @@ pub use simulated::Proxy;
 
 use self::reload::Reloader;
 use crate::backend::shared::NodeStatus;
+use crate::journal::WhenDamaged;
 use crate::state::Shared;
 use crate::{systemd, threads};
 
@@ -39,18 +40,20 @@ const LAST_SYNC: Duration = Duration::from_secs(5);
 const CHECK_EVERY: Duration = Duration::from_millis(5);
 
 /// Serves until a signal says to stop. An error is a message for the operator.
-pub fn run(file: ConfigFile) -> Result<(), String> {
+pub fn run(file: ConfigFile, when_damaged: WhenDamaged) -> Result<(), String> {
     systemd::receive_sockets()?;
     if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
         tracing::warn!(%error, "can't raise the limit on open files");
     }
     let runtime = threads::runtime().map_err(|error| format!("can't start: {error}"))?;
-    let result = runtime.block_on(serve(file));
+    let result = runtime.block_on(serve(file, when_damaged));
     runtime.shutdown_background();
     result
 }
 
-async fn serve(file: ConfigFile) -> Result<(), String> {
+async fn serve(file: ConfigFile, when_damaged: WhenDamaged) -> Result<(), String> {
+    let changes = watch::FileWatch::start(file.path());
+    let mut changes = changes.map_err(|error| format!("can't watch the config file: {error}"))?;
     let listen = |kind| signal(kind).map_err(|error| format!("can't listen for signals: {error}"));
     let mut hangup = listen(SignalKind::hangup())?;
     let mut terminate = listen(SignalKind::terminate())?;
@@ -58,25 +61,38 @@ async fn serve(file: ConfigFile) -> Result<(), String> {
     // With a handler, a limit on file size fails the journal's write instead of ending the process.
     let _file_too_large = listen(SignalKind::from_raw(libc::SIGXFSZ))?;
     let (reload_requests, mut requests) = mpsc::channel(16);
-    let mut changes = watch::FileWatch::new(file.path());
-    let mut reloader = Reloader::start(file, reload_requests).await?;
+    let mut is_told_to_stop = async || {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    };
+    // A start or a reload may be waiting for a disk, and a signal doesn't wait for them.
+    let mut reloader = tokio::select! {
+        started = Reloader::start(file, when_damaged, reload_requests) => started?,
+        () = is_told_to_stop() => return Ok(()),
+    };
     systemd::warn_of_unused_sockets();
     become_ready(&mut reloader).await;
     reloader.greet();
     systemd::notify_ready();
-    loop {
-        tokio::select! {
-            _ = hangup.recv() => {
-                systemd::notify_reloading();
-                let _ = reloader.reload().await;
-                systemd::notify_ready();
+    let keep_reloading = async {
+        loop {
+            tokio::select! {
+                _ = hangup.recv() => {
+                    systemd::notify_reloading();
+                    let _ = reloader.reload().await;
+                    systemd::notify_ready();
+                }
+                Some(request) = requests.recv() => drop(request.send(reloader.reload().await)),
+                () = changes.settled() => reloader.reload_if_changed().await,
+                surroundings = reloader.changed_surroundings() => reloader.adapt(surroundings).await,
             }
-            Some(request) = requests.recv() => drop(request.send(reloader.reload().await)),
-            () = changes.settled() => reloader.reload_if_changed().await,
-            surroundings = reloader.changed_surroundings() => reloader.adapt(surroundings).await,
-            _ = terminate.recv() => break,
-            _ = interrupt.recv() => break,
         }
+    };
+    tokio::select! {
+        () = keep_reloading => {}
+        () = is_told_to_stop() => {}
     }
 
     let drain_timeout = reloader.shared.current.load().config.drain_timeout.0;

@@ -1,15 +1,18 @@
 //! From a config's bytes to all that serving it needs: its pools' members, and its certificates.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use cacheway_routing::config::{Config, Discovery, Loaded, Members};
 use cacheway_routing::tree::Lasting;
 use futures_util::future::join_all;
 use xxhash_rust::xxh3::Xxh3;
 
-use super::ConfigFile;
+use super::config_file::{ConfigFile, READ_LIMIT};
 use crate::net::{Dialer, Tls};
-use crate::threads;
+
+/// How long compiling a config may take, with reading its secrets.
+const LOAD_LIMIT: Duration = Duration::from_secs(60);
 
 /// What a config takes from outside its file, which can change while the file doesn't.
 #[derive(Clone, Default, PartialEq)]
@@ -45,6 +48,7 @@ impl Surroundings {
     /// Looks again. A lookup that fails or comes back empty keeps the last good list.
     pub async fn renewed(
         &self,
+        file: &ConfigFile,
         config: &Config,
         dialer: &Dialer,
         lookups: Lookups,
@@ -66,12 +70,24 @@ impl Surroundings {
         };
         let discoveries = config.pools.values().flat_map(|pool| &pool.discover);
         let members = join_all(discoveries.map(look_up)).await.into_iter().flatten().collect();
-        let mut digest = Xxh3::new();
-        for file in Tls::files(config) {
-            digest.update(format!("{:?}", super::watch::stamp(file)).as_bytes());
-        }
-        Surroundings { members, certificates: digest.digest() }
+        let certificates = stamp_certificates(file, config).await.unwrap_or(self.certificates);
+        Surroundings { members, certificates }
     }
+}
+
+async fn stamp_certificates(file: &ConfigFile, config: &Config) -> Result<u64, String> {
+    let paths: Vec<_> = Tls::files(config).map(ToOwned::to_owned).collect();
+    if paths.is_empty() {
+        return Ok(0);
+    }
+    let stamp = move |_: &ConfigFile| {
+        let mut digest = Xxh3::new();
+        for path in paths {
+            digest.update(format!("{:?}", super::watch::stamp(&path)).as_bytes());
+        }
+        Ok(digest.digest())
+    };
+    file.in_time(READ_LIMIT, stamp).await
 }
 
 pub async fn prepare(
@@ -83,21 +99,21 @@ pub async fn prepare(
 ) -> Result<Prepared, String> {
     // A large file takes long enough to hold up new clients and probes.
     let load = async |members: Members| {
-        let file = file.clone();
         let bytes = bytes.to_vec();
         let lasting = lasting.clone();
-        threads::run_blocking(move || file.load(&bytes, &lasting, &members))
-            .await
-            .map_err(|error| error.to_string())?
+        file.in_time(LOAD_LIMIT, move |file| file.load(&bytes, &lasting, &members)).await
     };
     let mut loaded = load(known.members.clone()).await?;
     // Lookups for a file that may yet be refused must leave the running config's name servers alone.
     let trial = Dialer::default();
     trial.names.configure(&loaded.config.dns);
     let dialer = if dialer.names.follows(&loaded.config.dns) { dialer } else { &trial };
-    let surroundings = known.renewed(&loaded.config, dialer, Lookups::OnlyNew).await;
+    let surroundings = known.renewed(file, &loaded.config, dialer, Lookups::OnlyNew).await;
     if surroundings.members.keys().any(|discovery| !known.members.contains_key(discovery)) {
         loaded = load(surroundings.members.clone()).await?;
     }
-    Ok(Prepared { tls: file.load_tls(&loaded.config)?, loaded, surroundings })
+    let finish = |file: &ConfigFile| {
+        Ok(Prepared { tls: file.load_tls(&loaded.config)?, loaded, surroundings })
+    };
+    file.in_time(READ_LIMIT, finish).await
 }

@@ -10,11 +10,13 @@
 
 use std::io::Write;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use arc_swap::ArcSwap;
+use cacheway_routing::config::Loaded;
 use cacheway_routing::tree::Lasting;
 use futures_util::future::join_all;
+use indexmap::IndexMap;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::spawn_local;
 
@@ -22,11 +24,14 @@ use super::ConfigFile;
 use super::prepare::{Lookups, Surroundings, prepare};
 use super::sockets::{Sockets, bind_one};
 use super::supervisors::Supervisors;
-use crate::journal::Journal;
+use crate::journal::{self, Journal, WhenDamaged};
 use crate::net::Dialer;
 use crate::state::{Generation, Message, ReloadRequest, Shared, WorkerHandle};
 use crate::sync::lock;
 use crate::{clock, invalidation, worker};
+
+/// The disk gets this long, or as long as any server does.
+const LEAST_DISK_PATIENCE: Duration = Duration::from_secs(2);
 
 pub struct Reloader {
     pub shared: Arc<Shared>,
@@ -46,9 +51,10 @@ pub struct Reloader {
 impl Reloader {
     pub async fn start(
         file: ConfigFile,
+        when_damaged: WhenDamaged,
         reload_requests: mpsc::Sender<ReloadRequest>,
     ) -> Result<Reloader, String> {
-        let bytes = file.read()?;
+        let bytes = file.read_in_time().await?;
         let lasting = Arc::new(Lasting::default());
         let dialer = Arc::new(Dialer::default());
         let prepared = prepare(&file, &bytes, &lasting, &dialer, &Surroundings::default()).await?;
@@ -62,15 +68,18 @@ impl Reloader {
             Some(admin) => Some(bind_one(&file, "the admin port", &admin.address).await?),
             None => None,
         };
-        let max_size = loaded.config.journal.max_size.0;
+        let settings = journal_settings(&loaded);
         let state_dir = file.state_dir(&loaded.config)?;
         let journal = match &state_dir {
-            Some(folder) => Journal::open(folder, max_size)
+            Some(folder) => Journal::open(folder, settings, when_damaged)
+                .await
                 .inspect(|_| tracing::info!(state_dir = %folder.display(), "loaded the journal"))
                 .map_err(|error| error.to_string())?,
-            None => Journal::without_file(max_size)
+            None => Journal::without_file(&settings)
                 .map_err(|error| format!("can't start the journal: {error}"))?,
         };
+
+        spawn_local(journal.clone().watch());
 
         let cores = || std::thread::available_parallelism().map_or(1, usize::from);
         let count = loaded.config.workers.0.unwrap_or_else(cores);
@@ -131,7 +140,7 @@ impl Reloader {
     }
 
     pub async fn reload_if_changed(&mut self) {
-        if self.file.read().as_ref() != Ok(&self.last_bytes) {
+        if self.file.read_in_time().await.as_ref() != Ok(&self.last_bytes) {
             let _ = self.reload().await;
         }
     }
@@ -161,7 +170,8 @@ impl Reloader {
     }
 
     async fn apply_file(&mut self) -> Result<Vec<String>, String> {
-        self.last_bytes = self.file.read().inspect_err(|_| self.last_bytes.clear())?;
+        self.last_bytes =
+            self.file.read_in_time().await.inspect_err(|_| self.last_bytes.clear())?;
         self.apply(self.last_bytes.clone(), self.surroundings.clone()).await
     }
 
@@ -178,12 +188,14 @@ impl Reloader {
     /// Completes when they differ from those in use. It may be dropped and called again.
     pub fn changed_surroundings(&self) -> impl Future<Output = Surroundings> + use<> {
         let shared = self.shared.clone();
+        let file = self.file.clone();
         let known = self.surroundings.clone();
         async move {
             loop {
                 tokio::time::sleep(shared.dialer.names.refresh_every()).await;
                 let generation = shared.current.load_full();
-                let found = known.renewed(&generation.config, &shared.dialer, Lookups::All).await;
+                let found =
+                    known.renewed(&file, &generation.config, &shared.dialer, Lookups::All).await;
                 if found != known {
                     return found;
                 }
@@ -206,6 +218,7 @@ impl Reloader {
         }
         lock(&shared.reloads).needs_restart = needs_restart;
 
+        shared.journal.configure(&journal_settings(&loaded));
         let old = shared.current.load_full();
         let workers = shared.workers.len();
         let generation =
@@ -219,7 +232,23 @@ impl Reloader {
         };
         join_all(shared.workers.iter().map(tell)).await;
         self.start_serving();
-        shared.journal.reconfigure(shared.current.load().config.journal.max_size.0);
+        shared.journal.forget_unused();
         Ok(notes)
+    }
+}
+
+fn journal_settings(Loaded { config, tree, .. }: &Loaded) -> journal::Settings {
+    let mut lifetimes = IndexMap::new();
+    for (endpoint, lifetime) in tree.endpoints().iter().zip(tree.value_lifetimes()) {
+        // Pools that share a server share its backlog.
+        let longest = lifetimes.entry(endpoint.location.to_string()).or_insert(lifetime);
+        *longest = lifetime.max(*longest);
+    }
+    lifetimes.extend(tree.streams().iter().map(|stream| (stream.name.clone(), Duration::MAX)));
+    let timeouts = config.pools.values().map(|pool| pool.timeout.0);
+    journal::Settings {
+        max_bytes: config.journal.max_size.0,
+        patience: timeouts.fold(LEAST_DISK_PATIENCE, Duration::max),
+        lifetimes,
     }
 }

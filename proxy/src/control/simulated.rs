@@ -4,14 +4,16 @@ use tokio::sync::mpsc;
 
 use super::ConfigFile;
 use super::reload::Reloader;
+use crate::journal::WhenDamaged;
 
 /// Its methods must run on a [`Machine`](crate::machine::Machine).
 pub struct Proxy(Reloader);
 
 impl Proxy {
+    /// As with `--recover-journal`.
     pub async fn start() -> Result<Proxy, String> {
         let file = ConfigFile::new("/simulated.yaml".into());
-        let mut reloader = Reloader::start(file, mpsc::channel(1).0).await?;
+        let mut reloader = Reloader::start(file, WhenDamaged::Recover, mpsc::channel(1).0).await?;
         super::become_ready(&mut reloader).await;
         Ok(Proxy(reloader))
     }
@@ -22,6 +24,19 @@ impl Proxy {
 
     pub async fn stop(mut self) {
         super::stop(&mut self.0, std::future::pending()).await;
+    }
+
+    /// What an operator does for the servers that are out until they are flushed.
+    pub fn flush_overflowed(&self) {
+        for endpoint in &self.0.shared.current.load().endpoints {
+            let backend = endpoint.backend.clone();
+            if backend.backlog.summary().flush.is_some() {
+                tokio::task::spawn_local(async move {
+                    let _turn = backend.backlog.replay_turn().await;
+                    let _ = backend.flush().await;
+                });
+            }
+        }
     }
 
     /// The servers that aren't up, the backlogs that aren't empty, and the disk's error.

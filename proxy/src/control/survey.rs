@@ -51,7 +51,8 @@ async fn survey(file: &ConfigFile) -> Result<Survey, String> {
     let prepared =
         prepare(file, &file.read()?, &lasting, &dialer, &Surroundings::default()).await?;
     let (loaded, _) = prepared.install(&dialer);
-    let journal = Journal::without_file(0).map_err(|error| format!("can't start: {error}"))?;
+    let journal = Journal::without_file(&Default::default())
+        .map_err(|error| format!("can't start: {error}"))?;
     let tree = &loaded.tree;
 
     let mut survey = Survey::default();

@@ -1,10 +1,13 @@
 //! Noticing that the config file has changed, and that whoever changes it has finished.
 //!
 //! The path is looked up anew each time, which covers an editor's rename and a swapped link alike.
+//! That happens on a thread of its own, which a disk that hangs can hold up without harm.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
+
+use tokio::sync::watch;
 
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 
@@ -14,39 +17,58 @@ const QUIET_TIME: Duration = Duration::from_millis(400);
 /// Device, inode, size and the time of the last change. `None` while there is no file.
 type Stamp = Option<(u64, u64, u64, i64, i64)>;
 
-pub struct FileWatch {
+/// Hears whether the file has settled, each time that changes.
+pub struct FileWatch(watch::Receiver<bool>);
+
+impl FileWatch {
+    pub fn start(path: &Path) -> std::io::Result<FileWatch> {
+        let mut looker = Looker {
+            path: path.into(),
+            stamp: stamp(path),
+            changed_at: None,
+            writers: Default::default(),
+        };
+        looker.writers.is_being_written(path);
+        let (sender, receiver) = watch::channel(false);
+        std::thread::Builder::new().name("watch".into()).spawn(move || {
+            while !sender.is_closed() {
+                std::thread::sleep(LOOK_EVERY);
+                looker.look(&sender);
+            }
+        })?;
+        Ok(FileWatch(receiver))
+    }
+
+    /// Completes when the file has changed and is whole. It may be dropped and called again.
+    pub async fn settled(&mut self) {
+        while self.0.changed().await.is_ok() {
+            if *self.0.borrow_and_update() {
+                return;
+            }
+        }
+        std::future::pending().await
+    }
+}
+
+struct Looker {
     path: PathBuf,
     stamp: Stamp,
     changed_at: Option<Instant>,
     writers: writers::Writers,
 }
 
-impl FileWatch {
-    pub fn new(path: &Path) -> FileWatch {
-        let mut watch = FileWatch {
-            path: path.into(),
-            stamp: stamp(path),
-            changed_at: None,
-            writers: Default::default(),
-        };
-        watch.writers.is_being_written(path);
-        watch
-    }
-
-    /// Completes when the file has changed and is whole. It may be dropped and called again.
-    pub async fn settled(&mut self) {
-        loop {
-            tokio::time::sleep(LOOK_EVERY).await;
-            let stamp = stamp(&self.path);
-            let is_being_written = self.writers.is_being_written(&self.path);
-            let is_quiet = self.changed_at.is_some_and(|at| at.elapsed() >= QUIET_TIME);
-            if stamp != self.stamp {
-                self.stamp = stamp;
-                self.changed_at = Some(Instant::now());
-            } else if is_quiet && !is_being_written {
-                self.changed_at = None;
-                return;
-            }
+impl Looker {
+    fn look(&mut self, settled: &watch::Sender<bool>) {
+        let stamp = stamp(&self.path);
+        let is_being_written = self.writers.is_being_written(&self.path);
+        let is_quiet = self.changed_at.is_some_and(|at| at.elapsed() >= QUIET_TIME);
+        if stamp != self.stamp {
+            self.stamp = stamp;
+            self.changed_at = Some(Instant::now());
+            settled.send_replace(false);
+        } else if is_quiet && !is_being_written {
+            self.changed_at = None;
+            settled.send_replace(true);
         }
     }
 }

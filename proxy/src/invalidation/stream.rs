@@ -5,18 +5,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cacheway_routing::tree::{Destination, Stream};
-use tokio::time::{sleep, timeout};
+use tokio::time::{sleep, timeout_at};
 
 use super::job;
 use crate::clock;
 use crate::counters::Sample;
-use crate::journal::StoredKey;
+use crate::journal::{Delivery, Pacer, Replaying, StoredKey, Timing};
 use crate::state::{EntryPoint, JobResults, Mode, Shared, StreamState};
 
-const BATCH: usize = 2048;
-
-/// The least pause after a failure. Each pass goes over the whole queue, so a long one waits longer.
-const RETRY_AFTER: Duration = Duration::from_millis(100);
+/// The longest pause between tries at a target that fails.
+const RETRY_EVERY: Duration = Duration::from_millis(250);
 
 /// How soon an idle stream notices new settings.
 const IDLE_CHECK: Duration = Duration::from_secs(1);
@@ -31,23 +29,28 @@ pub(super) async fn deliver(shared: Arc<Shared>, name: String, state: StreamStat
         }
     };
     let mut sender = Sender::default();
+    let mut pacer = Pacer::new(state.backlog.clone());
     let send_all = async {
         while let Some(stream) = current() {
             let changed = pin!(state.backlog.changed());
-            let started = clock::now();
-            let keys = state.backlog.pending_keys();
-            let listing_time = clock::now() - started;
-            match pass(&shared, &stream, &state, &mut sender, &keys).await {
-                Ok(()) => drop(timeout(IDLE_CHECK, changed).await),
-                Err((cause, wasted)) => {
-                    tracing::warn!(
-                        target = name,
-                        cause,
-                        "can't deliver deletes yet; they stay queued"
-                    );
-                    sleep(RETRY_AFTER.max((listing_time + wasted) * 4).min(IDLE_CHECK * 5)).await;
-                }
+            let timing = Timing { timeout: timeout_of(&shared, &name), retry_every: RETRY_EVERY };
+            let send = async |batch| send_batch(&shared, &stream, &state, &mut sender, batch).await;
+            let pass = pacer.pass(&timing, |_| true, send).await;
+            if let Some((cause, attempts)) = &pass.failures {
+                let queued = state.backlog.summary().pending;
+                tracing::warn!(
+                    target = name,
+                    cause,
+                    attempts,
+                    queued,
+                    "can't deliver deletes yet; they stay queued"
+                );
+            } else if pass.has_recovered {
+                tracing::info!(target = name, "the target takes its deletes again");
             }
+            pass.rest().await;
+            let next = pacer.retry_at().unwrap_or(clock::now() + IDLE_CHECK);
+            let _ = timeout_at(next.into(), changed).await;
         }
     };
     tokio::select! {
@@ -57,36 +60,38 @@ pub(super) async fn deliver(shared: Arc<Shared>, name: String, state: StreamStat
     }
 }
 
-/// Fails with one of the causes, and the time spent on batches that were not wholly delivered.
-async fn pass(
+/// The shortest time that one of the target's servers has to answer. Kafka's client has a queue of its own.
+fn timeout_of(shared: &Shared, name: &str) -> Duration {
+    let tree = &shared.current.load().tree;
+    let stream = tree.streams().iter().find(|stream| stream.name == name);
+    let Some(Stream { destination: Destination::Route(target), .. }) = stream else {
+        return Duration::MAX;
+    };
+    let servers = tree.servers_under(*target).into_iter();
+    servers.map(|server| tree.endpoint(server).pool.timeout.0).min().unwrap_or(Duration::MAX)
+}
+
+async fn send_batch(
     shared: &Shared,
     stream: &Stream,
     state: &StreamState,
     sender: &mut Sender,
-    keys: &[StoredKey],
-) -> Result<(), (String, Duration)> {
-    let mut cause = None;
-    let mut wasted = Duration::ZERO;
-    for batch in keys.chunks(BATCH) {
-        let batch = state.backlog.begin_replay(batch);
-        let started = clock::now();
-        let keys = batch.iter().map(|entry| entry.key.clone()).collect();
-        let results = sender.send(shared, stream, keys).await;
-        let now = clock::now();
-        let mut delivered = Vec::new();
-        for (entry, result) in batch.into_iter().zip(&results) {
-            if result.is_ok() {
-                state.lag[0].observe(Sample::new(now - entry.since));
-                delivered.push(entry);
-            }
-        }
-        state.backlog.forget(&delivered);
-        if let Some(failure) = results.into_iter().find_map(Result::err) {
-            wasted += (now - started).min(RETRY_AFTER);
-            cause = Some(failure);
+    batch: Vec<Replaying>,
+) -> Delivery {
+    let started = clock::now();
+    let keys = batch.iter().map(|entry| entry.key.clone()).collect();
+    let results = sender.send(shared, stream, keys).await;
+    let now = clock::now();
+    let mut delivered = Vec::new();
+    for (entry, result) in batch.into_iter().zip(&results) {
+        if result.is_ok() {
+            state.lag[0].observe(Sample::new(now - entry.since));
+            delivered.push(entry);
         }
     }
-    cause.map_or(Ok(()), |cause| Err((cause, wasted)))
+    state.backlog.forget(&delivered);
+    let cause = results.into_iter().find_map(Result::err);
+    Delivery { confirmed: delivered.len(), cause, time: now - started }
 }
 
 #[derive(Default)]

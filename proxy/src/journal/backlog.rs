@@ -5,7 +5,7 @@
 //! | Clean | Pass | A delete is not confirmed | Waiting |
 //! | Waiting | Reads miss, and writes wait | The replay takes it, which it does only if the key isn't held | Replaying |
 //! | | | The only delete that was journaled is confirmed late | Clean |
-//! | Replaying | The same | The server confirms the delete | Settling |
+//! | Replaying | The same | The server confirms the delete, at the first try or a [later one](super::pacing) | Settling |
 //! | Settling | The same | Its `Done` record is on disk | Clean |
 //!
 //! A new delete makes the key Waiting from any state, with a new sequence number, so that the answer
@@ -19,11 +19,15 @@ use std::time::{Duration, Instant};
 use tokio::sync::futures::Notified;
 
 use super::format::Record;
-use super::state::{Flush, Ledger, Signals, Stage, State};
+use super::state::{Cursor, Flush, Ledger, Pending, Signals, Stage, State};
 use super::{Commit, Journal, StoredKey, StoredKeys};
+use crate::sync::lock;
 
 /// Past this many bytes, records don't wait for a stream's timer, which may be hours away.
 const MAX_LAZY: usize = 1 << 20;
+
+/// The most keys that are looked at under one lock.
+const MAX_SEARCH: usize = 8192;
 
 #[derive(Clone)]
 pub struct Backlog {
@@ -37,9 +41,18 @@ pub struct Backlog {
 pub enum Obstacle {
     /// An earlier write may still land, so a newer one must wait.
     Held,
+    /// Any of the server's values may be out of date.
+    Quarantine,
     /// The server's copy is out of date.
     Pending,
     NeedsFlush,
+}
+
+/// What a request does with its keys' present values.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Access {
+    Uses,
+    Discards,
 }
 
 /// A pending key whose delete is on its way.
@@ -50,21 +63,32 @@ pub struct Replaying {
     sequence: u64,
 }
 
-/// A flush that is on its way.
-pub struct Flushing {
-    discards: u64,
-}
-
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Summary {
     pub pending: usize,
     pub held: usize,
     pub flush: Option<Flush>,
+    /// The time that is left of it.
+    pub quarantine: Option<Duration>,
 }
 
 impl Summary {
     pub(super) fn of(ledger: &Ledger) -> Summary {
-        Summary { pending: ledger.pending.len(), held: ledger.holds.len(), flush: ledger.flush }
+        Summary {
+            pending: ledger.pending.len(),
+            held: ledger.holds.len(),
+            flush: ledger.flush,
+            quarantine: ledger.expiry.quarantine_left(),
+        }
+    }
+
+    /// Whether the server may hold old values that no delete is recorded for.
+    pub fn has_lost_deletes(&self) -> bool {
+        self.flush.is_some() || self.quarantine.is_some()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.pending + self.held == 0 && !self.has_lost_deletes()
     }
 }
 
@@ -75,12 +99,14 @@ impl Backlog {
         self.signals.is_busy.load(Ordering::SeqCst)
     }
 
-    pub fn obstacle(&self, keys: &StoredKeys) -> Option<Obstacle> {
+    pub fn obstacle(&self, keys: &StoredKeys, access: Access) -> Option<Obstacle> {
         self.read(|ledger| {
             if ledger.flush.is_some() {
                 Some(Obstacle::NeedsFlush)
             } else if keys.iter().any(|key| ledger.pending.contains_key(key)) {
                 Some(Obstacle::Pending)
+            } else if access == Access::Uses && ledger.expiry.quarantine_until.is_some() {
+                Some(Obstacle::Quarantine)
             } else {
                 keys.iter().any(|key| ledger.holds.contains_key(key)).then_some(Obstacle::Held)
             }
@@ -106,23 +132,30 @@ impl Backlog {
 
     /// Makes `keys` pending at once. Nobody may be told so until the commit is on disk.
     pub fn add(&self, keys: &StoredKeys) -> Commit {
-        self.journal.commit(&self.insert(keys))
+        let mut state = self.insert(keys);
+        let on_disk = lock(&self.journal.progress).on_disk;
+        // A journal that is closed shows no crash.
+        let is_covered =
+            !state.is_closing && state.ledger(&self.name).expiry.covers_a_crash(on_disk);
+        Commit { is_needed: !is_covered, ..self.journal.commit(&mut state) }
     }
 
     /// Like [`Self::add`], but the keys may wait for the next commit or timer to reach the disk.
     pub fn add_lazily(&self, keys: &StoredKeys) {
-        let state = self.insert(keys);
+        let mut state = self.insert(keys);
         if state.unwritten.len() >= MAX_LAZY {
-            self.journal.commit(&state);
+            self.journal.wake_writer(&mut state);
         }
     }
 
     fn insert(&self, keys: &StoredKeys) -> MutexGuard<'_, State> {
         let mut state = self.journal.state();
-        // No write reaches a server that awaits its flush, so the flush covers these keys.
-        if state.ledger(&self.name).flush.is_none() {
-            for key in keys.iter() {
-                state.owe_delete(&self.name, key);
+        for key in keys.iter() {
+            // No write reaches a server that awaits its flush, so the flush covers the key.
+            match state.ledger(&self.name).flush {
+                Some(Flush::Owed) => {}
+                Some(Flush::Overflowed) => state.ledger(&self.name).loss.remember(key),
+                None => state.owe_delete(&self.name, key),
             }
         }
         state.ledger(&self.name).publish();
@@ -137,31 +170,49 @@ impl Backlog {
             .map(|since| crate::clock::now() - since)
     }
 
-    pub fn pending_keys(&self) -> Vec<StoredKey> {
-        self.read(|ledger| ledger.pending.keys().cloned().collect())
+    /// From when finding the server empty would let it do without the disk, or with a shorter quarantine.
+    pub fn may_shorten_lifetime_from(&self) -> Option<Instant> {
+        self.read(|ledger| ledger.expiry.may_shorten_from())
     }
 
-    /// Of `keys`, those whose delete may be sent now.
-    pub fn begin_replay(&self, keys: &[StoredKey]) -> Vec<Replaying> {
+    /// The next keys, up to `count`, that are wanted and whose delete may be sent now.
+    pub(super) fn begin_replay(
+        &self,
+        cursor: &mut Cursor,
+        count: usize,
+        mut is_wanted: impl FnMut(&StoredKey, &Pending) -> bool,
+    ) -> Vec<Replaying> {
         let mut state = self.journal.state();
-        let Ledger { pending, holds, .. } = state.ledger(&self.name);
-        let begin = |key: &StoredKey| {
-            let pending = pending.get_mut(key)?;
-            pending.stage = Stage::Replaying;
-            Some(Replaying { key: key.clone(), since: pending.since, sequence: pending.sequence })
-        };
-        keys.iter().filter(|key| !holds.contains_key(*key)).filter_map(begin).collect()
+        let ledger = state.ledger(&self.name);
+        let mut batch = Vec::new();
+        for _ in 0..MAX_SEARCH {
+            let next = cursor.next(ledger).and_then(|index| ledger.pending.get_index_mut(index));
+            let Some((key, pending)) = next else { break };
+            if is_wanted(key, pending) && !ledger.holds.contains_key(key) {
+                pending.stage = Stage::Replaying;
+                let Pending { since, sequence, .. } = *pending;
+                batch.push(Replaying { key: key.clone(), since, sequence });
+            }
+            if batch.len() == count {
+                break;
+            }
+        }
+        batch.reverse();
+        batch
     }
 
     /// Clears keys whose delete a server has confirmed, unless they have become pending again.
     pub async fn finish_replay(&self, confirmed: &[Replaying]) {
+        if confirmed.is_empty() {
+            return;
+        }
         self.for_current(confirmed, |state, key| {
             state.log(&self.name, Record::Done(key));
             state.ledger(&self.name).pending[key].stage = Stage::Settling;
         });
         // New writes wait for the disk, or a crash would have the next replay remove them. A disk
         // that fails is reported by the writer, and can then cost a miss but never an old value.
-        let commit = self.journal.commit(&self.journal.state());
+        let commit = self.journal.commit(&mut self.journal.state());
         let _ = commit.on_disk().await;
         self.for_current(confirmed, |state, key| state.ledger(&self.name).remove(key));
     }
@@ -185,34 +236,6 @@ impl Backlog {
         state.ledger(&self.name).publish();
     }
 
-    pub fn owe_flush(&self) -> Commit {
-        self.change(|state, name| {
-            state.log(name, Record::FlushOwed);
-            state.ledger(name).require_flush(Flush::Owed);
-        })
-    }
-
-    /// Call before a flush is sent.
-    pub fn begin_flush(&self) -> Flushing {
-        Flushing { discards: self.read(|ledger| ledger.discards) }
-    }
-
-    /// Call once the server has been emptied. The flush stays owed if keys were dropped for it after it
-    /// was sent, since their late writes may have landed behind it.
-    pub fn finish_flush(&self, flushing: Flushing) -> Commit {
-        self.change(|state, name| {
-            let ledger = state.ledger(name);
-            if ledger.discards == flushing.discards && ledger.flush.take().is_some() {
-                // A late write can land after the flush, which has taken the place of its key's delete.
-                let held: Vec<_> = state.ledger(name).holds.keys().cloned().collect();
-                for key in &held {
-                    state.owe_delete(name, key);
-                }
-                state.log(name, Record::Flushed);
-            }
-        })
-    }
-
     pub(super) fn read<T>(&self, look: impl FnOnce(&Ledger) -> T) -> T {
         look(self.journal.state().ledger(&self.name))
     }
@@ -222,6 +245,6 @@ impl Backlog {
         change(&mut state, &self.name);
         state.ledger(&self.name).publish();
         self.announce();
-        self.journal.commit(&state)
+        self.journal.commit(&mut state)
     }
 }

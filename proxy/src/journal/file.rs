@@ -1,12 +1,17 @@
 //! The journal's file: loading it, appending to it and replacing it, each safe against a crash.
 
 use std::fs::TryLockError;
-use std::io;
+use std::io::{self, BufReader};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
-use super::format::{self, Unreadable};
-use super::state::State;
+use super::format::{self, Ending, Record, Tail, Unreadable};
 use crate::disk::{self, Disk};
+
+const READ_BUFFER: usize = 256 * 1024;
+
+/// A draft is synced in steps of this size, so that no one sync holds up commits for long.
+const DRAFT_SYNC_STEP: usize = 8 << 20;
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
@@ -14,55 +19,96 @@ pub enum OpenError {
     Taken(PathBuf),
     #[error("can't keep the journal in {}: {}; set `state_dir` to a folder that this user can write to", .0.display(), .1)]
     Io(PathBuf, #[source] io::Error),
+    #[error("can't load the journal in {}: the disk hasn't answered for {:?}", .0.display(), .1)]
+    Hung(PathBuf, Duration),
+    #[error("can't read the journal {}: {}. Start that release, or flush the servers and then remove the file", .0.display(), .1)]
+    Newer(PathBuf, #[source] Unreadable),
     #[error(
-        "can't read the journal {}: {}. Servers may hold values that it says are deleted: restore the file, or flush the servers and then remove it",
+        "can't read the journal {}: {}. Servers may hold values that it says are deleted: restore the file, or start with --recover-journal, which keeps them out until they are flushed",
         .0.display(), .1
     )]
-    Unreadable(PathBuf, #[source] Unreadable),
+    Damaged(PathBuf, #[source] Unreadable),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum WhenDamaged {
+    Refuse,
+    Recover,
+}
+
+/// What the last process has left.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Legacy {
+    /// All that it had acknowledged.
+    Whole,
+    /// All but what it was allowed to acknowledge without the disk.
+    Crashed,
+    Damaged,
 }
 
 pub struct JournalFile {
     disk: Box<dyn Disk>,
     len: usize,
+    /// Whether the file lacks records or has an unknown end, so that only a snapshot can follow.
+    pub is_behind: bool,
+    draft_len: usize,
 }
 
 impl JournalFile {
-    pub fn open(folder: &Path, state: &mut State) -> Result<JournalFile, OpenError> {
+    /// Hands each record to `apply`.
+    pub fn open(
+        folder: &Path,
+        when_damaged: WhenDamaged,
+        apply: impl FnMut(&str, Record),
+    ) -> Result<(JournalFile, Legacy), OpenError> {
         let disk = open_disk(folder).map_err(|error| match error {
             TryLockError::WouldBlock => OpenError::Taken(folder.into()),
             TryLockError::Error(error) => OpenError::Io(folder.into(), error),
         })?;
-        JournalFile::load(disk, folder, state)
+        let mut file = JournalFile { disk, len: 0, is_behind: false, draft_len: 0 };
+        let path = folder.join(disk::JOURNAL);
+        let legacy = match file.load(apply) {
+            Ok(legacy) => legacy,
+            Err(Unreadable::Io(error)) => return Err(OpenError::Io(folder.into(), error)),
+            Err(newer @ Unreadable::Newer(_)) => return Err(OpenError::Newer(path, newer)),
+            Err(damage) if when_damaged == WhenDamaged::Refuse => {
+                return Err(OpenError::Damaged(path, damage));
+            }
+            Err(damage) => {
+                tracing::error!(%damage, "the journal has lost deletes; its servers stay out until they are flushed");
+                file.disk.keep_as_damaged();
+                file.is_behind = true;
+                Legacy::Damaged
+            }
+        };
+        file.disk.keep_spare_room();
+        Ok((file, legacy))
     }
 
-    fn load(
-        disk: Box<dyn Disk>,
-        folder: &Path,
-        state: &mut State,
-    ) -> Result<JournalFile, OpenError> {
-        let failed = |error| OpenError::Io(folder.into(), error);
-        let mut file = JournalFile { disk, len: 0 };
-        let bytes = match file.disk.read() {
+    fn load(&mut self, apply: impl FnMut(&str, Record)) -> Result<Legacy, Unreadable> {
+        let content = match self.disk.open() {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                file.replace(&format::file_header()).map_err(failed)?;
-                return Ok(file);
+                self.extend_draft(&[]).and_then(|()| self.finish_draft())?;
+                return Ok(Legacy::Whole);
             }
-            read => read.map_err(failed)?,
+            opened => BufReader::with_capacity(READ_BUFFER, opened?),
         };
-        let torn = format::read(&bytes, |name, record| state.restore(name, record))
-            .map_err(|error| OpenError::Unreadable(folder.join("journal"), error))?;
-        file.len = bytes.len() - torn;
-        if torn > 0 {
-            tracing::warn!(
-                bytes = torn,
-                "dropped the journal's torn tail, which no client was told of"
-            );
-            file.disk.truncate(file.len).map_err(failed)?;
+        let Ending { len, tail, is_current } = format::read(content, apply)?;
+        self.len = len;
+        if tail == Tail::Torn {
+            tracing::warn!("dropped the journal's torn tail, which no client was told of");
+        }
+        // `Closed` goes too, so that a crash shows. That needs no room on the disk.
+        if tail != Tail::None {
+            self.disk.truncate(len)?;
         }
         // The last process may have died between a write or a rename and its sync. A power cut would
         // undo that, with all that this process builds on it.
-        file.disk.sync().and_then(|()| file.disk.sync_folder()).map_err(failed)?;
-        Ok(file)
+        self.disk.sync()?;
+        self.disk.sync_folder()?;
+        // A power cut may have left the mark one write behind.
+        self.is_behind = !is_current || self.write_mark().is_err();
+        Ok(if tail == Tail::Closed { Legacy::Whole } else { Legacy::Crashed })
     }
 
     pub fn len(&self) -> usize {
@@ -70,20 +116,60 @@ impl JournalFile {
     }
 
     pub fn append(&mut self, records: &[u8]) -> io::Result<()> {
+        self.is_behind = true;
+        self.disk.write(self.len, records)?;
+        self.disk.sync()?;
         self.len += records.len();
-        self.disk.append(records)?;
+        self.write_mark()?;
+        self.is_behind = false;
+        Ok(())
+    }
+
+    /// It must follow a sync, so that it never claims too much. It reaches the disk with the next.
+    fn write_mark(&mut self) -> io::Result<()> {
+        self.disk.write(format::MARK_AT, &format::mark(self.len))
+    }
+
+    /// Says that the file is complete, unless it is behind.
+    pub fn close(&mut self) -> io::Result<()> {
+        if self.is_behind {
+            return Ok(());
+        }
+        let mut record = Vec::new();
+        format::append(&mut record, "", Record::Closed);
+        self.disk.write(self.len, &record)?;
         self.disk.sync()
     }
 
-    /// After a crash, the file has either its old content or all of the new.
-    pub fn replace(&mut self, content: &[u8]) -> io::Result<()> {
-        let disk = &mut self.disk;
-        disk.write_draft(content)
-            .and_then(|()| disk.sync_draft())
-            .and_then(|()| disk.rename_draft())
-            .inspect_err(|_| disk.discard_draft())?;
-        self.len = content.len();
-        disk.sync_folder()
+    /// Adds records to the draft, which is begun if there is none.
+    pub fn extend_draft(&mut self, records: &[u8]) -> io::Result<()> {
+        if self.draft_len == 0 {
+            self.disk.create_draft()?;
+            self.disk.write_draft(0, &format::file_header())?;
+            self.draft_len = format::FILE_HEADER_LEN;
+        }
+        let steps = self.draft_len / DRAFT_SYNC_STEP;
+        self.disk.write_draft(self.draft_len, records)?;
+        self.draft_len += records.len();
+        if self.draft_len / DRAFT_SYNC_STEP > steps { self.disk.sync_draft() } else { Ok(()) }
+    }
+
+    /// After a crash, the file has either its old content or all of the draft.
+    pub fn finish_draft(&mut self) -> io::Result<()> {
+        self.disk.write_draft(format::MARK_AT, &format::mark(self.draft_len))?;
+        self.disk.sync_draft()?;
+        self.is_behind = true;
+        self.disk.rename_draft()?;
+        self.len = std::mem::take(&mut self.draft_len);
+        self.disk.sync_folder()?;
+        self.is_behind = false;
+        self.disk.keep_spare_room();
+        Ok(())
+    }
+
+    pub fn discard_draft(&mut self) {
+        self.draft_len = 0;
+        self.disk.discard_draft();
     }
 
     /// Completes when the disk has done all that it was asked.
@@ -112,8 +198,8 @@ mod tests {
     struct Watched(Sender<&'static str>);
 
     impl Disk for Watched {
-        fn read(&mut self) -> io::Result<Vec<u8>> {
-            Ok(format::file_header())
+        fn open(&mut self) -> io::Result<Box<dyn io::Read>> {
+            Ok(Box::new(io::Cursor::new(format::file_header())))
         }
         fn sync(&mut self) -> io::Result<()> {
             self.0.send("file").map_err(io::Error::other)
@@ -121,13 +207,16 @@ mod tests {
         fn sync_folder(&mut self) -> io::Result<()> {
             self.0.send("folder").map_err(io::Error::other)
         }
-        fn append(&mut self, _: &[u8]) -> io::Result<()> {
-            unreachable!()
+        fn write(&mut self, _: usize, _: &[u8]) -> io::Result<()> {
+            self.0.send("mark").map_err(io::Error::other)
         }
         fn truncate(&mut self, _: usize) -> io::Result<()> {
             unreachable!()
         }
-        fn write_draft(&mut self, _: &[u8]) -> io::Result<()> {
+        fn create_draft(&mut self) -> io::Result<()> {
+            unreachable!()
+        }
+        fn write_draft(&mut self, _: usize, _: &[u8]) -> io::Result<()> {
             unreachable!()
         }
         fn sync_draft(&mut self) -> io::Result<()> {
@@ -136,14 +225,13 @@ mod tests {
         fn rename_draft(&mut self) -> io::Result<()> {
             unreachable!()
         }
-        fn discard_draft(&mut self) {}
     }
 
     #[test]
     fn what_the_last_process_left_is_synced_before_it_is_used() {
         let (sender, syncs) = channel();
-        JournalFile::load(Box::new(Watched(sender)), Path::new("state"), &mut State::default())
-            .unwrap();
-        assert_eq!(syncs.try_iter().collect::<Vec<_>>(), ["file", "folder"]);
+        let disk = Box::new(Watched(sender));
+        JournalFile { disk, len: 0, is_behind: false, draft_len: 0 }.load(|_, _| {}).unwrap();
+        assert_eq!(syncs.try_iter().collect::<Vec<_>>(), ["file", "folder", "mark"]);
     }
 }

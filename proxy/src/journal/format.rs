@@ -3,10 +3,16 @@
 //! A journal written by one release must open in every later one: add kinds and versions, and
 //! never change what exists.
 
+use std::io::{self, BufRead, Read};
+
 const MAGIC: &[u8; 8] = b"CWJOURNL";
-const VERSION: u32 = 1;
-const FILE_HEADER_LEN: usize = 12;
+const VERSION: u32 = 2;
 const RECORD_HEADER_LEN: usize = 12;
+
+/// Where the mark is, which says how much of the file has been synced. Version 1 has none.
+pub const MARK_AT: usize = 12;
+const MARK_LEN: usize = 12;
+pub const FILE_HEADER_LEN: usize = MARK_AT + MARK_LEN;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Record<'a> {
@@ -22,9 +28,15 @@ pub enum Record<'a> {
     /// A client must assume that its flush worked, so the proxy owes the server one.
     FlushOwed,
     Flushed,
+    /// No value on the server lives for more than this many milliseconds.
+    Lifetime(u64),
+    /// The server's values mustn't be read for this many milliseconds. 0 ends a quarantine.
+    Quarantine(u64),
+    /// The proxy has stopped, and the file has all that it had acknowledged.
+    Closed,
 }
 
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Debug, thiserror::Error)]
 pub enum Unreadable {
     #[error("it is not a Cacheway journal")]
     NotAJournal,
@@ -32,14 +44,42 @@ pub enum Unreadable {
     Newer(u32),
     #[error("it is damaged at byte {0}")]
     Damaged(usize),
+    #[error("it has lost records: {synced} bytes were written, and only {whole} are left")]
+    Shortened { whole: usize, synced: u64 },
+    #[error(transparent)]
+    Io(#[from] io::Error),
 }
 
+/// How a file ends.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Ending {
+    /// The length up to the end of the last whole record, other than [`Record::Closed`].
+    pub len: usize,
+    pub tail: Tail,
+    /// Whether records may be appended, which is not so in an earlier version's file.
+    pub is_current: bool,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Tail {
+    None,
+    /// Part of a write that nobody was told of.
+    Torn,
+    Closed,
+}
+
+/// That of a file with no records.
 pub fn file_header() -> Vec<u8> {
-    [&MAGIC[..], &VERSION.to_le_bytes()].concat()
+    [&MAGIC[..], &VERSION.to_le_bytes(), &mark(FILE_HEADER_LEN)].concat()
+}
+
+pub fn mark(synced: usize) -> Vec<u8> {
+    let length = (synced as u64).to_le_bytes();
+    [&length[..], &crc32fast::hash(&length).to_le_bytes()].concat()
 }
 
 pub fn append(out: &mut Vec<u8>, backlog: &str, record: Record) {
-    let (kind, key, until) = match record {
+    let (kind, key, time) = match record {
         Record::Pending(key) => (1, key, None),
         Record::Done(key) => (2, key, None),
         Record::Held(key, until) => (3, key, Some(until.to_le_bytes())),
@@ -47,13 +87,16 @@ pub fn append(out: &mut Vec<u8>, backlog: &str, record: Record) {
         Record::Overflowed => (5, &[][..], None),
         Record::FlushOwed => (6, &[][..], None),
         Record::Flushed => (7, &[][..], None),
+        Record::Lifetime(time) => (8, &[][..], Some(time.to_le_bytes())),
+        Record::Quarantine(time) => (9, &[][..], Some(time.to_le_bytes())),
+        Record::Closed => (10, &[][..], None),
     };
     let start = out.len();
     out.resize(start + RECORD_HEADER_LEN, 0);
     out.push(kind);
     out.extend((backlog.len() as u16).to_le_bytes());
     out.extend(backlog.as_bytes());
-    out.extend(until.iter().flatten());
+    out.extend(time.iter().flatten());
     out.extend(key);
 
     let (header, body) = out[start..].split_at_mut(RECORD_HEADER_LEN);
@@ -64,53 +107,100 @@ pub fn append(out: &mut Vec<u8>, backlog: &str, record: Record) {
     header[8..].copy_from_slice(&crc32fast::hash(body).to_le_bytes());
 }
 
-/// Hands each record to `apply`. Returns the length of the torn tail, which nobody was told of.
-pub fn read<'a>(
-    file: &'a [u8],
-    mut apply: impl FnMut(&'a str, Record<'a>),
-) -> Result<usize, Unreadable> {
-    let version =
-        file.strip_prefix(MAGIC).and_then(|rest| word(rest, 0)).ok_or(Unreadable::NotAJournal)?;
-    if version != VERSION {
-        return Err(if version > VERSION {
-            Unreadable::Newer(version)
-        } else {
-            Unreadable::NotAJournal
-        });
-    }
-    // A power cut can leave zeros where the file had grown and its blocks weren't written yet.
-    let written = file.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1);
-    let mut at = FILE_HEADER_LEN;
-    while at < file.len() {
-        let length = word(file, at)
-            .filter(|length| word(file, at + 4) == Some(crc32fast::hash(&length.to_le_bytes())));
-        let start = at + RECORD_HEADER_LEN;
-        let end = start + length.unwrap_or(0) as usize;
-        let body = file
-            .get(start..end)
-            .filter(|body| length.is_some() && word(file, at + 8) == Some(crc32fast::hash(body)));
-        match body {
-            Some(body) => {
-                let (backlog, record) = parse(body).ok_or(Unreadable::Damaged(at))?;
-                apply(backlog, record);
-            }
-            None if end > file.len()
-                || (written < end && is_unwritten_block(file, written, at, end)) =>
-            {
-                return Ok(file.len() - at);
-            }
-            None => return Err(Unreadable::Damaged(at)),
+/// Hands each record but [`Record::Closed`] to `apply`. Only one is in memory at a time.
+pub fn read(
+    mut file: impl BufRead,
+    mut apply: impl FnMut(&str, Record),
+) -> Result<Ending, Unreadable> {
+    let synced = read_header(&mut file)?;
+    let mut len = if synced.is_some() { FILE_HEADER_LEN } else { MARK_AT };
+    let mut bytes = Vec::new();
+    let tail = loop {
+        bytes.clear();
+        let is_whole = read_record(&mut file, &mut bytes)?;
+        if bytes.is_empty() {
+            break Tail::None;
         }
-        at = end;
+        if !is_whole {
+            break Tail::Torn;
+        }
+        let Some(body) = checked_body(&bytes) else {
+            if ends_in_unwritten_block(&bytes, len) && has_only_zeros(&mut file)? {
+                break Tail::Torn;
+            }
+            return Err(Unreadable::Damaged(len));
+        };
+        match parse(body) {
+            Some(("", Record::Closed)) if file.fill_buf()?.is_empty() => break Tail::Closed,
+            Some((_, Record::Closed)) | None => return Err(Unreadable::Damaged(len)),
+            Some((backlog, record)) => apply(backlog, record),
+        }
+        len += bytes.len();
+    };
+    match synced {
+        Some(synced) if (len as u64) < synced => Err(Unreadable::Shortened { whole: len, synced }),
+        _ => Ok(Ending { len, tail, is_current: synced.is_some() }),
     }
-    Ok(0)
 }
 
-/// Whether the zeros from `written` on cover the whole record, or begin at a sector within it. A
-/// key may end in zeros of its own, and those must not excuse damage.
-fn is_unwritten_block(file: &[u8], written: usize, start: usize, end: usize) -> bool {
+/// Returns what the mark says, if the version has one.
+fn read_header(file: &mut impl Read) -> Result<Option<u64>, Unreadable> {
+    let mut header = Vec::new();
+    read_more(file, &mut header, MARK_AT)?;
+    match header.strip_prefix(MAGIC).and_then(|rest| word(rest, 0)) {
+        None | Some(0) => return Err(Unreadable::NotAJournal),
+        Some(1) => return Ok(None),
+        Some(VERSION) => {}
+        Some(newer) => return Err(Unreadable::Newer(newer)),
+    }
+    read_more(file, &mut header, MARK_LEN)?;
+    match header[MARK_AT..].split_first_chunk() {
+        Some((length, checksum)) if word(checksum, 0) == Some(crc32fast::hash(length)) => {
+            Ok(Some(u64::from_le_bytes(*length)))
+        }
+        _ => Err(Unreadable::Damaged(MARK_AT)),
+    }
+}
+
+/// Returns false if the file ends within the record. One with a damaged length is only its header.
+fn read_record(file: &mut impl Read, bytes: &mut Vec<u8>) -> io::Result<bool> {
+    Ok(read_more(file, bytes, RECORD_HEADER_LEN)?
+        && read_more(file, bytes, checked_length(bytes).unwrap_or(0) as usize)?)
+}
+
+/// Returns whether the file had that many bytes.
+fn read_more(file: &mut impl Read, bytes: &mut Vec<u8>, count: usize) -> io::Result<bool> {
+    Ok(file.take(count as u64).read_to_end(bytes)? == count)
+}
+
+fn checked_length(record: &[u8]) -> Option<u32> {
+    let length = word(record, 0)?;
+    (word(record, 4)? == crc32fast::hash(&length.to_le_bytes())).then_some(length)
+}
+
+fn checked_body(record: &[u8]) -> Option<&[u8]> {
+    checked_length(record)?;
+    let body = &record[RECORD_HEADER_LEN..];
+    (word(record, 8)? == crc32fast::hash(body)).then_some(body)
+}
+
+/// A power cut can leave zeros where the file had grown and its blocks weren't written yet. They cover
+/// the whole record, or begin at a sector within it. A key may end in zeros of its own, and those must
+/// not excuse damage.
+fn ends_in_unwritten_block(record: &[u8], starts_at: usize) -> bool {
     const SECTOR: usize = 512;
-    written <= start || written.next_multiple_of(SECTOR) < end.min(file.len())
+    record.iter().rposition(|&byte| byte != 0).is_none_or(|last| {
+        (starts_at + last + 1).next_multiple_of(SECTOR) < starts_at + record.len()
+    })
+}
+
+fn has_only_zeros(file: impl BufRead) -> io::Result<bool> {
+    for byte in file.bytes() {
+        if byte? != 0 {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }
 
 fn word(bytes: &[u8], at: usize) -> Option<u32> {
@@ -130,6 +220,9 @@ fn parse(body: &[u8]) -> Option<(&str, Record<'_>)> {
         (5, 0) => Record::Overflowed,
         (6, 0) => Record::FlushOwed,
         (7, 0) => Record::Flushed,
+        (8, 8) => Record::Lifetime(u64::from_le_bytes(*key.first_chunk()?)),
+        (9, 8) => Record::Quarantine(u64::from_le_bytes(*key.first_chunk()?)),
+        (10, 0) => Record::Closed,
         _ => return None,
     };
     Some((str::from_utf8(backlog).ok()?, record))
@@ -139,7 +232,10 @@ fn parse(body: &[u8]) -> Option<(&str, Record<'_>)> {
 mod tests {
     use super::*;
 
-    const RECORDS: [Record; 7] = [
+    const SERVER: &str = "10.0.0.1:11211";
+
+    /// Version 1 has the first seven.
+    const RECORDS: [Record; 9] = [
         Record::Pending(b"\0\0user:1"),
         Record::Held(b"\0\0user:1", 1_800_000_000_000),
         Record::Released(b"\0\0user:1"),
@@ -147,52 +243,87 @@ mod tests {
         Record::FlushOwed,
         Record::Flushed,
         Record::Done(b"\x03\0ends in zeros\0\0"),
+        Record::Lifetime(10_000),
+        Record::Quarantine(12_000),
     ];
 
-    fn sample() -> Vec<u8> {
+    /// A file of which nothing is known to have been synced.
+    fn unsynced() -> Vec<u8> {
         let mut file = file_header();
         for record in RECORDS {
-            append(&mut file, "10.0.0.1:11211", record);
+            append(&mut file, SERVER, record);
         }
         file
     }
 
-    fn records(file: &[u8]) -> Result<Vec<Record<'_>>, Unreadable> {
-        let mut records = Vec::new();
-        read(file, |_, record| records.push(record)).map(|_| records)
+    fn synced() -> Vec<u8> {
+        let mut file = unsynced();
+        let mark = mark(file.len());
+        file[MARK_AT..FILE_HEADER_LEN].copy_from_slice(&mark);
+        file
+    }
+
+    /// How many of [`RECORDS`] the file has, and how it ends.
+    fn records(file: &[u8]) -> Result<(usize, Tail), Unreadable> {
+        let mut count = 0;
+        let ending = read(file, |backlog, record| {
+            assert_eq!((backlog, record), (SERVER, RECORDS[count]));
+            count += 1;
+        })?;
+        Ok((count, ending.tail))
     }
 
     #[test]
     fn a_version_1_file_opens() {
         let file = include_bytes!("../../../tests/fixtures/journal-v1");
-        assert_eq!(records(file).unwrap(), RECORDS);
-        assert_eq!(sample(), file, "a new format needs a new version and a fixture of its own");
+        assert_eq!(records(file).unwrap(), (7, Tail::None));
+        assert_eq!(records(&file[..file.len() - 1]).unwrap(), (6, Tail::Torn));
+    }
+
+    #[test]
+    fn a_version_2_file_opens() {
+        let file = include_bytes!("../../../tests/fixtures/journal-v2");
+        assert_eq!(records(file).unwrap(), (RECORDS.len(), Tail::Closed));
+        let mut sample = synced();
+        append(&mut sample, "", Record::Closed);
+        assert_eq!(sample, file, "a new format needs a new version and a fixture of its own");
     }
 
     #[test]
     fn a_tail_torn_anywhere_is_dropped() {
-        let file = sample();
+        let file = unsynced();
         for length in FILE_HEADER_LEN..file.len() {
-            let kept = records(&file[..length]).unwrap();
-            assert!(kept.len() < RECORDS.len() && RECORDS.starts_with(&kept), "cut at {length}");
+            assert!(records(&file[..length]).unwrap().0 < RECORDS.len(), "cut at {length}");
+        }
+    }
+
+    #[test]
+    fn what_was_synced_is_missed_if_it_is_cut_off_or_zeroed() {
+        let whole = synced();
+        let last_written = whole.iter().rposition(|&byte| byte != 0).unwrap();
+        for length in 0..whole.len() {
+            assert!(records(&whole[..length]).is_err(), "cut at {length}");
+            let mut zeroed = whole.clone();
+            zeroed[length.min(last_written)..].fill(0);
+            assert!(records(&zeroed).is_err(), "zeroed from {length}");
         }
     }
 
     #[test]
     fn blocks_that_were_never_written_are_dropped() {
-        let mut file = sample();
+        let mut file = synced();
         let whole = file.len();
         append(&mut file, "a", Record::Pending(&[b'k'; 600]));
         for zeros_from in [512, whole] {
             file[zeros_from..].fill(0);
-            assert_eq!(records(&file).unwrap(), RECORDS);
+            assert_eq!(records(&file).unwrap(), (RECORDS.len(), Tail::Torn));
         }
     }
 
     #[test]
     fn any_flipped_bit_is_reported() {
-        for bit in 0..sample().len() * 8 {
-            let mut file = sample();
+        for bit in 0..unsynced().len() * 8 {
+            let mut file = unsynced();
             file[bit / 8] ^= 1 << (bit % 8);
             assert!(records(&file).is_err(), "bit {bit}");
         }

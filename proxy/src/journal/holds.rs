@@ -67,7 +67,7 @@ impl Backlog {
             release(&mut state, &self.name, key, |hold| hold.until <= moment);
         }
         state.ledger(&self.name).publish();
-        self.journal.commit(&state);
+        self.journal.wake_writer(&mut state);
     }
 }
 

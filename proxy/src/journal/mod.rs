@@ -4,10 +4,15 @@
 //! queued, with one fsync for all of it. The healthy path reads one flag and touches nothing else.
 
 mod backlog;
+mod expiry;
 mod file;
 mod format;
 mod holds;
 mod keys;
+mod losses;
+mod pacing;
+mod progress;
+mod snapshot;
 mod state;
 #[cfg(test)]
 mod tests;
@@ -15,20 +20,30 @@ mod writer;
 
 use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
 
-use tokio::sync::Notify;
+use indexmap::IndexMap;
+use tokio::sync::{Notify, oneshot};
+use tokio::time::{sleep, timeout};
 
-pub use backlog::{Backlog, Obstacle, Summary};
-pub use file::OpenError;
+pub use backlog::{Access, Backlog, Obstacle, Replaying, Summary};
+pub use file::{OpenError, WhenDamaged};
 pub use holds::LateWrite;
 pub use keys::{StoredKey, StoredKeys, key_of, stored_key};
+pub use pacing::{Delivery, Pacer, Timing};
+pub use progress::{Commit, Progress};
 pub use state::Flush;
-pub use writer::Progress;
 
 use crate::sync::lock;
 use crate::threads;
-use file::JournalFile;
+use file::{JournalFile, Legacy};
 use state::State;
+use writer::Writer;
+
+const WATCH_EVERY: Duration = Duration::from_millis(500);
+
+/// A start has no client waiting, so the disk gets this many times as long.
+const START_PATIENCE: u32 = 5;
 
 pub struct Journal {
     state: Mutex<State>,
@@ -37,52 +52,99 @@ pub struct Journal {
     has_progressed: Notify,
 }
 
-/// Records that have been queued for the disk.
-#[derive(Clone)]
-pub struct Commit {
-    journal: Arc<Journal>,
-    sequence: u64,
-}
-
-impl Commit {
-    /// Fails with the disk's error.
-    pub async fn on_disk(self) -> Result<(), String> {
-        let is_written = |progress: &Progress| progress.on_disk >= self.sequence;
-        let progress = self
-            .journal
-            .wait_for(|progress| is_written(progress) || progress.error.is_some())
-            .await;
-        match progress.error {
-            Some(ref error) if !is_written(&progress) => Err(error.clone()),
-            _ => Ok(()),
-        }
-    }
+/// What the journal takes from a config.
+#[derive(Default)]
+pub struct Settings {
+    pub max_bytes: usize,
+    /// How long anybody waits for the disk.
+    pub patience: Duration,
+    /// Each backlog, with the longest that a value lives on its server.
+    pub lifetimes: IndexMap<String, Duration>,
 }
 
 impl Journal {
     /// Takes ownership of the journal in `folder`, and loads it.
-    pub fn open(folder: &Path, max_bytes: usize) -> Result<Arc<Journal>, OpenError> {
-        let mut state = State { max_bytes, ..State::default() };
-        let file = JournalFile::open(folder, &mut state)?;
-        Journal::start(state, Some(file)).map_err(|error| OpenError::Io(folder.into(), error))
+    pub async fn open(
+        folder: &Path,
+        settings: Settings,
+        when_damaged: WhenDamaged,
+    ) -> Result<Arc<Journal>, OpenError> {
+        let patience = settings.patience.saturating_mul(START_PATIENCE);
+        let path = folder.to_owned();
+        let (opened, mut has_opened) = oneshot::channel();
+        let journal = Journal::start(async move |journal| {
+            let mut writer = match journal.load(&path, &settings, when_damaged) {
+                Ok(file) => Writer::new(journal, file),
+                Err(error) => return drop(opened.send(Err(error))),
+            };
+            writer.catch_up().await;
+            // What a start writes is no sign of a missed delete.
+            lock(&journal.progress).syncs = 0;
+            let _ = opened.send(Ok(()));
+            writer.run().await;
+        });
+        let journal = journal.map_err(|error| OpenError::Io(folder.into(), error))?;
+        loop {
+            let steps = journal.progress().steps;
+            match timeout(patience, &mut has_opened).await {
+                Ok(Ok(opened)) => return opened.map(|()| journal),
+                Err(_) if journal.progress().steps > steps => {}
+                _ => return Err(OpenError::Hung(folder.into(), patience)),
+            }
+        }
     }
 
     /// A journal that ends with the process, for servers that do too.
-    pub fn without_file(max_bytes: usize) -> std::io::Result<Arc<Journal>> {
-        Journal::start(State { max_bytes, ..State::default() }, None)
+    pub fn without_file(settings: &Settings) -> std::io::Result<Arc<Journal>> {
+        let journal = Journal::start(writer::run_without_file)?;
+        journal.configure(settings);
+        Ok(journal)
     }
 
-    fn start(state: State, file: Option<JournalFile>) -> std::io::Result<Arc<Journal>> {
-        let file_size = file.as_ref().map_or(0, JournalFile::len);
+    fn start(write: impl AsyncFnOnce(&Journal) + Send + 'static) -> std::io::Result<Arc<Journal>> {
         let journal = Arc::new(Journal {
-            state: Mutex::new(state),
+            state: Mutex::default(),
             has_work: Notify::new(),
-            progress: Mutex::new(Progress { file_size, ..Progress::default() }),
+            progress: Mutex::default(),
             has_progressed: Notify::new(),
         });
         let shared = journal.clone();
-        threads::spawn("journal".into(), async move || writer::run(&shared, file).await)?;
+        threads::spawn("journal".into(), async move || {
+            write(&shared).await;
+            lock(&shared.progress).is_closed = true;
+            shared.has_progressed.notify_waiters();
+        })?;
         Ok(journal)
+    }
+
+    fn load(
+        &self,
+        folder: &Path,
+        settings: &Settings,
+        when_damaged: WhenDamaged,
+    ) -> Result<JournalFile, OpenError> {
+        let mut state = self.state();
+        let (file, legacy) = JournalFile::open(folder, when_damaged, |name, record| {
+            state.restore(name, record);
+            lock(&self.progress).steps += 1;
+        })?;
+        let mut names: Vec<String> = state.ledgers.keys().cloned().collect();
+        if legacy == Legacy::Crashed {
+            for name in &names {
+                state.quarantine(name);
+            }
+        }
+        drop(state);
+        self.configure(settings);
+        let mut state = self.state();
+        // The records that are lost may have been about any server.
+        names.extend(settings.lifetimes.keys().cloned());
+        for name in &names {
+            if legacy == Legacy::Damaged || state.ledger(name).flush == Some(Flush::Overflowed) {
+                state.overflow(name);
+            }
+        }
+        Ok(file)
     }
 
     /// The backlog of the named server, which is kept whether or not the config has that server.
@@ -94,11 +156,20 @@ impl Journal {
         }
     }
 
-    /// Sets the limit for a new config, and forgets the empty backlogs that nothing uses.
-    pub fn reconfigure(&self, max_bytes: usize) {
+    /// Call before a config's routes get any request.
+    pub fn configure(&self, settings: &Settings) {
+        lock(&self.progress).patience = settings.patience;
         let mut state = self.state();
-        state.max_bytes = max_bytes;
-        state
+        state.max_bytes = settings.max_bytes;
+        for (name, lifetime) in &settings.lifetimes {
+            state.allow_lifetime(name, *lifetime);
+        }
+        self.wake_writer(&mut state);
+    }
+
+    /// Forgets the empty backlogs that nothing uses.
+    pub fn forget_unused(&self) {
+        self.state()
             .ledgers
             .retain(|_, ledger| !ledger.is_empty() || Arc::strong_count(&ledger.signals) > 1);
     }
@@ -113,29 +184,37 @@ impl Journal {
     }
 
     /// Has the writer take what was queued without a commit.
-    pub fn sync_soon(self: &Arc<Self>) {
-        self.commit(&self.state());
+    pub fn sync_soon(&self) {
+        self.wake_writer(&mut self.state());
     }
 
-    pub fn progress(&self) -> Progress {
-        lock(&self.progress).clone()
+    /// Ends quarantines when they are over, and notices a hung disk that no client is waiting for.
+    pub async fn watch(self: Arc<Self>) {
+        let end_quarantines = async {
+            loop {
+                sleep(WATCH_EVERY).await;
+                let mut state = self.state();
+                if state.end_quarantines() {
+                    self.wake_writer(&mut state);
+                }
+            }
+        };
+        let wait_for_commits = async {
+            loop {
+                sleep(WATCH_EVERY).await;
+                let sequence = self.state().committed;
+                let _ = Commit { journal: self.clone(), sequence, is_needed: true }.on_disk().await;
+            }
+        };
+        tokio::join!(biased; end_quarantines, wait_for_commits);
     }
 
     /// Writes what is queued, and gives up the file.
     pub async fn close(&self) {
         self.state().is_closing = true;
         self.has_work.notify_one();
-        self.wait_for(|progress| progress.is_closed).await;
-    }
-
-    async fn wait_for(&self, is_enough: impl Fn(&Progress) -> bool) -> Progress {
-        loop {
-            let has_progressed = self.has_progressed.notified();
-            let progress = self.progress();
-            if is_enough(&progress) {
-                return progress;
-            }
-            has_progressed.await;
+        if !self.wait_for(|progress| progress.is_closed).await {
+            tracing::error!("the disk doesn't answer; stopping without the journal's last write");
         }
     }
 
@@ -143,10 +222,15 @@ impl Journal {
         lock(&self.state)
     }
 
-    fn commit(self: &Arc<Self>, state: &State) -> Commit {
+    fn wake_writer(&self, state: &mut State) {
+        state.committed = state.sequence;
         if !state.unwritten.is_empty() {
             self.has_work.notify_one();
         }
-        Commit { journal: self.clone(), sequence: state.sequence }
+    }
+
+    fn commit(self: &Arc<Self>, state: &mut State) -> Commit {
+        self.wake_writer(state);
+        Commit { journal: self.clone(), sequence: state.sequence, is_needed: true }
     }
 }

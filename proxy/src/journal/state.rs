@@ -8,11 +8,13 @@ use indexmap::IndexMap;
 use tokio::sync::Notify;
 
 use super::StoredKey;
+use super::expiry::Expiry;
 use super::format::{self, Record};
+use super::losses::Loss;
 use crate::clock::{self, unix_time};
 
 /// What a pending key is taken to cost besides its own bytes.
-const KEY_OVERHEAD: usize = 100;
+pub const KEY_OVERHEAD: usize = 100;
 
 /// A clock that was set back must not hold a key for ever.
 const MAX_LOADED_HOLD: Duration = Duration::from_secs(3600);
@@ -29,9 +31,13 @@ pub struct State {
     pub has_gap: bool,
     /// Counts records, and so tells a key's latest one from its earlier ones.
     pub sequence: u64,
+    /// The last of them that the writer has been asked for.
+    pub committed: u64,
     pub holds_made: u64,
     pub max_bytes: usize,
     pub is_closing: bool,
+    /// The writer frees these, since that takes too long for a worker.
+    pub dropped_keys: Vec<IndexMap<StoredKey, Pending>>,
 }
 
 /// One server's part of the state.
@@ -42,8 +48,8 @@ pub struct Ledger {
     pub bytes: usize,
     pub holds: IndexMap<StoredKey, Vec<Hold>>,
     pub flush: Option<Flush>,
-    /// How often pending keys have been dropped for a flush.
-    pub discards: u64,
+    pub loss: Loss,
+    pub expiry: Expiry,
 }
 
 /// What can be read and waited for without the lock.
@@ -69,7 +75,7 @@ pub struct Pending {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Stage {
     Waiting,
-    /// Its delete is on its way, so nothing else may clear it.
+    /// Its delete has been sent, so nothing else may clear it.
     Replaying,
     /// Its `Done` record is on its way to the disk.
     Settling,
@@ -89,6 +95,27 @@ pub enum Flush {
     Owed,
 }
 
+/// A place in a walk over a ledger's pending keys, which may change between its steps.
+///
+/// It goes from the last to the first. A removal moves only the last key, to an earlier place, so the
+/// walk meets every key that stays pending throughout.
+#[derive(Clone, Copy)]
+pub struct Cursor(usize);
+
+impl Cursor {
+    pub const START: Cursor = Cursor(usize::MAX);
+
+    pub fn next(&mut self, ledger: &Ledger) -> Option<usize> {
+        self.0 = self.0.min(ledger.pending.len());
+        self.0 = self.0.checked_sub(1)?;
+        Some(self.0)
+    }
+
+    pub fn is_at_end(self) -> bool {
+        self.0 == 0
+    }
+}
+
 impl Ledger {
     pub fn insert(&mut self, key: &[u8], sequence: u64) {
         let waiting = self.pending.get(key).filter(|pending| pending.stage == Stage::Waiting);
@@ -106,22 +133,27 @@ impl Ledger {
         }
     }
 
-    /// A flush makes every pending delete needless.
-    pub fn require_flush(&mut self, reason: Flush) {
-        self.discards += u64::from(!self.pending.is_empty());
-        self.pending = IndexMap::new();
+    /// A flush makes every pending delete needless. Returns them.
+    pub fn require_flush(&mut self, reason: Flush) -> IndexMap<StoredKey, Pending> {
+        if !self.pending.is_empty() || reason == Flush::Overflowed {
+            self.loss.note();
+        }
         self.bytes = 0;
         self.flush = self.flush.max(Some(reason));
+        std::mem::take(&mut self.pending)
     }
 
     pub fn is_empty(&self) -> bool {
-        self.pending.is_empty() && self.holds.is_empty() && self.flush.is_none()
+        self.pending.is_empty()
+            && self.holds.is_empty()
+            && self.flush.is_none()
+            && self.expiry.quarantine_until.is_none()
     }
 
     /// Must follow every change, before the lock is let go.
     pub fn publish(&mut self) {
         self.signals.is_busy.store(!self.is_empty(), Ordering::SeqCst);
-        if self.pending.is_empty() {
+        if self.pending.len() <= self.pending.capacity() / 8 {
             self.pending.shrink_to_fit();
         }
         if self.holds.is_empty() {
@@ -163,10 +195,11 @@ impl State {
         self.ledgers.values().map(|ledger| ledger.bytes).sum()
     }
 
-    /// No less than the size of [`Self::snapshot`], unless very long keys are held.
+    /// No less than the size of a snapshot, unless very long keys are held.
     pub fn file_size_bound(&self) -> usize {
         let of_ledger = |(name, ledger): (&String, &Ledger)| {
             ledger.bytes
+                + 3 * (name.len() + 32)
                 + ledger.pending.len() * name.len()
                 + ledger.holds.len() * (name.len() + 300)
         };
@@ -176,17 +209,25 @@ impl State {
     /// Brings the state within its limit, at the cost of the largest backlogs.
     pub fn enforce_limit(&mut self) {
         while self.bytes() > self.max_bytes {
-            let largest = self.ledgers.iter().max_by_key(|(_, ledger)| ledger.bytes);
+            // A quarantine keeps the held keys, so dropping those again would gain nothing.
+            let droppable = self.ledgers.iter().filter(|(_, ledger)| {
+                let kept = if ledger.expiry.is_bounded() { ledger.holds.len() } else { 0 };
+                ledger.pending.len() > kept
+            });
+            let largest = droppable.max_by_key(|(_, ledger)| ledger.bytes);
             let Some(name) = largest.map(|(name, _)| name.clone()) else { return };
-            tracing::error!(
-                server = name,
-                "the backlog outgrew journal.max_size; the server stays out until it is flushed"
-            );
-            self.log(&name, Record::Overflowed);
-            let ledger = self.ledger(&name);
-            ledger.require_flush(Flush::Overflowed);
-            ledger.publish();
-            ledger.signals.changed.notify_waiters();
+            if self.ledger(&name).expiry.is_bounded() {
+                tracing::warn!(
+                    server = name,
+                    "the backlog outgrew journal.max_size; the server is in quarantine until its values have expired"
+                );
+            } else {
+                tracing::error!(
+                    server = name,
+                    "the backlog outgrew journal.max_size; the server stays out until it is flushed"
+                );
+            }
+            self.overflow(&name);
         }
     }
 
@@ -200,39 +241,20 @@ impl State {
                 let left = Duration::from_millis(until).saturating_sub(unix_time());
                 let until = clock::now() + left.min(MAX_LOADED_HOLD);
                 let hold = Hold { sequence: 0, until, is_durable: true };
-                ledger.holds.insert(key.into(), vec![hold]);
+                ledger.holds.entry(key.into()).or_default().push(hold);
             }
             Record::Released(key) => drop(ledger.holds.swap_remove(key)),
-            Record::Overflowed => ledger.require_flush(Flush::Overflowed),
-            Record::FlushOwed => ledger.require_flush(Flush::Owed),
+            Record::Overflowed => drop(ledger.require_flush(Flush::Overflowed)),
+            Record::FlushOwed => drop(ledger.require_flush(Flush::Owed)),
             Record::Flushed => ledger.flush = None,
+            Record::Lifetime(time) => ledger.expiry.restore_lifetime(time),
+            Record::Quarantine(time) => {
+                ledger.expiry.restore_quarantine(time);
+                ledger.loss.note();
+            }
+            Record::Closed => {}
         }
         ledger.publish();
-    }
-
-    /// A whole file that says what the state does.
-    pub fn snapshot(&self) -> Vec<u8> {
-        let mut file = format::file_header();
-        for (name, ledger) in &self.ledgers {
-            let mut append = |record| format::append(&mut file, name, record);
-            match ledger.flush {
-                Some(Flush::Owed) => append(Record::FlushOwed),
-                Some(Flush::Overflowed) => append(Record::Overflowed),
-                None => {}
-            }
-            for (key, pending) in &ledger.pending {
-                if pending.stage != Stage::Settling {
-                    append(Record::Pending(key));
-                }
-            }
-            for (key, holds) in &ledger.holds {
-                let durable = holds.iter().filter(|hold| hold.is_durable);
-                if let Some(until) = durable.map(|hold| hold.until).max() {
-                    append(Record::Held(key, unix_millis(until)));
-                }
-            }
-        }
-        file
     }
 }
 

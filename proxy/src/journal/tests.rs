@@ -2,10 +2,14 @@ use std::time::{Duration, Instant};
 
 use cacheway_protocol::{Key, Protocol};
 
+use super::snapshot::Snapshot;
+use super::state::Cursor;
 use super::writer::COMPACTION_SLACK;
 use super::*;
 
 const SERVER: &str = "10.0.0.1:11211";
+const FOR_EVER: Duration = Duration::MAX;
+const TEN_SECONDS: Duration = Duration::from_secs(10);
 
 fn keys(name: &str) -> StoredKeys {
     StoredKeys::of(&Key::new(Protocol::Redis, 0, name.as_bytes()).invalidation())
@@ -15,19 +19,48 @@ fn in_a_minute() -> Instant {
     Instant::now() + Duration::from_secs(60)
 }
 
-fn open(folder: &Path) -> (Arc<Journal>, Backlog) {
-    let journal = Journal::open(folder, 1 << 30).unwrap();
+fn settings(lifetime: Duration) -> Settings {
+    let lifetimes = [(SERVER.to_owned(), lifetime)].into();
+    Settings { max_bytes: 1 << 30, patience: Duration::from_secs(60), lifetimes }
+}
+
+async fn try_open(folder: &Path) -> Result<Arc<Journal>, OpenError> {
+    Journal::open(folder, settings(FOR_EVER), WhenDamaged::Refuse).await
+}
+
+async fn open(folder: &Path) -> (Arc<Journal>, Backlog) {
+    open_for(folder, FOR_EVER).await
+}
+
+async fn open_for(folder: &Path, lifetime: Duration) -> (Arc<Journal>, Backlog) {
+    let journal = Journal::open(folder, settings(lifetime), WhenDamaged::Refuse).await.unwrap();
     (journal.clone(), journal.backlog(SERVER))
 }
 
+fn obstacle(backlog: &Backlog, name: &str) -> Option<Obstacle> {
+    backlog.obstacle(&keys(name), Access::Uses)
+}
+
+fn begin_replay(backlog: &Backlog) -> Vec<Replaying> {
+    let mut cursor = Cursor::START;
+    backlog.begin_replay(&mut cursor, usize::MAX, |_, _| true)
+}
+
 async fn replay(backlog: &Backlog) {
-    backlog.finish_replay(&backlog.begin_replay(&backlog.pending_keys())).await;
+    backlog.finish_replay(&begin_replay(backlog)).await;
+}
+
+/// The folder that a crash would leave now.
+fn crash(folder: &Path) -> tempfile::TempDir {
+    let copy = tempfile::tempdir().unwrap();
+    std::fs::copy(folder.join("journal"), copy.path().join("journal")).unwrap();
+    copy
 }
 
 #[tokio::test]
 async fn pending_and_held_keys_outlast_a_restart_and_replayed_ones_do_not() {
     let folder = tempfile::tempdir().unwrap();
-    let (journal, backlog) = open(folder.path());
+    let (journal, backlog) = open(folder.path()).await;
     backlog.add(&keys("replayed"));
     replay(&backlog).await;
     backlog.hold(keys("held"), in_a_minute(), true);
@@ -35,31 +68,31 @@ async fn pending_and_held_keys_outlast_a_restart_and_replayed_ones_do_not() {
     backlog.add(&keys("pending")).on_disk().await.unwrap();
     journal.close().await;
 
-    let (_, backlog) = open(folder.path());
+    let (_, backlog) = open(folder.path()).await;
     let obstacles =
-        ["replayed", "held", "answered", "pending"].map(|name| backlog.obstacle(&keys(name)));
+        ["replayed", "held", "answered", "pending"].map(|name| obstacle(&backlog, name));
     assert_eq!(obstacles, [None, Some(Obstacle::Held), None, Some(Obstacle::Pending)]);
 }
 
 #[tokio::test]
 async fn a_key_in_another_database_is_another_key() {
     let folder = tempfile::tempdir().unwrap();
-    let (_, backlog) = open(folder.path());
+    let (_, backlog) = open(folder.path()).await;
     let elsewhere = Key::new(Protocol::Redis, 3, b"k");
     backlog.add(&StoredKeys::of(&elsewhere.invalidation()));
-    assert_eq!(backlog.obstacle(&keys("k")), None);
-    assert_eq!(key_of(Protocol::Redis, &backlog.pending_keys()[0]), elsewhere);
+    assert_eq!(obstacle(&backlog, "k"), None);
+    assert_eq!(key_of(Protocol::Redis, &begin_replay(&backlog)[0].key), elsewhere);
 }
 
 #[tokio::test]
 async fn a_key_deleted_again_during_its_replay_stays_pending() {
     let folder = tempfile::tempdir().unwrap();
-    let (_, backlog) = open(folder.path());
+    let (_, backlog) = open(folder.path()).await;
     backlog.add(&keys("k"));
-    let batch = backlog.begin_replay(&backlog.pending_keys());
+    let batch = begin_replay(&backlog);
     backlog.add(&keys("k"));
     backlog.finish_replay(&batch).await;
-    assert_eq!(backlog.obstacle(&keys("k")), Some(Obstacle::Pending));
+    assert_eq!(obstacle(&backlog, "k"), Some(Obstacle::Pending));
     replay(&backlog).await;
     assert!(!backlog.is_busy());
 }
@@ -67,32 +100,32 @@ async fn a_key_deleted_again_during_its_replay_stays_pending() {
 #[tokio::test]
 async fn a_held_key_is_replayed_only_after_its_late_write() {
     let folder = tempfile::tempdir().unwrap();
-    let (_, backlog) = open(folder.path());
+    let (_, backlog) = open(folder.path()).await;
     let late = backlog.hold(keys("k"), in_a_minute(), true);
     backlog.add(&keys("k"));
-    assert!(backlog.begin_replay(&backlog.pending_keys()).is_empty());
+    assert!(begin_replay(&backlog).is_empty());
     late.answered(true);
-    assert_eq!(backlog.begin_replay(&backlog.pending_keys()).len(), 1);
+    assert_eq!(begin_replay(&backlog).len(), 1);
 }
 
-#[test]
-fn a_delete_that_is_confirmed_late_clears_only_itself() {
+#[tokio::test]
+async fn a_delete_that_is_confirmed_late_clears_only_itself() {
     let folder = tempfile::tempdir().unwrap();
-    let (_, backlog) = open(folder.path());
+    let (_, backlog) = open(folder.path()).await;
     backlog.add(&keys("twice"));
     for name in ["once", "twice"] {
         let mut late = backlog.hold(keys(name), in_a_minute(), true);
         late.journaled = Some(backlog.add(&keys(name)));
         late.answered(true);
     }
-    let obstacles = ["once", "twice"].map(|name| backlog.obstacle(&keys(name)));
+    let obstacles = ["once", "twice"].map(|name| obstacle(&backlog, name));
     assert_eq!(obstacles, [None, Some(Obstacle::Pending)]);
 }
 
 #[tokio::test]
 async fn the_file_stays_small_however_many_keys_have_passed() {
     let folder = tempfile::tempdir().unwrap();
-    let (journal, backlog) = open(folder.path());
+    let (journal, backlog) = open(folder.path()).await;
     journal.backlog("other").add(&keys("kept"));
     for round in 0..30 {
         for index in 0..1000 {
@@ -102,7 +135,7 @@ async fn the_file_stays_small_however_many_keys_have_passed() {
         assert!(journal.progress().file_size < COMPACTION_SLACK + (1 << 20));
     }
     journal.close().await;
-    let (journal, backlog) = open(folder.path());
+    let (journal, backlog) = open(folder.path()).await;
     assert!(!backlog.is_busy());
     assert_eq!(journal.backlog("other").summary().pending, 1);
 }
@@ -110,8 +143,8 @@ async fn the_file_stays_small_however_many_keys_have_passed() {
 #[tokio::test]
 async fn overflow_costs_the_largest_backlog_and_outlasts_a_restart() {
     let folder = tempfile::tempdir().unwrap();
-    let (journal, backlog) = open(folder.path());
-    journal.reconfigure(1000);
+    let (journal, backlog) = open(folder.path()).await;
+    journal.configure(&Settings { max_bytes: 1000, ..settings(FOR_EVER) });
     for (backlog, count) in [(backlog, 8), (journal.backlog("small"), 2)] {
         for index in 0..count {
             backlog.add(&keys(&index.to_string()));
@@ -119,8 +152,8 @@ async fn overflow_costs_the_largest_backlog_and_outlasts_a_restart() {
     }
     journal.close().await;
 
-    let (journal, backlog) = open(folder.path());
-    assert_eq!(backlog.obstacle(&keys("any")), Some(Obstacle::NeedsFlush));
+    let (journal, backlog) = open(folder.path()).await;
+    assert_eq!(obstacle(&backlog, "any"), Some(Obstacle::NeedsFlush));
     assert_eq!(journal.backlog("small").summary().pending, 2);
     backlog.finish_flush(backlog.begin_flush());
     assert!(!backlog.is_busy());
@@ -129,16 +162,16 @@ async fn overflow_costs_the_largest_backlog_and_outlasts_a_restart() {
 #[tokio::test]
 async fn a_journal_has_one_owner_at_a_time() {
     let folder = tempfile::tempdir().unwrap();
-    let (first, _) = open(folder.path());
-    assert!(matches!(Journal::open(folder.path(), 1), Err(OpenError::Taken(_))));
+    let (first, _) = open(folder.path()).await;
+    assert!(matches!(try_open(folder.path()).await, Err(OpenError::Taken(_))));
     first.close().await;
-    assert!(Journal::open(folder.path(), 1).is_ok());
+    assert!(try_open(folder.path()).await.is_ok());
 }
 
 #[tokio::test]
 async fn a_flush_does_not_cover_a_write_that_may_land_after_it() {
     let folder = tempfile::tempdir().unwrap();
-    let (journal, backlog) = open(folder.path());
+    let (journal, backlog) = open(folder.path()).await;
     let hold = |name| backlog.hold(keys(name), in_a_minute(), true);
     let [before, during, _after] = ["before", "during", "after"].map(hold);
     before.answered(false);
@@ -147,22 +180,22 @@ async fn a_flush_does_not_cover_a_write_that_may_land_after_it() {
     backlog.finish_flush(backlog.begin_flush());
     journal.close().await;
 
-    let (_, backlog) = open(folder.path());
-    let obstacles = ["before", "during", "after"].map(|name| backlog.obstacle(&keys(name)));
+    let (_, backlog) = open(folder.path()).await;
+    let obstacles = ["before", "during", "after"].map(|name| obstacle(&backlog, name));
     assert_eq!(obstacles, [None, Some(Obstacle::Pending), Some(Obstacle::Pending)]);
 }
 
-#[test]
-fn a_flush_stays_owed_if_a_late_writes_key_was_dropped_while_it_ran() {
+#[tokio::test]
+async fn a_flush_stays_owed_if_a_late_writes_key_was_dropped_while_it_ran() {
     let folder = tempfile::tempdir().unwrap();
-    let (_, backlog) = open(folder.path());
+    let (_, backlog) = open(folder.path()).await;
     let late = backlog.hold(keys("late"), in_a_minute(), true);
     backlog.owe_flush();
     let flushing = backlog.begin_flush();
     late.answered(false);
     backlog.owe_flush();
     backlog.finish_flush(flushing);
-    assert_eq!(backlog.obstacle(&keys("late")), Some(Obstacle::NeedsFlush));
+    assert_eq!(obstacle(&backlog, "late"), Some(Obstacle::NeedsFlush));
     backlog.finish_flush(backlog.begin_flush());
     assert!(!backlog.is_busy());
 }
@@ -170,20 +203,19 @@ fn a_flush_stays_owed_if_a_late_writes_key_was_dropped_while_it_ran() {
 #[tokio::test]
 async fn records_do_not_pile_up_until_a_timer() {
     let folder = tempfile::tempdir().unwrap();
-    let (journal, backlog) = open(folder.path());
+    let (journal, backlog) = open(folder.path()).await;
     // After this the writer is asleep.
     backlog.add(&keys("first")).on_disk().await.unwrap();
     for _ in 0..2000 {
         backlog.add_lazily(&keys(&"k".repeat(1000)));
     }
-    let written = journal.wait_for(|progress| progress.file_size > 1 << 20);
-    assert!(tokio::time::timeout(Duration::from_secs(30), written).await.is_ok());
+    assert!(journal.wait_for(|progress| progress.file_size > 1 << 20).await);
 }
 
 #[tokio::test]
 async fn a_writer_that_is_held_up_gets_a_bounded_queue_and_loses_nothing() {
     let folder = tempfile::tempdir().unwrap();
-    let (journal, _) = open(folder.path());
+    let (journal, _) = open(folder.path()).await;
     let long = stored_key(0, &[b'k'; 1 << 20]);
     {
         let mut state = journal.state();
@@ -194,5 +226,125 @@ async fn a_writer_that_is_held_up_gets_a_bounded_queue_and_loses_nothing() {
         assert!(state.unwritten.len() < state::MAX_UNWRITTEN);
     }
     journal.close().await;
-    assert_eq!(open(folder.path()).1.summary().pending, 2);
+    assert_eq!(open(folder.path()).await.1.summary().pending, 2);
+}
+
+#[test]
+fn a_snapshot_is_true_at_its_end_however_the_state_changes_meanwhile() {
+    let mut random = fastrand::Rng::with_seed(1);
+    for _ in 0..300 {
+        let mut state = State { max_bytes: 6000, ..State::default() };
+        let mut change = |state: &mut State| {
+            let name = ["a", "b"][random.usize(..2)];
+            let key = stored_key(0, &[random.u8(..40)]);
+            if random.u8(..3) == 0 {
+                state.log(name, format::Record::Done(&key));
+                state.ledger(name).remove(&key);
+            } else {
+                state.owe_delete(name, &key);
+                state.enforce_limit();
+            }
+        };
+        for _ in 0..150 {
+            change(&mut state);
+        }
+        state.unwritten.clear();
+        let mut file = format::file_header();
+        let mut snapshot = Snapshot::begin(&state, &mut file);
+        while !snapshot.go_on(&state, 30, &mut file) {
+            for _ in 0..3 {
+                change(&mut state);
+            }
+            file.append(&mut state.unwritten);
+        }
+        let mut loaded = State::default();
+        format::read(&file[..], |name, record| loaded.restore(name, record)).unwrap();
+        let content = |state: &mut State, name| {
+            let ledger = state.ledger(name);
+            (
+                ledger.flush,
+                ledger.pending.keys().cloned().collect::<std::collections::BTreeSet<_>>(),
+            )
+        };
+        for name in ["a", "b"] {
+            assert_eq!(content(&mut loaded, name), content(&mut state, name));
+        }
+    }
+}
+
+#[tokio::test]
+async fn only_a_crash_puts_a_spare_in_quarantine_and_that_outlasts_a_clean_stop() {
+    let folder = tempfile::tempdir().unwrap();
+    open_for(folder.path(), TEN_SECONDS).await.0.close().await;
+    let (_, backlog) = open_for(folder.path(), TEN_SECONDS).await;
+    assert!(!backlog.is_busy() && !backlog.add(&keys("k")).is_needed);
+
+    // The next config may have made something else of the server.
+    let folder = crash(folder.path());
+    for _ in 0..2 {
+        let (journal, backlog) = open(folder.path()).await;
+        assert_eq!(obstacle(&backlog, "any"), Some(Obstacle::Quarantine));
+        assert_eq!(backlog.obstacle(&keys("any"), Access::Discards), None);
+        backlog.was_empty_at(Instant::now() - Duration::from_secs(5));
+        assert!(backlog.summary().quarantine > Some(Duration::ZERO));
+        journal.close().await;
+    }
+}
+
+#[tokio::test]
+async fn a_spare_that_was_something_else_needs_the_disk_until_it_is_found_empty() {
+    let folder = tempfile::tempdir().unwrap();
+    open(folder.path()).await.0.close().await;
+    let (journal, backlog) = open_for(folder.path(), TEN_SECONDS).await;
+    backlog.was_empty_at(Instant::now());
+    assert!(backlog.add(&keys("k")).is_needed);
+    backlog.was_empty_at(backlog.may_shorten_lifetime_from().unwrap());
+    backlog.add(&keys("k")).on_disk().await.unwrap();
+    assert!(!backlog.add(&keys("k")).is_needed);
+    journal.close().await;
+    assert!(backlog.add(&keys("after the last write")).is_needed);
+}
+
+#[tokio::test]
+async fn a_restart_after_an_overflow_leaves_owed_only_the_deletes_since() {
+    let folder = tempfile::tempdir().unwrap();
+    let (journal, backlog) = open(folder.path()).await;
+    let before = Instant::now();
+    journal.state().overflow(SERVER);
+    backlog.was_empty_at(before);
+    assert_eq!(obstacle(&backlog, "any"), Some(Obstacle::NeedsFlush));
+
+    backlog.add(&keys("earlier"));
+    sleep(Duration::from_millis(1)).await;
+    let restart = Instant::now();
+    backlog.add(&keys("later"));
+    backlog.was_empty_at(restart);
+    let obstacles = ["earlier", "later"].map(|name| obstacle(&backlog, name));
+    assert_eq!(obstacles, [None, Some(Obstacle::Pending)]);
+
+    // More deletes since the restart than are remembered.
+    journal.state().overflow(SERVER);
+    sleep(Duration::from_millis(1)).await;
+    let restart = Instant::now();
+    for _ in 0..5 {
+        backlog.add(&keys(&"k".repeat(1 << 20)));
+    }
+    backlog.was_empty_at(restart);
+    assert_eq!(obstacle(&backlog, "any"), Some(Obstacle::NeedsFlush));
+}
+
+#[tokio::test]
+async fn an_empty_server_is_still_owed_what_may_land_late_or_came_after_the_question() {
+    let folder = tempfile::tempdir().unwrap();
+    let (_, backlog) = open(folder.path()).await;
+    let late = backlog.hold(keys("late"), in_a_minute(), true);
+    for name in ["plain", "late", "again"] {
+        backlog.add(&keys(name));
+    }
+    let owed = backlog.owed();
+    late.answered(false);
+    backlog.add(&keys("again"));
+    backlog.clear(owed).await;
+    let obstacles = ["plain", "late", "again"].map(|name| obstacle(&backlog, name));
+    assert_eq!(obstacles, [None, Some(Obstacle::Pending), Some(Obstacle::Pending)]);
 }

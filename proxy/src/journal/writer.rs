@@ -2,101 +2,198 @@
 //!
 //! | State | What it does | Next |
 //! |---|---|---|
-//! | Idle | Waits for a commit. Records that were queued without one wait too | Writing |
-//! | Writing | Appends the records. It replaces the file by a snapshot instead if that has grown too large, or if records were dropped | Idle, or Failed |
-//! | Failed | Every commit fails at once. Nothing is known of the file's end, so it tries a snapshot every [`RETRY_EVERY`] | Idle |
+//! | Idle | Waits for a commit. Records that were queued without one wait too | Appending |
+//! | Appending | Appends the records | Idle; Compacting if the file has grown too large; Behind if it fails, or if records were dropped |
+//! | Compacting | Appends as before, and between appends writes a piece of a snapshot | Idle |
+//! | Behind | Writes only a snapshot, since nothing is known of the file's end. After a failure, commits fail at once | Idle |
 //! | Closed | Has made one last write, and given up the file | |
+//!
+//! A snapshot that fails is begun again after a pause.
 
 use std::io;
 use std::mem::take;
-use std::time::Duration;
+use std::time::{Duration, Instant};
+
+use tokio::time::timeout_at;
 
 use super::Journal;
 use super::file::JournalFile;
+use super::snapshot::Snapshot;
+use super::state::State;
+use crate::clock;
+use crate::recurring::Recurring;
 use crate::sync::lock;
 
-const RETRY_EVERY: Duration = Duration::from_millis(250);
+const SHORTEST_PAUSE: Duration = Duration::from_millis(250);
+const LONGEST_PAUSE: Duration = Duration::from_secs(3);
 
 /// The file is rewritten when it is this much larger than twice the state.
 pub const COMPACTION_SLACK: usize = 4 << 20;
 
-/// How far the writer has got.
-#[derive(Clone, Debug, Default)]
-pub struct Progress {
-    pub(super) on_disk: u64,
-    pub(super) is_closed: bool,
-    pub file_size: usize,
-    pub syncs: u64,
-    pub failures: u64,
-    /// Why the last write failed, until one succeeds.
-    pub error: Option<String>,
+/// A piece of a snapshot is this share of the slack. Workers may wait while one is made.
+const PIECES_IN_SLACK: usize = 32;
+
+pub struct Writer<'a> {
+    journal: &'a Journal,
+    file: JournalFile,
+    /// The one that is being written, and when it began.
+    snapshot: Option<(Snapshot, Instant)>,
+    /// When another may begin, after one has failed.
+    retry_at: Option<Instant>,
+    failed_compactions: Recurring,
 }
 
-/// Without a `file`, records count as written at once.
-pub async fn run(journal: &Journal, mut file: Option<JournalFile>) {
-    let mut has_failed = false;
+/// What one turn takes from the state.
+struct Work {
+    records: Vec<u8>,
+    /// That of the last of them.
+    sequence: u64,
+    for_draft: Vec<u8>,
+    ends_snapshot: bool,
+}
+
+impl Writer<'_> {
+    pub fn new(journal: &Journal, file: JournalFile) -> Writer<'_> {
+        lock(&journal.progress).file_size = file.len();
+        let failed_compactions = Recurring::default();
+        Writer { journal, file, snapshot: None, retry_at: None, failed_compactions }
+    }
+
+    pub async fn run(mut self) {
+        while !self.journal.state().is_closing {
+            self.catch_up().await;
+            self.wait_for_work().await;
+        }
+        // Nothing that is logged from now on is acknowledged without being on the disk.
+        self.retry_at = None;
+        self.catch_up().await;
+        if let Err(error) = self.file.close() {
+            tracing::warn!(%error, "can't mark the journal as closed");
+        }
+        self.file.settled().await;
+    }
+
+    /// Writes what is queued, and any snapshot that is due.
+    pub async fn catch_up(&mut self) {
+        loop {
+            let work = self.take_work();
+            self.write(work).await;
+            lock(&self.journal.progress).steps += 1;
+            if self.snapshot.is_none() {
+                return;
+            }
+        }
+    }
+
+    async fn wait_for_work(&self) {
+        while self.journal.state().has_no_work() {
+            let has_work = self.journal.has_work.notified();
+            match self.retry_at {
+                Some(at) if timeout_at(at.into(), has_work).await.is_err() => return,
+                Some(_) => {}
+                None => self.journal.has_work.notified().await,
+            }
+        }
+    }
+
+    fn take_work(&mut self) -> Work {
+        let mut state = self.journal.state();
+        let records = take(&mut state.unwritten);
+        let has_gap = take(&mut state.has_gap);
+        self.file.is_behind |= has_gap;
+        let needs_new_draft = has_gap && self.snapshot.take().is_some();
+        let mut for_draft = Vec::new();
+        if self.snapshot.is_some() {
+            for_draft.clone_from(&records);
+        } else if self.needs_snapshot(&state, records.len()) {
+            self.snapshot = Some((Snapshot::begin(&state, &mut for_draft), clock::now()));
+        }
+        let piece = slack(&state) / PIECES_IN_SLACK;
+        let ends_snapshot = (self.snapshot.as_mut())
+            .is_some_and(|(snapshot, _)| snapshot.go_on(&state, piece, &mut for_draft));
+        let sequence = state.sequence;
+        let dropped_keys = take(&mut state.dropped_keys);
+        drop(state);
+        drop(dropped_keys);
+        if needs_new_draft {
+            self.file.discard_draft();
+        }
+        Work { records, sequence, for_draft, ends_snapshot }
+    }
+
+    fn needs_snapshot(&mut self, state: &State, new_bytes: usize) -> bool {
+        self.retry_at.take_if(|at| *at <= clock::now());
+        let is_bloated = self.file.len() + new_bytes > 2 * state.file_size_bound() + slack(state);
+        self.retry_at.is_none() && (self.file.is_behind || is_bloated)
+    }
+
+    async fn write(&mut self, Work { records, sequence, for_draft, ends_snapshot }: Work) {
+        if !self.file.is_behind && !records.is_empty() {
+            let appended = self.file.append(&records);
+            self.report(appended, sequence).await;
+        }
+        let Some((_, began)) = self.snapshot else { return };
+        let mut written = self.file.extend_draft(&for_draft);
+        if written.is_ok() {
+            if !ends_snapshot {
+                return self.file.settled().await;
+            }
+            written = self.file.finish_draft();
+        }
+        self.snapshot = None;
+        if written.is_err() {
+            self.file.discard_draft();
+            // A disk with room for most of a snapshot isn't kept busy with it.
+            self.pause(clock::now().duration_since(began) * 4);
+        }
+        match written {
+            Err(error) if !self.file.is_behind => {
+                lock(&self.journal.progress).failures += 1;
+                if let Some(failures) = self.failed_compactions.note() {
+                    tracing::warn!(%error, failures, "can't compact the journal, which goes on growing");
+                }
+            }
+            written => self.report(written, sequence).await,
+        }
+    }
+
+    fn pause(&mut self, time: Duration) {
+        self.retry_at = Some(clock::now() + time.clamp(SHORTEST_PAUSE, LONGEST_PAUSE));
+    }
+
+    async fn report(&mut self, written: io::Result<()>, sequence: u64) {
+        self.file.settled().await;
+        let mut progress = lock(&self.journal.progress);
+        match written {
+            Ok(()) => progress.succeed(sequence, self.file.len()),
+            Err(error) => {
+                progress.fail(error.to_string());
+                if self.retry_at.is_none() {
+                    self.pause(Duration::ZERO);
+                }
+            }
+        }
+        self.journal.has_progressed.notify_waiters();
+    }
+}
+
+fn slack(state: &State) -> usize {
+    COMPACTION_SLACK.min(state.max_bytes)
+}
+
+/// Without a file, records count as written at once.
+pub async fn run_without_file(journal: &Journal) {
     loop {
-        while !has_failed && journal.state().has_no_work() {
+        while journal.state().has_no_work() {
             journal.has_work.notified().await;
         }
-        let is_closing = journal.state().is_closing;
-        match &mut file {
-            Some(file) => {
-                let written = write(journal, file, has_failed);
-                file.settled().await;
-                has_failed = written.is_err();
-                report(&mut lock(&journal.progress), written, file.len());
-            }
-            None => {
-                let mut state = journal.state();
-                state.unwritten.clear();
-                lock(&journal.progress).on_disk = state.sequence;
-            }
-        }
-        if is_closing {
-            break;
-        }
+        let mut state = journal.state();
+        state.unwritten.clear();
+        state.dropped_keys.clear();
+        lock(&journal.progress).on_disk = state.sequence;
         journal.has_progressed.notify_waiters();
-        if has_failed {
-            tokio::time::sleep(RETRY_EVERY).await;
-        }
-    }
-    drop(file);
-    lock(&journal.progress).is_closed = true;
-    journal.has_progressed.notify_waiters();
-}
-
-/// Returns the sequence number of the last record that is on disk.
-fn write(journal: &Journal, file: &mut JournalFile, has_failed: bool) -> io::Result<u64> {
-    let mut state = journal.state();
-    let records = take(&mut state.unwritten);
-    let sequence = state.sequence;
-    let is_bloated = file.len() + records.len() > 2 * state.file_size_bound() + COMPACTION_SLACK;
-    let needs_snapshot = take(&mut state.has_gap) || has_failed || is_bloated;
-    let snapshot = needs_snapshot.then(|| state.snapshot());
-    drop(state);
-    match snapshot {
-        Some(snapshot) => file.replace(&snapshot)?,
-        None => file.append(&records)?,
-    }
-    Ok(sequence)
-}
-
-fn report(progress: &mut Progress, written: io::Result<u64>, file_size: usize) {
-    match written {
-        Ok(sequence) => {
-            if progress.error.take().is_some() {
-                tracing::info!("the journal can be written again");
-            }
-            progress.on_disk = sequence;
-            progress.file_size = file_size;
-            progress.syncs += 1;
-        }
-        Err(error) => {
-            if progress.error.replace(error.to_string()).is_none() {
-                tracing::error!(%error, "can't write the journal; deletes that a server doesn't confirm now fail");
-            }
-            progress.failures += 1;
+        if state.is_closing {
+            return;
         }
     }
 }

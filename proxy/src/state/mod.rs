@@ -59,10 +59,9 @@ impl Shared {
         let generation = self.current.load();
         let configured: HashSet<String> =
             generation.endpoints().map(|(endpoint, _)| endpoint.location.to_string()).collect();
-        self.journal.summaries().into_iter().filter(move |(server, summary)| {
-            configured.contains(server)
-                || summary.pending + summary.held > 0
-                || summary.flush.is_some()
-        })
+        self.journal
+            .summaries()
+            .into_iter()
+            .filter(move |(server, summary)| configured.contains(server) || !summary.is_empty())
     }
 }

@@ -8,6 +8,7 @@ mod call;
 mod explain;
 mod host;
 mod lasting;
+mod lifetimes;
 mod locks;
 mod meter;
 mod needs;

@@ -1,6 +1,7 @@
 //! What a node of the tree provides: a [`Selector`] or a [`Route`], and a [`Description`].
 
 use std::borrow::Cow;
+use std::time::Duration;
 
 use cacheway_protocol::resp::Value;
 use cacheway_protocol::{Cause, Failure, Outcome, Reply, Request};
@@ -126,6 +127,10 @@ pub(crate) struct Description {
     pub prefixes: Vec<String>,
     /// For a route that shares keys out at random: what makes its choice differ from another's.
     pub share_salt: Option<String>,
+    /// Whether it stores nothing of its own, and lengthens no expiry time. A selector never does.
+    pub keeps_lifetimes: bool,
+    /// The longest that a value lives which it sends to a child after the first.
+    pub later_lifetime: Option<Duration>,
 }
 
 pub(super) enum Logic {

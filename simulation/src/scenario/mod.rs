@@ -126,7 +126,7 @@ impl Scenario {
             facts,
             generations: if is_mixed { &Generation::ALL } else { &[Generation::Redis7_0] },
             hot_from: one_of(random, &[10, 60, 200]),
-            journal_size: if overflows { "500B" } else { "512MiB" },
+            journal_size: if overflows { "500B" } else { one_of(random, &["512MiB", "32KiB"]) },
             value_limit: if limits_values { HUGE } else { 1 << 20 },
             shape,
         }

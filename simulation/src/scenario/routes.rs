@@ -197,9 +197,10 @@ impl Tree {
         format!(
             "timeout: {timeout:?}, connect_timeout: {timeout:?}, \
              late_write_window: {late_write_window:?}, lost_write_window: {lost_write_window:?}, \
-             read_errors: {}, flush_on_overflow: true, \
+             read_errors: {}, flush_on_overflow: {}, \
              health: {{failures: {}, probe_every: {}, readmit_after: {}}}",
             self.tune(&["error", "error", "miss"]),
+            self.tune(&[false, true]),
             self.tune(&[1, 3, 3, 10]),
             self.tune(&["20ms", "50ms", "100ms"]),
             self.tune(&["0s", "0s", "0s", "30ms"]),
@@ -238,8 +239,8 @@ impl Tree {
             "{{gutter: {{primary: {}, spare: {}, ttl: {}, allow_stateful: {}}}}}",
             self.route(depth),
             self.route(depth),
-            self.tune(&["3s", "1h"]),
-            self.tune(&[false, false, true]),
+            self.tune(&["1s", "3s", "1h"]),
+            self.tune(&[false, false, false, true]),
         )
     }
 

@@ -198,6 +198,7 @@ impl Server {
     pub fn replicate(&mut self, master: &Server) {
         if let (Model::Redis(own), Model::Redis(master)) = (&mut self.model, &master.model) {
             own.keyspace = master.keyspace.clone();
+            own.has_replicated = true;
         }
     }
 
@@ -205,7 +206,10 @@ impl Server {
     pub fn restart(&mut self) {
         self.restarts += 1;
         match &mut self.model {
-            Model::Memcached(model) => model.items.restart(),
+            Model::Memcached(model) => {
+                model.items.restart();
+                model.started = None;
+            }
             Model::Redis(model) => model.restart(),
         }
     }

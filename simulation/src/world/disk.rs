@@ -2,8 +2,9 @@
 //! power cut only once it has been synced.
 
 use std::collections::VecDeque;
-use std::io;
+use std::io::{self, Read};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use fastrand::Rng;
 use tokio::time::Instant;
@@ -12,6 +13,12 @@ use crate::random::{milliseconds, up_to};
 
 const SECTOR: usize = 512;
 
+/// The one place where a file is overwritten.
+const MARK_AT: usize = 12;
+
+/// The journal has written all that waited this long after a hang.
+const CATCH_UP: Duration = Duration::from_millis(50);
+
 #[derive(Clone)]
 pub struct Disk(Arc<Mutex<State>>);
 
@@ -19,10 +26,12 @@ pub struct Disk(Arc<Mutex<State>>);
 pub enum Trouble {
     /// Each call fails or not, at random.
     Errors,
-    /// Every write fails, after some of its bytes.
+    /// Every write that needs room fails, after some of its bytes.
     Full,
     /// No sync completes while it lasts.
     Slow,
+    /// The same, for longer than the proxy waits.
+    Hung,
 }
 
 struct State {
@@ -44,13 +53,32 @@ struct State {
 struct File {
     bytes: Vec<u8>,
     synced: usize,
+    /// The bytes that were there at the last sync, where they have been overwritten since.
+    overwritten: Option<(usize, Vec<u8>)>,
+}
+
+impl File {
+    fn write(&mut self, at: usize, bytes: &[u8]) {
+        let end = at + bytes.len();
+        if at < self.synced && self.overwritten.is_none() {
+            self.overwritten = Some((at, self.bytes[at..end].to_vec()));
+        }
+        self.bytes.resize(self.bytes.len().max(end), 0);
+        self.bytes[at..end].copy_from_slice(bytes);
+    }
+
+    fn sync(&mut self) {
+        self.synced = self.bytes.len();
+        self.overwritten = None;
+    }
 }
 
 enum Step {
-    Append(Vec<u8>),
+    Write(usize, Vec<u8>),
     Truncate(usize),
     Sync,
-    WriteDraft(Vec<u8>),
+    CreateDraft,
+    WriteDraft(usize, Vec<u8>),
     SyncDraft,
     Rename,
     SyncFolder,
@@ -71,7 +99,24 @@ impl Disk {
     }
 
     pub fn disturb(&self, trouble: Trouble, until: Instant) {
-        self.state().trouble = Some((trouble, until));
+        let mut state = self.state();
+        state.trouble = Some((trouble, until));
+        if trouble == Trouble::Hung {
+            state.mended_at = state.mended_at.max(Some(until + CATCH_UP));
+        }
+    }
+
+    /// Cuts the journal short or zeroes its end, whether or not that was synced.
+    pub fn damage(&self) {
+        let state = &mut *self.state();
+        let Some(file) = &mut state.journal else { return };
+        let kept = state.random.usize(..=file.bytes.len());
+        if state.random.bool() {
+            file.bytes.truncate(kept);
+        } else {
+            file.bytes[kept..].fill(0);
+        }
+        file.sync();
     }
 
     /// Whether the journal may have records that the disk has refused.
@@ -103,6 +148,12 @@ impl Disk {
             state.journal = earlier;
         }
         let Some(file) = &mut state.journal else { return };
+        // A sector is written whole or not at all.
+        if let Some((at, bytes)) = file.overwritten.take()
+            && state.random.bool()
+        {
+            file.write(at, &bytes);
+        }
         let kept = state.random.usize(file.synced..=file.bytes.len());
         if state.random.bool() {
             file.bytes.truncate(kept);
@@ -110,7 +161,7 @@ impl Disk {
             // The file had grown, and its last sectors were not written yet.
             file.bytes[(kept - kept % SECTOR).max(file.synced)..].fill(0);
         }
-        file.synced = file.bytes.len();
+        file.sync();
     }
 
     /// Catches up with the clock first.
@@ -129,12 +180,13 @@ impl State {
     fn submit(&mut self, mut step: Step) -> io::Result<()> {
         let mut done = self.queue.back().map_or_else(Instant::now, |(done, _)| *done);
         let is_sync = matches!(step, Step::Sync | Step::SyncDraft | Step::SyncFolder);
-        let is_write = matches!(step, Step::Append(_) | Step::WriteDraft(_));
+        let is_write =
+            matches!(step, Step::Write(at, _) | Step::WriteDraft(at, _) if at != MARK_AT);
         if is_sync {
             done += up_to(&mut self.random, milliseconds(2));
         }
         let error = match self.trouble {
-            Some((Trouble::Slow, until)) if is_sync => {
+            Some((Trouble::Slow | Trouble::Hung, until)) if is_sync => {
                 done = done.max(until);
                 None
             }
@@ -144,13 +196,13 @@ impl State {
         };
         let Some(error) = error else {
             if matches!(step, Step::SyncFolder) && std::mem::take(&mut self.has_failed) {
-                self.mended_at = Some(done);
+                self.mended_at = self.mended_at.max(Some(done));
             }
             self.queue.push_back((done, step));
             return Ok(());
         };
         self.has_failed = true;
-        if let Step::Append(bytes) | Step::WriteDraft(bytes) = &mut step {
+        if is_write && let Step::Write(_, bytes) | Step::WriteDraft(_, bytes) = &mut step {
             bytes.truncate(self.random.usize(..=bytes.len()));
             self.queue.push_back((done, step));
         }
@@ -159,17 +211,18 @@ impl State {
 
     fn apply(&mut self, step: Step) {
         match (step, &mut self.journal) {
-            (Step::Append(bytes), Some(file)) => file.bytes.extend(bytes),
+            (Step::Write(at, bytes), Some(file)) => file.write(at, &bytes),
             (Step::Truncate(len), Some(file)) => {
                 file.bytes.truncate(len);
                 file.synced = file.synced.min(len);
             }
-            (Step::Sync, Some(file)) => file.synced = file.bytes.len(),
-            (Step::Append(_) | Step::Truncate(_) | Step::Sync, None) => {
+            (Step::Sync, Some(file)) => file.sync(),
+            (Step::Write(..) | Step::Truncate(_) | Step::Sync, None) => {
                 unreachable!("the journal is made before it is written")
             }
-            (Step::WriteDraft(bytes), _) => self.draft = File { bytes, synced: 0 },
-            (Step::SyncDraft, _) => self.draft.synced = self.draft.bytes.len(),
+            (Step::CreateDraft, _) => self.draft = File::default(),
+            (Step::WriteDraft(at, bytes), _) => self.draft.write(at, &bytes),
+            (Step::SyncDraft, _) => self.draft.sync(),
             (Step::Rename, journal) => {
                 let earlier = journal.replace(std::mem::take(&mut self.draft));
                 self.before_rename.get_or_insert(earlier);
@@ -180,13 +233,14 @@ impl State {
 }
 
 impl cacheway::simulation::Disk for Disk {
-    fn read(&mut self) -> io::Result<Vec<u8>> {
+    fn open(&mut self) -> io::Result<Box<dyn Read>> {
         let state = self.state();
-        state.journal.as_ref().map(|file| file.bytes.clone()).ok_or(io::ErrorKind::NotFound.into())
+        let file = state.journal.as_ref().ok_or(io::ErrorKind::NotFound)?;
+        Ok(Box::new(io::Cursor::new(file.bytes.clone())))
     }
 
-    fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
-        self.state().submit(Step::Append(bytes.into()))
+    fn write(&mut self, at: usize, bytes: &[u8]) -> io::Result<()> {
+        self.state().submit(Step::Write(at, bytes.into()))
     }
 
     fn truncate(&mut self, len: usize) -> io::Result<()> {
@@ -197,8 +251,12 @@ impl cacheway::simulation::Disk for Disk {
         self.state().submit(Step::Sync)
     }
 
-    fn write_draft(&mut self, bytes: &[u8]) -> io::Result<()> {
-        self.state().submit(Step::WriteDraft(bytes.into()))
+    fn create_draft(&mut self) -> io::Result<()> {
+        self.state().submit(Step::CreateDraft)
+    }
+
+    fn write_draft(&mut self, at: usize, bytes: &[u8]) -> io::Result<()> {
+        self.state().submit(Step::WriteDraft(at, bytes.into()))
     }
 
     fn sync_draft(&mut self) -> io::Result<()> {
@@ -208,8 +266,6 @@ impl cacheway::simulation::Disk for Disk {
     fn rename_draft(&mut self) -> io::Result<()> {
         self.state().submit(Step::Rename)
     }
-
-    fn discard_draft(&mut self) {}
 
     fn sync_folder(&mut self) -> io::Result<()> {
         self.state().submit(Step::SyncFolder)

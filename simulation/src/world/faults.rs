@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use fastrand::Rng;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::disk::Trouble;
 use super::network::{Mishap, Path};
@@ -50,7 +50,10 @@ const FAULTS: &[(&str, u32, Inject)] = &[
     ("proxy stops", 1, |it| it.on_process(Process::stop)),
     ("disk errors", 2, |it| it.proxy.disk.disturb(Trouble::Errors, it.until)),
     ("disk full", 2, |it| it.proxy.disk.disturb(Trouble::Full, it.until)),
-    ("disk hangs", 3, |it| it.proxy.disk.disturb(Trouble::Slow, it.until)),
+    ("disk is slow", 3, |it| it.proxy.disk.disturb(Trouble::Slow, it.until)),
+    ("disk hangs", 1, hang_disk),
+    ("journal loses records", 2, damage_journal),
+    ("server and disk fail, then a crash", 3, fail_server_and_disk),
 ];
 
 /// A proxy, one of its servers and a time, all at random. A fault uses what it needs of them.
@@ -157,6 +160,32 @@ fn skip_replies(target: &mut Target) {
     let most = if target.server().release == MemcachedRelease::V1_5 { 1 } else { 6 };
     let count = one_of(target.random, &[1, 1, 2, 3, 6]).min(most);
     target.slip(Slip::Skips(count));
+}
+
+/// For longer than the proxy waits for it.
+fn hang_disk(target: &mut Target) {
+    let until = target.until + milliseconds(2000);
+    target.world.calm_at.set(target.world.calm_at.get().max(until));
+    target.proxy.disk.disturb(Trouble::Hung, until);
+}
+
+/// A stream that has lost deletes waits for an operator to flush another region.
+fn damage_journal(target: &mut Target) {
+    if !target.world.scenario.facts.routes.contains(&"delete_stream") {
+        target.proxy.damage_journal();
+    }
+}
+
+/// What is acknowledged meanwhile is on no disk when the proxy dies.
+fn fail_server_and_disk(target: &mut Target) {
+    target.path.block(target.until);
+    target.proxy.disk.disturb(Trouble::Full, target.until);
+    let proxy = target.proxy.clone();
+    let until = target.until;
+    tasks::spawn(async move {
+        sleep_until(until).await;
+        proxy.kill();
+    });
 }
 
 fn cut_off_server(target: &mut Target) {

@@ -15,7 +15,7 @@ use cacheway::simulation::{self as product, Machine, Task};
 use tokio::io::DuplexStream;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::{JoinHandle, LocalSet};
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::disk::Disk;
 use super::log::Log;
@@ -30,6 +30,9 @@ const MAX_TURNS_AT_ONCE: u32 = 200_000;
 
 /// The time within which a running thread acts on a timer.
 const TIMER_SLACK: Duration = Duration::from_millis(2);
+
+/// How often servers that are out until they are flushed get their flush.
+pub const OPERATORS_ROUND: Duration = Duration::from_millis(700);
 
 pub struct Proxy {
     pub index: usize,
@@ -71,6 +74,7 @@ struct Thread {
 enum Order {
     Reload,
     Stop,
+    FlushOverflowed,
     ListTroubles(oneshot::Sender<Vec<String>>),
 }
 
@@ -102,6 +106,14 @@ impl Proxy {
         self.disk.cut_power();
     }
 
+    /// The holds are lost too, so no request that is in flight arrives.
+    pub fn damage_journal(&self) {
+        if let Some(process) = self.process() {
+            process.end(None);
+        }
+        self.disk.damage();
+    }
+
     /// Starts the proxy, and again whenever it has ended, as a service manager does.
     pub async fn keep_running(self: Rc<Self>) {
         loop {
@@ -116,7 +128,10 @@ impl Proxy {
             });
             process.spawn_thread(Box::pin(process.clone().control(inbox)));
             self.process.replace(Some(process));
-            orders.closed().await;
+            // The operator comes by now and then.
+            while timeout(OPERATORS_ROUND, orders.closed()).await.is_err() {
+                let _ = orders.send(Order::FlushOverflowed);
+            }
             sleep(milliseconds(fastrand::u64(1..50))).await;
         }
     }
@@ -237,6 +252,7 @@ impl Process {
                     }
                 }
                 Order::ListTroubles(answer) => drop(answer.send(running.troubles())),
+                Order::FlushOverflowed => running.flush_overflowed(),
                 Order::Stop => break,
             }
         }

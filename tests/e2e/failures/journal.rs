@@ -202,19 +202,19 @@ fn a_torn_tail_is_dropped_and_other_damage_stops_the_start() {
     lab.proxy.process.kill();
     let path = lab.proxy.state_dir().join("journal");
     let whole = fs::read(&path).unwrap();
-    fs::write(&path, [&whole[..], &whole[12..30]].concat()).unwrap();
+    fs::write(&path, [&whole[..], &whole[24..42]].concat()).unwrap();
     lab.proxy.restart();
     lab.proxy.process.wait_for_log("torn tail");
     assert_eq!(lab.backlog("a"), 1);
 
     lab.proxy.process.kill();
     let mut damaged = whole;
-    damaged[30] ^= 1;
+    damaged[42] ^= 1;
     fs::write(&path, &damaged).unwrap();
     let mut process = Process::spawn(cacheway().arg("run").arg(lab.proxy.config_path()));
     assert_eq!(process.wait_for_exit().code(), Some(1));
     assert!(
-        process.log().contains("damaged at byte 12") && fs::read(&path).unwrap() == damaged,
+        process.log().contains("damaged at byte 24") && fs::read(&path).unwrap() == damaged,
         "{}",
         process.log()
     );

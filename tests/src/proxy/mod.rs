@@ -46,13 +46,23 @@ impl Proxy {
     fn serve(binary: &Path, text: &str, config: Config) -> Self {
         let folder = tempfile::tempdir().expect("create the proxy's folder");
         write_config(folder.path(), text);
-        Self { process: launch(binary, folder.path()), config, binary: binary.to_owned(), folder }
+        Self {
+            process: launch(binary, folder.path(), &[]),
+            config,
+            binary: binary.to_owned(),
+            folder,
+        }
     }
 
     /// `kill -9` if it is still running, then a start with the same file and state, and a new log.
     pub fn restart(&mut self) {
+        self.restart_with(&[]);
+    }
+
+    /// [`Self::restart`], with options of `cacheway run`.
+    pub fn restart_with(&mut self, options: &[&str]) {
         self.process.kill();
-        self.process = launch(&self.binary, self.folder.path());
+        self.process = launch(&self.binary, self.folder.path(), options);
     }
 
     /// Replaces the config file in one step, without telling the proxy.
@@ -90,9 +100,10 @@ fn write_config(folder: &Path, text: &str) {
     fs::rename(draft, folder.join(CONFIG_FILE)).expect("move the config into place");
 }
 
-fn launch(binary: &Path, folder: &Path) -> Process {
-    let mut process =
-        Process::spawn(binary::command(binary).arg("run").arg(folder.join(CONFIG_FILE)));
+fn launch(binary: &Path, folder: &Path, options: &[&str]) -> Process {
+    let mut process = Process::spawn(
+        binary::command(binary).arg("run").args(options).arg(folder.join(CONFIG_FILE)),
+    );
     // As a whole word, or "address already in use" would count.
     process.wait_until_started(|process| {
         process.log().split(|c: char| !c.is_alphabetic()).any(|word| word == "ready")

@@ -156,6 +156,9 @@ fn journal(out: &mut Families, shared: &Shared) {
         series.gauge("journal_held_keys", help, summary.held as f64);
         let help = "1 while the server is out until it is flushed.";
         series.gauge("journal_needs_flush", help, f64::from(summary.flush.is_some()));
+        let help = "How much longer the server's values go unread, while they expire.";
+        let left = summary.quarantine.unwrap_or_default().as_secs_f64();
+        series.gauge("journal_quarantine_seconds", help, left);
     }
     let progress = shared.journal.progress();
     let mut series = out.with(&[]);
@@ -167,6 +170,8 @@ fn journal(out: &mut Families, shared: &Shared) {
     series.counter("journal_syncs_total", "Groups of records written to disk.", progress.syncs);
     let help = "Failed attempts to write the journal.";
     series.counter("journal_write_errors_total", help, progress.failures);
+    let help = "1 while the journal's disk fails or doesn't answer.";
+    series.gauge("journal_unwritable", help, f64::from(progress.error.is_some()));
 }
 
 fn streams(out: &mut Families, generation: &Generation) {

@@ -190,7 +190,7 @@ impl Backend {
                 _ => Err(reply.into_failure(self.id.protocol)),
             }
         };
-        while self.backlog.summary().flush.is_some() {
+        while self.backlog.summary().has_lost_deletes() {
             self.confirm_masters(ask_on_new_connection).await?;
             let flushing = self.backlog.begin_flush();
             try_join_all(self.all_masters()?.into_iter().map(flush)).await?;

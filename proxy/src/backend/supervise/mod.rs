@@ -1,6 +1,7 @@
 //! A backend's housekeeping, on the control thread: probes, replay and discovery.
 
 mod cluster;
+mod emptiness;
 mod names;
 mod probes;
 mod replay;

@@ -6,9 +6,9 @@
 //! | The backlog | The pass |
 //! |---|---|
 //! | Is empty, or every master is down | Sends nothing |
-//! | Owes a flush, or has overflowed with `flush_on_overflow` | Flushes the masters |
-//! | Has overflowed | Takes the masters out, until an operator acts |
-//! | Has keys | Frees the holds that are due, and then deletes the pending keys that aren't held |
+//! | Owes a flush, or has lost deletes with `flush_on_overflow` | Flushes the masters |
+//! | Has overflowed | Takes the masters out, until they prove to have been empty or an operator acts |
+//! | Has keys | Frees the holds that are due, and then deletes the pending keys that aren't held, at the server's pace |
 //!
 //! After the pass, unless a flush is still needed, it readmits each node that had been recovering for
 //! `readmit_after` when it began. Keys that are left are kept from clients one by one.
@@ -22,21 +22,46 @@ use cacheway_routing::tree::{Call, Marker, Writes};
 use futures_util::future::{join_all, select};
 use tokio::time::{sleep, timeout_at};
 
+use super::emptiness::last_empty;
 use super::probes::is_alive;
 use crate::backend::shared::{Backend, Node, NodeStatus};
 use crate::backend::worker::{BackendClients, PoolMember, Role};
 use crate::clock;
-use crate::journal::{Flush, StoredKey, key_of};
+use crate::journal::{Delivery, Flush, Pacer, Replaying, StoredKey, Timing, key_of};
+use crate::recurring::Recurring;
 
-/// Deletes in flight at once. Each batch costs one fsync.
-const BATCH: usize = 4096;
+/// How many confirmed deletes share one fsync.
+const KEYS_PER_SYNC: usize = 4096;
+
+/// A returning server that is owed more than this is first asked whether it is empty.
+const WORTH_ASKING: usize = 1000;
+
+/// How often a server is asked whether the values of an earlier config are gone.
+const ASK_OF_LIFETIME_EVERY: Duration = Duration::from_secs(60);
 
 /// How long a living server is given to work off what its old connections still hold.
 const SETTLE_TIME: Duration = Duration::from_millis(50);
 
+struct Replay<'a> {
+    backend: &'a Backend,
+    pacer: Pacer,
+    /// When the latest of the nodes that a pass has seen recovering began to.
+    last_return: Option<Instant>,
+    /// When the masters were last asked whether they have been empty.
+    asked_at: Option<Instant>,
+    failed_flushes: Recurring,
+}
+
 pub async fn keep_replaying(backend: &Arc<Backend>, writes: Arc<Writes>) {
     let client = BackendClients::new(backend.context.workers, Rc::default()).to(backend);
     let marker = Rc::new(Marker::new(writes));
+    let mut replay = Replay {
+        backend,
+        pacer: Pacer::new(backend.backlog.clone()),
+        last_return: None,
+        asked_at: None,
+        failed_flushes: Recurring::default(),
+    };
     loop {
         let changed = select(
             Box::pin(backend.backlog.changed()),
@@ -56,7 +81,8 @@ pub async fn keep_replaying(backend: &Arc<Backend>, writes: Arc<Writes>) {
         let mut due_times = Vec::new();
         if backend.backlog.is_busy() {
             let _turn = backend.backlog.replay_turn().await;
-            due_times.extend(work_off(backend, &member).await);
+            replay.note_returns(&recovering).await;
+            due_times.extend(replay.work_off(&member).await);
         }
         for node in recovering {
             if backend.backlog.summary().flush.is_some() {
@@ -70,6 +96,12 @@ pub async fn keep_replaying(backend: &Arc<Backend>, writes: Arc<Writes>) {
                 due_times.push(due);
             }
         }
+        if let Some(from) = backend.backlog.may_shorten_lifetime_from() {
+            if from <= clock::now() {
+                replay.ask_if_empty(ASK_OF_LIFETIME_EVERY).await;
+            }
+            due_times.push(clock::now() + ASK_OF_LIFETIME_EVERY);
+        }
         if backend.backlog.is_busy() {
             due_times.push(clock::now() + pool.health.probe_every.0);
         }
@@ -80,48 +112,114 @@ pub async fn keep_replaying(backend: &Arc<Backend>, writes: Arc<Writes>) {
     }
 }
 
-/// One pass over the backlog. Returns when the next hold is due.
-async fn work_off(backend: &Backend, member: &Rc<PoolMember>) -> Option<Instant> {
-    let topology = backend.topology();
-    let is_living = |node: &Arc<Node>| node.status() != NodeStatus::Down;
-    if !topology.masters().iter().any(is_living) {
-        return None;
-    }
-    if let Some(reason) = backend.backlog.summary().flush {
-        if reason == Flush::Owed || member.pool.flush_on_overflow {
-            if let Err(failure) = backend.flush().await {
-                tracing::warn!(server = %backend.location(), cause = failure.text(), "can't flush the server");
-                sleep(member.pool.health.probe_every.0).await;
+fn is_living(node: &Arc<Node>) -> bool {
+    node.status() != NodeStatus::Down
+}
+
+impl Replay<'_> {
+    /// A server that has just returned may take what it refused before, or need none of it.
+    async fn note_returns(&mut self, recovering: &[Arc<Node>]) {
+        let latest = recovering.iter().map(|node| node.since()).max();
+        if latest > self.last_return {
+            self.last_return = latest;
+            self.pacer.start_over();
+            if self.backend.backlog.summary().pending > WORTH_ASKING {
+                self.ask_if_empty(Duration::ZERO).await;
             }
-        } else {
+        }
+    }
+
+    /// Does nothing if the masters were asked less than `interval` ago.
+    async fn ask_if_empty(&mut self, interval: Duration) {
+        let backlog = &self.backend.backlog;
+        let is_due = self.asked_at.is_none_or(|at| at + interval <= clock::now());
+        if !is_due || !self.backend.topology().masters().iter().all(is_living) {
+            return;
+        }
+        self.asked_at = Some(clock::now());
+        let owed = backlog.owed();
+        if let Some(empty) = last_empty(self.backend).await {
+            backlog.was_empty_at(empty.at);
+            if empty.is_current {
+                backlog.clear(owed).await;
+            }
+        }
+    }
+
+    /// One pass over the backlog. Returns when the next hold or retry is due.
+    async fn work_off(&mut self, member: &Rc<PoolMember>) -> Option<Instant> {
+        let backend = self.backend;
+        let pool = &member.pool;
+        let topology = backend.topology();
+        if !topology.masters().iter().any(is_living) {
+            return None;
+        }
+        let summary = backend.backlog.summary();
+        if summary.has_lost_deletes() && summary.flush != Some(Flush::Owed) {
+            self.ask_if_empty(pool.health.probe_every.0).await;
+        }
+        let summary = backend.backlog.summary();
+        if summary.flush == Some(Flush::Owed)
+            || (summary.has_lost_deletes() && pool.flush_on_overflow)
+        {
+            self.flush(pool.health.probe_every.0).await;
+        } else if summary.flush.is_some() {
             for node in topology.masters() {
                 node.change(NodeStatus::Up, NodeStatus::Recovering);
             }
         }
-        return None;
-    }
-    let living_master = |key: &StoredKey| {
-        topology.master(key_of(member.pool.protocol(), key).name()).filter(|node| is_living(node))
-    };
-    let next_hold = release_holds(backend, living_master).await;
-
-    let started = clock::now();
-    let mut keys = backend.backlog.pending_keys();
-    let all = keys.len();
-    keys.retain(|key| !backend.is_cluster() || living_master(key).is_some());
-    let listing_time = clock::now().duration_since(started);
-    let mut is_stuck = keys.len() < all;
-    for batch in keys.chunks(BATCH) {
-        is_stuck |= !replay(backend, member, batch).await;
-        if !topology.masters().iter().any(is_living) {
-            break;
+        if backend.backlog.summary().flush.is_some() {
+            return None;
         }
+        let living_master = |key: &StoredKey| {
+            let master = if backend.is_cluster() {
+                topology.master(key_of(pool.protocol(), key).name())
+            } else {
+                topology.master(&[])
+            };
+            master.filter(|node| is_living(node))
+        };
+        let next_hold = release_holds(backend, living_master).await;
+        self.send_deletes(member, |key| living_master(key).is_some()).await;
+        next_hold.into_iter().chain(self.pacer.retry_at()).min()
     }
-    if is_stuck {
-        // Each new delete asks for another pass, which would go over the same keys again.
-        sleep(SETTLE_TIME.max(listing_time * 4)).await;
+
+    async fn flush(&mut self, pause_after_failure: Duration) {
+        let Err(failure) = self.backend.flush().await else { return };
+        if let Some(attempts) = self.failed_flushes.note() {
+            let server = self.backend.location();
+            tracing::warn!(%server, cause = failure.text(), attempts, "can't flush the server");
+        }
+        sleep(pause_after_failure).await;
     }
-    next_hold
+
+    async fn send_deletes(
+        &mut self,
+        member: &Rc<PoolMember>,
+        is_reachable: impl Fn(&StoredKey) -> bool,
+    ) {
+        let backlog = &self.backend.backlog;
+        let pool = &member.pool;
+        let timing = Timing { timeout: pool.timeout.0, retry_every: pool.health.probe_every.0 };
+        let mut confirmed = Vec::new();
+        let send = async |batch| {
+            let delivery = delete(member, batch, &mut confirmed).await;
+            if confirmed.len() >= KEYS_PER_SYNC {
+                backlog.finish_replay(&std::mem::take(&mut confirmed)).await;
+            }
+            delivery
+        };
+        let pass = self.pacer.pass(&timing, is_reachable, send).await;
+        backlog.finish_replay(&confirmed).await;
+        let server = self.backend.location();
+        if let Some((cause, attempts)) = &pass.failures {
+            let owed = backlog.summary().pending;
+            tracing::warn!(%server, cause, attempts, owed, "can't replay a delete yet");
+        } else if pass.has_recovered {
+            tracing::info!(%server, "the server takes its deletes again");
+        }
+        pass.rest().await;
+    }
 }
 
 /// Frees the keys whose window has passed, if their server is alive and has had time to apply
@@ -149,13 +247,17 @@ async fn release_holds<'a>(
     next
 }
 
-/// Returns whether every delete that was sent was confirmed.
-async fn replay(backend: &Backend, member: &Rc<PoolMember>, keys: &[StoredKey]) -> bool {
+/// Sends a batch, and adds the keys that the server confirms to `confirmed`.
+async fn delete(
+    member: &Rc<PoolMember>,
+    batch: Vec<Replaying>,
+    confirmed: &mut Vec<Replaying>,
+) -> Delivery {
     let protocol = member.pool.protocol();
-    let batch = backend.backlog.begin_replay(keys);
-    let send = |key| member.call(key_of(protocol, key).invalidation());
-    let calls: Vec<Call> = batch.iter().map(|entry| send(&entry.key)).collect();
-    let mut confirmed = Vec::new();
+    let started = clock::now();
+    let send = |entry: &Replaying| member.call(key_of(protocol, &entry.key).invalidation());
+    let calls: Vec<Call> = batch.iter().map(send).collect();
+    let before = confirmed.len();
     let mut last_failure = None;
     for (entry, call) in batch.into_iter().zip(calls) {
         let Err(failure) = confirmation(protocol, call.await) else {
@@ -171,10 +273,11 @@ async fn replay(backend: &Backend, member: &Rc<PoolMember>, keys: &[StoredKey]) 
         }
         last_failure = Some(failure);
     }
-    backend.backlog.finish_replay(&confirmed).await;
-    let Some(failure) = last_failure else { return true };
-    tracing::warn!(server = %backend.location(), cause = failure.text(), "can't replay a delete yet");
-    false
+    Delivery {
+        confirmed: confirmed.len() - before,
+        cause: last_failure.map(|failure| failure.text()),
+        time: clock::now() - started,
+    }
 }
 
 fn confirmation(protocol: Protocol, outcome: Outcome) -> Result<(), Failure> {

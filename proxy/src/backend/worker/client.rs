@@ -9,6 +9,7 @@
 //! | The key has no known master | Parked | Parked | Parked |
 //! | The backend needs a flush, or the node isn't up | Fails | Fails, and is journaled | Fail |
 //! | The key's delete is pending | Fails as stale | Fails, and is journaled | Parked |
+//! | The server is in quarantine | Fails as stale | A client's fails, and is journaled | Fail as stale, but for whole-value writes |
 //! | The key is held for a late write | Sent | Fails, and is journaled | Writes are parked |
 //! | None of these | Sent | Sent | Sent |
 
@@ -18,7 +19,7 @@ use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::time::Duration;
 
-use cacheway_protocol::{Cause, Origin, Reply, Request, resp};
+use cacheway_protocol::{Cause, Effect, Origin, Reply, Request, resp};
 
 use super::batching::Batcher;
 use super::connection::{Connection, Thread};
@@ -28,7 +29,7 @@ use super::pinned::PinError;
 use super::pool_member::Role;
 use crate::backend::shared::{Backend, Node, Topology, slot_of_request};
 use crate::clock;
-use crate::journal::{Obstacle, StoredKey, StoredKeys};
+use crate::journal::{Access, Obstacle, StoredKey, StoredKeys};
 
 /// How often waiting requests are looked at. They wait only after a failure.
 const RECHECK_EVERY: Duration = Duration::from_millis(4);
@@ -134,11 +135,17 @@ impl BackendClient {
         let can_miss =
             || request.miss().is_some() && !request.is_multi_key() && request.blocking().is_none();
         let is_promised = pending.member.can_promise(&request);
-        let failure = match keys.and_then(|keys| self.backend.backlog.obstacle(&keys)) {
+        let discards = request.effect() == Effect::Replace
+            || (request.effect() == Effect::Remove && request.origin() != Origin::Client);
+        let access = if discards { Access::Discards } else { Access::Uses };
+        let failure = match keys.and_then(|keys| self.backend.backlog.obstacle(&keys, access)) {
             Some(Obstacle::NeedsFlush) => {
                 self.backend.failure(Cause::Down, "is out until it is flushed")
             }
             _ if serves_clients && !connections.node.is_up() => connections.node.not_up(),
+            Some(Obstacle::Quarantine) => {
+                self.backend.failure(Cause::Stale, "is in quarantine until its values have expired")
+            }
             Some(Obstacle::Pending) if is_read && can_miss() => {
                 self.backend.failure(Cause::Stale, STALE)
             }

@@ -10,7 +10,7 @@ use cacheway_routing::tree::{ReplyTo, Verdict};
 use super::client::STALE;
 use super::pinned::PinnedConnections;
 use super::pool_member::{PoolMember, Role};
-use crate::journal::{Commit, LateWrite, Obstacle, StoredKeys};
+use crate::journal::{Access, Commit, LateWrite, Obstacle, StoredKeys};
 
 /// Stands for no limit, and can still be added to any time.
 const FOREVER: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
@@ -68,8 +68,8 @@ impl PendingRequest {
             // A delete ahead of this read in the same queue may have failed, and been journaled.
             Ok(_)
                 if !request.effect().writes()
-                    && backend.backlog.obstacle(&StoredKeys::of(&request))
-                        >= Some(Obstacle::Pending) =>
+                    && backend.backlog.obstacle(&StoredKeys::of(&request), Access::Uses)
+                        >= Some(Obstacle::Quarantine) =>
             {
                 backend.failure(Cause::Stale, STALE)
             }

@@ -4,14 +4,19 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::ledger::Ledger;
 use crate::sync::lock;
+use crate::timed_io::TimedIo;
 
 const VERSION: u32 = 1;
+
+/// The thread that saves also measures the lag, so a longer wait could stop reads.
+const SAVE_LIMIT: Duration = Duration::from_secs(2);
 
 /// Sources share the id, and a source's old reader may outlive a reload.
 static TURN: Mutex<()> = Mutex::new(());
@@ -42,13 +47,14 @@ pub(super) struct LedgerFile {
     path: PathBuf,
     source: String,
     topic: String,
+    io: TimedIo,
 }
 
 impl LedgerFile {
     pub fn new(state_dir: &Path, source: &str, topic: &str) -> LedgerFile {
         let hash = xxh3_64(format!("{source}\n{topic}").as_bytes());
         let path = state_dir.join(format!("source-{hash:016x}"));
-        LedgerFile { path, source: source.to_owned(), topic: topic.to_owned() }
+        LedgerFile { path, source: source.to_owned(), topic: topic.to_owned(), io: TimedIo::new(1) }
     }
 
     /// A file that can't be read may have recorded a loss, so it counts as one.
@@ -70,14 +76,18 @@ impl LedgerFile {
     }
 
     pub fn save(&self, ledger: &Ledger) -> io::Result<()> {
-        let _turn = lock(&TURN);
         let content = Content {
             version: VERSION,
             source: self.source.clone(),
             topic: self.topic.clone(),
             ledger: ledger.clone(),
         };
-        replace(&self.path, &serde_json::to_vec(&content)?)
+        let bytes = serde_json::to_vec(&content)?;
+        let path = self.path.clone();
+        self.io.call_and_block(SAVE_LIMIT, move || {
+            let _turn = lock(&TURN);
+            replace(&path, &bytes)
+        })?
     }
 }
 

@@ -69,7 +69,11 @@ impl Spec for Config {
             refills: Transfer::new(builder, Purpose::Refill),
             invalidations: builder.own_requests(Purpose::Invalidation),
         })
-        .described(Description { needs_client: true, ..HotCopies::description() })
+        .described(Description {
+            needs_client: true,
+            later_lifetime: Some(self.ttl.0),
+            ..HotCopies::description()
+        })
     }
 }
 

@@ -7,6 +7,7 @@
 //!   `allow_stateful`, and never if it may have been applied.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use cacheway_protocol::{Cause, Effect, Failure, Origin, Outcome, Request};
 use schemars::JsonSchema;
@@ -61,7 +62,9 @@ impl Spec for Config {
 pub(super) enum Kind {
     Failover,
     /// The later child is a short-lived stand-in, which is usually empty.
-    Gutter,
+    Gutter {
+        ttl: Duration,
+    },
 }
 
 pub(super) fn node(
@@ -75,7 +78,7 @@ pub(super) fn node(
     let on_miss = when.contains(&When::Miss);
     let holding = match kind {
         _ if on_miss => Holding::Current,
-        Kind::Gutter if !allow_stateful => Holding::Disposable,
+        Kind::Gutter { .. } if !allow_stateful => Holding::Disposable,
         _ => Holding::Leftovers,
     };
     if on_miss {
@@ -83,8 +86,14 @@ pub(super) fn node(
     }
     let children = StandIns::new(targets, holding, builder, path);
     let reads_first_from = if on_miss { None } else { targets.first().copied() };
-    let description = Description { reads_first_from, ..children.copies.description() };
-    let moved = builder.event(if kind == Kind::Gutter { "gutter" } else { "failover" });
+    // A Redis structure gets its cap in a second step, which can fail.
+    let later_lifetime = match kind {
+        Kind::Gutter { ttl } if !allow_stateful => Some(ttl),
+        _ => None,
+    };
+    let description =
+        Description { reads_first_from, later_lifetime, ..children.copies.description() };
+    let moved = builder.event(if kind == Kind::Failover { "failover" } else { "gutter" });
     RouteNode::route(Failover {
         children,
         when: when.to_vec(),
@@ -122,7 +131,7 @@ impl Failover {
             Effect::Retime => !request.is_retiming_read(),
             // The route above is about to act on what it finds.
             Effect::Read | Effect::Inspect if request.origin() == Origin::Copy => true,
-            Effect::Inspect => self.kind == Kind::Gutter,
+            Effect::Inspect => self.kind != Kind::Failover,
             Effect::Read | Effect::Replace | Effect::Remove => false,
         }
     }
@@ -161,7 +170,12 @@ impl Failover {
             }
             self.moved.add();
             last = copies.call(router, index, &request).await;
-            if last.as_ref().is_ok_and(|reply| best.is_err() || !request.may_have_missed(reply)) {
+            let is_better = match &last {
+                Ok(reply) => best.is_err() || !request.may_have_missed(reply),
+                // A copy that awaits its delete is as good as a miss.
+                Err(failure) => best.is_err() && failure.cause == Cause::Stale,
+            };
+            if is_better {
                 best = last.clone();
             }
         }

@@ -45,7 +45,7 @@ impl Spec for Config {
         });
         builder.adopt("spare", spare);
         failover::node(
-            Kind::Gutter,
+            Kind::Gutter { ttl: self.ttl.0 },
             &[primary, spare],
             &self.when,
             self.allow_stateful,

@@ -46,7 +46,11 @@ impl Spec for Config {
             strip: self.strip_prefix.clone().into_bytes(),
             add: self.add_prefix.clone().into_bytes(),
         })
-        .described(Description { renames_keys: true, ..Description::default() })
+        .described(Description {
+            renames_keys: true,
+            keeps_lifetimes: true,
+            ..Description::default()
+        })
     }
 }
 

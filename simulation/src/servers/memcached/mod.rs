@@ -25,6 +25,8 @@ pub enum MemcachedRelease {
 pub struct Memcached {
     pub items: Items,
     pub release: MemcachedRelease,
+    /// The Unix time of its first request.
+    pub started: Option<Duration>,
 }
 
 impl Memcached {
@@ -38,6 +40,7 @@ impl Memcached {
         let Some((line, line_length)) = first_line(input) else { return Step::Incomplete };
         let mut words = words(line);
         let refusal = self.refusal(&mut words);
+        let uptime = now - *self.started.get_or_insert(now);
         let start = output.len();
         let items = &mut self.items;
         items.advance_to(now.as_secs());
@@ -71,6 +74,13 @@ impl Memcached {
                 MemcachedRelease::V1_6_9 => "VERSION 1.6.9",
                 MemcachedRelease::V1_6_18 => "VERSION 1.6.18",
             }),
+            // memcached's uptime starts at 2.
+            b"stats" => request.answer(&format!(
+                "STAT uptime {}\r\nSTAT time {}\r\nSTAT curr_items {}\r\nEND",
+                uptime.as_secs() + 2,
+                now.as_secs(),
+                items.iter().count()
+            )),
             b"quit" => return Step::Close,
             _ => Err(UNKNOWN),
         };

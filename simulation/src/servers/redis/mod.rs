@@ -27,6 +27,9 @@ pub struct Redis {
     pub keyspace: Keyspace,
     pub memory: Memory,
     pub role: Role,
+    pub has_replicated: bool,
+    /// The Unix time of its first request.
+    started: Option<Duration>,
 }
 
 /// What Redis keeps for one connection.
@@ -57,6 +60,8 @@ impl Redis {
         self.keyspace = Keyspace::default();
         self.keyspace.scan_seed = scan_seed;
         self.keyspace.generation = generation;
+        self.has_replicated = false;
+        self.started = None;
     }
 
     /// Answers the first request in `input`.
@@ -85,6 +90,11 @@ impl Redis {
             return Step::Took(length);
         }
         self.keyspace.advance_to(now);
+        let uptime = now - *self.started.get_or_insert(now);
+        if args.len() == 1 && name.eq_ignore_ascii_case(b"info") {
+            Reply::bulk(self.info(now, uptime)).write(session.version, output);
+            return Step::Took(length);
+        }
         let reply = match (self.admit(session, &args), &mut session.transaction) {
             (Err(error), None) => Reply::Error(error.into()),
             (Err(error), Some(transaction)) => {
@@ -103,6 +113,23 @@ impl Redis {
         };
         reply.write(session.version, output);
         Step::Took(length)
+    }
+
+    /// The fields that show whether it has been empty.
+    fn info(&mut self, now: Duration, uptime: Duration) -> String {
+        let mut text = format!(
+            "server_time_usec:{}\r\nuptime_in_seconds:{}\r\nloading:0\r\naof_enabled:0\r\n\
+             rdb_last_load_keys_loaded:0\r\nrole:master\r\nsecond_repl_offset:{}\r\n# Keyspace\r\n",
+            now.as_micros(),
+            uptime.as_secs(),
+            if self.has_replicated { 1 } else { -1 },
+        );
+        for index in 0..DATABASES {
+            if let count @ 1.. = self.keyspace.database(index).keys().count() {
+                text += &format!("db{index}:keys={count}\r\n");
+            }
+        }
+        text
     }
 
     /// The checks that come before a command is run or queued.

@@ -16,7 +16,8 @@ use serde::{Deserialize, Serialize};
 use self::cap::Caps;
 use crate::settings::forms::{span, written_as_text};
 use crate::tree::{
-    Branch, Builder, Route, RouteNode, RouteSpec, Router, Serving, Spec, Step, Target, Tried, View,
+    Branch, Builder, Description, Route, RouteNode, RouteSpec, Router, Serving, Spec, Step, Target,
+    Tried, View,
 };
 use crate::yaml::{Path, Span};
 
@@ -86,12 +87,14 @@ impl Spec for Config {
             jitter: self.jitter,
             ..Ttl::new(route, max, builder)
         })
+        .described(Description { keeps_lifetimes: !self.extend, ..Description::default() })
     }
 }
 
 /// A route that caps every expiry time at `max`.
 pub(in crate::routes) fn capped(route: Target, max: Duration, builder: &mut Builder) -> RouteNode {
     RouteNode::route(Ttl::new(route, Some(max), builder))
+        .described(Description { keeps_lifetimes: true, ..Description::default() })
 }
 
 struct Ttl {
