@@ -124,6 +124,10 @@ tests:
     input_series:
       - {series: 'cacheway_journal_write_errors_total{instance="a"}', values: 0+240x30}
       - {series: 'cacheway_journal_write_errors_total{instance="b"}', values: 7x30}
+      # A disk that hangs has failed only once.
+      - {series: 'cacheway_journal_write_errors_total{instance="c"}', values: 1x30}
+      - {series: 'cacheway_journal_unwritable{instance="b"}', values: 0x30}
+      - {series: 'cacheway_journal_unwritable{instance="c"}', values: 1x30}
     alert_rule_test:
       - {alertname: CachewayJournalUnwritable, eval_time: 0m}
       - alertname: CachewayJournalUnwritable
@@ -131,6 +135,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, instance: a}
             exp_annotations: {summary: "a can't write its journal."}
+          - exp_labels: {severity: critical, instance: c}
+            exp_annotations: {summary: "c can't write its journal."}
 
   - interval: 1m
     input_series:

@@ -70,7 +70,7 @@ groups:
           summary: "Source {{ $labels.source }} on {{ $labels.instance }} has missed deletes."
 
       - alert: CachewayJournalUnwritable
-        expr: rate(cacheway_journal_write_errors_total[5m]) > 0
+        expr: cacheway_journal_unwritable == 1 or rate(cacheway_journal_write_errors_total[5m]) > 0
         for: 1m
         labels: {severity: critical}
         annotations:

@@ -11,6 +11,7 @@ mod hit_ratio;
 mod hot_keys;
 mod idle_clients;
 mod invalidation;
+mod journal;
 mod latency;
 mod load;
 mod open_loop;
@@ -41,7 +42,7 @@ struct Options {
     #[arg(
         long,
         value_delimiter = ',',
-        default_value = "throughput,scaling,idle-clients,hit-ratio,hedging,replay,invalidation,hot-keys,latency,tls"
+        default_value = "throughput,scaling,idle-clients,hit-ratio,hedging,replay,journal,invalidation,hot-keys,latency,tls"
     )]
     scenarios: Vec<Scenario>,
     /// Instead of the scenarios, compare throughput with this other build of Cacheway
@@ -112,6 +113,8 @@ enum Scenario {
     Hedging,
     /// How fast the journal replays a backlog of deletes
     Replay,
+    /// The largest default backlog: its memory, its start, and reads while the disk is full
+    Journal,
     /// The rate and the lag of invalidations between two regions
     Invalidation,
     /// The servers' share of skewed reads, with and without the routes for hot keys
@@ -138,6 +141,7 @@ fn main() {
             Scenario::HitRatio => hit_ratio::run(),
             Scenario::Hedging => hedging::run(&options),
             Scenario::Replay => replay::run(&options),
+            Scenario::Journal => journal::run(),
             Scenario::Invalidation => invalidation::run(&options),
             Scenario::HotKeys => hot_keys::run(&options),
             Scenario::Latency => latency::run(&options),

@@ -10,7 +10,7 @@
  * @typedef {Counted & ServerName & {nodes: ServerNode[], queue: number}} Server
  * @typedef {Counted & {name: string, protocol: string, address: string, clients: number}} Listener
  * @typedef {{route: string, event: string, count: number}} RouteEvent
- * @typedef {{server: string, pending: number, held: number, needs_flush: boolean}} Backlog
+ * @typedef {{server: string, pending: number, held: number, needs_flush: boolean, quarantine_seconds: number | null}} Backlog
  * @typedef {{key: string, per_second: number, listener: string, server: string, promoted: boolean}} HotKey
  * @typedef {{role: string, title: string, meter: MeterName | null, server: ServerName | null,
  *   omitted: number, children: Outline[]}} Outline
@@ -366,6 +366,9 @@ function showProblems({ config, journal }) {
   if (config.last_reload_error)
     problems.push("The config file was refused, and an older config is serving.");
   if (journal.error) problems.push(`The journal can't be written: ${journal.error}`);
+  for (const { server, quarantine_seconds: seconds } of journal.backlogs) {
+    if (seconds !== null) problems.push(`${server} is in quarantine for ${seconds} s more.`);
+  }
   show("problems", ...problems.map((problem) => element("p", "", problem)));
 }
 

@@ -1,5 +1,7 @@
 //! A server that has provably restarted empty owes nothing. One that brings its data back does.
 
+use std::time::UNIX_EPOCH;
+
 use cacheway_tests::Protocol::{Memcached, Redis};
 use cacheway_tests::{Endpoint, Protocol, Server, Signal, hit, wait_until};
 
@@ -100,6 +102,10 @@ fn a_memcached_that_restarts_warm_stays_out() {
     let server = lab.server_mut("a");
     server.process.signal(Signal::SIGUSR1);
     server.process.wait_for_exit();
+    // memcached drops memory that was saved in the second of its start.
+    let second = || UNIX_EPOCH.elapsed().unwrap().as_secs();
+    let stopped = second();
+    wait_until("the next second", || second() > stopped);
     server.restart();
     assert_stays_out(&lab);
 }
