@@ -213,8 +213,17 @@ impl Journal {
     pub async fn close(&self) {
         self.state().is_closing = true;
         self.has_work.notify_one();
-        if !self.wait_for(|progress| progress.is_closed).await {
-            tracing::error!("the disk doesn't answer; stopping without the journal's last write");
+        loop {
+            let steps = self.progress().steps;
+            if self.wait_for(|progress| progress.is_closed).await {
+                return;
+            }
+            if self.progress().steps == steps {
+                tracing::error!(
+                    "the disk doesn't answer; stopping without the journal's last write"
+                );
+                return;
+            }
         }
     }
 

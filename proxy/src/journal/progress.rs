@@ -12,7 +12,7 @@ use crate::sync::lock;
 #[derive(Clone, Debug, Default)]
 pub struct Progress {
     pub(super) on_disk: u64,
-    /// Counts what has been read or written, to tell a long start from a hung one.
+    /// Counts what has been read or written, to tell a long start or stop from a hung one.
     pub(super) steps: u64,
     pub(super) is_closed: bool,
     pub(super) patience: Duration,

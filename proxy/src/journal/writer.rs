@@ -101,11 +101,13 @@ impl Writer<'_> {
         let records = take(&mut state.unwritten);
         let has_gap = take(&mut state.has_gap);
         self.file.is_behind |= has_gap;
-        let needs_new_draft = has_gap && self.snapshot.take().is_some();
+        // A stop doesn't wait for a compaction.
+        let wants_snapshot = self.file.is_behind || !state.is_closing;
+        let drops_draft = (has_gap || !wants_snapshot) && self.snapshot.take().is_some();
         let mut for_draft = Vec::new();
         if self.snapshot.is_some() {
             for_draft.clone_from(&records);
-        } else if self.needs_snapshot(&state, records.len()) {
+        } else if wants_snapshot && self.needs_snapshot(&state, records.len()) {
             self.snapshot = Some((Snapshot::begin(&state, &mut for_draft), clock::now()));
         }
         let piece = slack(&state) / PIECES_IN_SLACK;
@@ -115,7 +117,7 @@ impl Writer<'_> {
         let dropped_keys = take(&mut state.dropped_keys);
         drop(state);
         drop(dropped_keys);
-        if needs_new_draft {
+        if drops_draft {
             self.file.discard_draft();
         }
         Work { records, sequence, for_draft, ends_snapshot }
