@@ -72,6 +72,19 @@ tests:
           - exp_labels: {severity: critical, instance: a, pool: main}
             exp_annotations: {summary: "No server of pool main takes requests from a."}
 
+  # A pool that knows no server has a stand-in's series, until a server's take their place.
+  - interval: 1m
+    input_series:
+      - {series: 'cacheway_server_state{instance="a", pool="main", server="cache.example:11211", state="up"}', values: 0x10 stale}
+      - {series: 'cacheway_server_state{instance="a", pool="main", server="10.0.0.1:11211", state="up"}', values: _x11 1x19}
+    alert_rule_test:
+      - alertname: CachewayPoolOut
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, pool: main}
+            exp_annotations: {summary: "No server of pool main takes requests from a."}
+      - {alertname: CachewayPoolOut, eval_time: 12m}
+
   - interval: 1m
     input_series:
       - {series: 'cacheway_server_transitions_total{instance="a", server="s1", state="down"}', values: 0+1x30}

@@ -39,6 +39,7 @@ pub(super) fn report(shared: &Shared) -> Value {
         "routes": meters(&generation),
         "events": events(shared),
         "servers": generation.distinct_endpoints().map(|(endpoint, state)| server(endpoint, state)).collect::<Value>(),
+        "undiscovered": generation.undiscovered().map(|(pool, server)| json!({"pool": pool, "server": server})).collect::<Value>(),
         "journal": {"size_bytes": progress.file_size, "error": progress.error, "backlogs": backlogs.collect::<Value>()},
     })
 }

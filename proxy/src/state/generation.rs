@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use cacheway_protocol::Class;
-use cacheway_routing::config::{Config, Listener, Loaded};
+use cacheway_routing::config::{Config, Discovery, Listener, Loaded};
 use cacheway_routing::consistency::must_confirm_flush;
 use cacheway_routing::tree::{Endpoint, Meter, ServerId, Stream, Tally, Target, Tree, Verdict};
 
@@ -157,6 +157,20 @@ impl Generation {
         let mut seen = HashSet::new();
         self.endpoints()
             .filter(move |(endpoint, _)| seen.insert((&endpoint.pool_name, &endpoint.location)))
+    }
+
+    /// Each pool and name for which no server is known: a Cluster, a Sentinel master, or what a
+    /// `discover` pool looks up.
+    pub fn undiscovered(&self) -> impl Iterator<Item = (&str, String)> {
+        let backends = self
+            .distinct_endpoints()
+            .filter(|(_, state)| state.backend.topology().nodes().is_empty())
+            .map(|(endpoint, _)| (&*endpoint.pool_name, endpoint.location.to_string()));
+        let empty = self.config.pools.iter().filter(|(_, pool)| pool.servers.is_empty());
+        backends.chain(empty.filter_map(|(name, pool)| match pool.discover.as_ref()? {
+            Discovery::Dns(address) => Some((&**name, address.to_string())),
+            Discovery::Srv(service) => Some((&**name, service.clone())),
+        }))
     }
 }
 

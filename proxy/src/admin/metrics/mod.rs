@@ -145,6 +145,18 @@ fn health(out: &mut Families, generation: &Generation) {
             }
         }
     }
+    // An alert can't fire on series that are absent.
+    for (pool, server) in generation.undiscovered() {
+        for status in NodeStatus::ALL {
+            let labels = [("pool", pool), ("server", &server), ("state", status.name())];
+            let is_in = f64::from(status == NodeStatus::Down);
+            out.with(&labels).gauge(
+                "server_state",
+                "1 for the state that the server is in.",
+                is_in,
+            );
+        }
+    }
 }
 
 fn journal(out: &mut Families, shared: &Shared) {

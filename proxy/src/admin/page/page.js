@@ -186,11 +186,8 @@ function health(nodes) {
   const up = nodes.filter(isUp).length;
   const isOut = nodes.every((node) => node.state === "down");
   const tone = isOut ? "bad" : up < nodes.length ? "warn" : "good";
-  const made = element(
-    "span",
-    `state ${tone}`,
-    nodes.length === 1 ? nodes[0].state : `${up} of ${nodes.length} up`,
-  );
+  const count = nodes.length === 0 ? "none known" : `${up} of ${nodes.length} up`;
+  const made = element("span", `state ${tone}`, nodes.length === 1 ? nodes[0].state : count);
   made.title = nodes
     .filter((node) => !isUp(node))
     .map((node) => node.last_failure ?? `${node.address} is ${node.state}`)
@@ -305,7 +302,8 @@ function software(nodes) {
 
 /** @param {Interval} interval */
 function showServers(interval) {
-  const isWell = (/** @type {Server} */ server) => Number(server.nodes.every(isUp));
+  const isWell = (/** @type {Server} */ server) =>
+    Number(server.nodes.length > 0 && server.nodes.every(isUp));
   const troubledFirst = interval.last.status.servers.toSorted((a, b) => isWell(a) - isWell(b));
   const numbers = ["Keys/s", "Hit ratio", "Errors/s", "Median", "p99", "Queue"];
   const cells = (/** @type {Server} */ server) => {
