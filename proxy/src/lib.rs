@@ -9,6 +9,7 @@ mod backend;
 mod cli;
 mod client;
 mod clock;
+mod complaints;
 mod control;
 mod counters;
 mod disk;

@@ -3,6 +3,7 @@
 
 use std::cell::RefCell;
 use std::io;
+use std::net::IpAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -20,6 +21,7 @@ pub trait Machine {
     /// The connections of a listener's clients.
     fn listen(&self) -> mpsc::UnboundedReceiver<DuplexStream>;
     fn connect(&self, address: &str) -> Task<io::Result<DuplexStream>>;
+    fn look_up(&self, name: &str) -> Task<Result<Vec<IpAddr>, String>>;
     fn disk(&self) -> Box<dyn Disk>;
     fn spawn_thread(&self, work: Task<()>);
 }

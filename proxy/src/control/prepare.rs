@@ -10,9 +10,13 @@ use xxhash_rust::xxh3::Xxh3;
 
 use super::config_file::{ConfigFile, READ_LIMIT};
 use crate::net::{Dialer, Tls};
+use crate::state::{Generation, Shared};
 
 /// How long compiling a config may take, with reading its secrets.
 const LOAD_LIMIT: Duration = Duration::from_secs(60);
+
+/// How often a `discover` pool's members are looked up while it has none, or one is out.
+const LOOK_IN_TROUBLE: Duration = Duration::from_secs(1);
 
 /// What a config takes from outside its file, which can change while the file doesn't.
 #[derive(Clone, Default, PartialEq)]
@@ -56,17 +60,10 @@ impl Surroundings {
         let look_up = async |discovery: &Discovery| {
             let known = self.members.get(discovery).cloned();
             let found = match &known {
-                Some(known) if lookups == Lookups::OnlyNew => Ok(known.clone()),
+                Some(_) if lookups == Lookups::OnlyNew => None,
                 _ => dialer.names.members(discovery).await,
             };
-            if let Err(cause) = &found {
-                tracing::warn!(
-                    ?discovery,
-                    cause,
-                    "can't discover a pool's servers; the last good list stays"
-                );
-            }
-            Some((discovery.clone(), found.ok().or(known)?))
+            Some((discovery.clone(), found.or(known)?))
         };
         let discoveries = config.pools.values().flat_map(|pool| &pool.discover);
         let members = join_all(discoveries.map(look_up)).await.into_iter().flatten().collect();
@@ -88,6 +85,29 @@ async fn stamp_certificates(file: &ConfigFile, config: &Config) -> Result<u64, S
         Ok(digest.digest())
     };
     file.in_time(READ_LIMIT, stamp).await
+}
+
+/// Completes when the surroundings are due to be looked at again.
+pub async fn next_look(shared: &Shared) {
+    let mut left = shared.dialer.names.refresh_every();
+    loop {
+        let pause = left.min(LOOK_IN_TROUBLE);
+        tokio::time::sleep(pause).await;
+        left -= pause;
+        if left.is_zero() || lacks_discovered_server(&shared.current.load()) {
+            return;
+        }
+    }
+}
+
+fn lacks_discovered_server(generation: &Generation) -> bool {
+    let mut pools = generation.config.pools.values();
+    let mut discovered = generation.endpoints().filter(|(it, _)| it.pool.discover.is_some());
+    pools.any(|pool| pool.discover.is_some() && pool.servers.is_empty())
+        || discovered.any(|(_, state)| {
+            let topology = state.backend.topology();
+            !topology.is_complete() || topology.nodes().iter().any(|node| !node.is_up())
+        })
 }
 
 pub async fn prepare(

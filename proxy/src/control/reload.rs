@@ -21,7 +21,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::spawn_local;
 
 use super::ConfigFile;
-use super::prepare::{Lookups, Surroundings, prepare};
+use super::prepare::{Lookups, Surroundings, next_look, prepare};
 use super::sockets::{Sockets, bind_one};
 use super::supervisors::Supervisors;
 use crate::journal::{self, Journal, WhenDamaged};
@@ -192,7 +192,7 @@ impl Reloader {
         let known = self.surroundings.clone();
         async move {
             loop {
-                tokio::time::sleep(shared.dialer.names.refresh_every()).await;
+                next_look(&shared).await;
                 let generation = shared.current.load_full();
                 let found =
                     known.renewed(&file, &generation.config, &shared.dialer, Lookups::All).await;

@@ -29,6 +29,12 @@ pub const HUGE: usize = 3000;
 pub const SENTINEL_MEMBERS: usize = 3;
 pub const SENTINELS: usize = 3;
 
+/// How many servers are the master behind one address in turn.
+pub const SERVICE_MEMBERS: usize = 3;
+
+/// `dns.refresh` in a run with such an address. In any other the timer may be too slow to help.
+pub const SERVICE_REFRESH: Duration = Duration::from_secs(2);
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {
     Memcached,
@@ -135,8 +141,15 @@ impl Scenario {
     /// Configs that differ only in `tuning` keep every key in the same places.
     pub fn config(&self, tuning: u64) -> String {
         let (tree, _) = routes::draw(self.shape, tuning, self.protocol, self.timing, self.proxies);
+        let refresh = match self.facts.service {
+            Some(_) => SERVICE_REFRESH,
+            None => {
+                one_of(&mut Rng::with_seed(self.shape), &[milliseconds(100), milliseconds(600_000)])
+            }
+        };
         format!(
             "workers: {}\n\
+             dns: {{refresh: {refresh:?}}}\n\
              batch_delay: 0s\n\
              state_dir: /state\n\
              journal: {{max_size: {}}}\n\
@@ -169,6 +182,10 @@ impl Scenario {
         counts.add("seeds", "with older memcached", u64::from(self.memcached_releases.len() > 1));
         counts.add("sentinel", "seeds", u64::from(self.facts.sentinel_group.is_some()));
         counts.add("sentinel", "failovers", 0);
+        counts.add("names", "seeds", u64::from(self.facts.has_names));
+        for event in ["moves", "silent addresses tried", "failed lookups", "moves of a service"] {
+            counts.add("names", event, 0);
+        }
         counts.add("seeds", "without faults", u64::from(self.fault_gap.is_none()));
     }
 }
@@ -211,9 +228,17 @@ pub fn server_address(server: usize) -> String {
     format!("unix:/server{server}")
 }
 
-/// A sentinel can name a server only by an IP address. The simulated network knows these too.
+pub fn server_name(server: usize) -> String {
+    format!("server{server}.test")
+}
+
+pub fn server_port(server: usize) -> u16 {
+    7000 + server as u16
+}
+
+/// Where a server is at first. A sentinel can't name it by a Unix socket.
 pub fn announced_address(server: usize) -> SocketAddr {
-    ([127, 0, 0, 1], 7000 + server as u16).into()
+    ([127, 0, 0, 1], server_port(server)).into()
 }
 
 impl fmt::Display for Protocol {

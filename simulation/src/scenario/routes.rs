@@ -8,7 +8,10 @@ use std::fmt::Write;
 
 use fastrand::Rng;
 
-use super::{Protocol, SENTINEL_MEMBERS, SENTINELS, Timing, server_address};
+use super::{
+    Protocol, SENTINEL_MEMBERS, SENTINELS, SERVICE_MEMBERS, Timing, announced_address,
+    server_address, server_name, server_port,
+};
 use crate::random::{one_in, one_of, weighted};
 
 type Draw = fn(&mut Tree, usize) -> String;
@@ -61,6 +64,10 @@ pub struct Facts {
     pub remote: Option<Remote>,
     /// The first server of the one Sentinel pool.
     pub sentinel_group: Option<usize>,
+    /// The first of the servers that one address leads to in turn.
+    pub service: Option<usize>,
+    /// Whether the config and the sentinels know servers by host names.
+    pub has_names: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -106,6 +113,7 @@ pub fn draw(
         background_routes: 0,
         facts: Facts::default(),
     };
+    tree.facts.has_names = one_in(&mut tree.shape, 3);
     let root = tree.route(depth);
     let mut yaml = String::from("pools:\n");
     for (index, pool) in tree.pools.iter().enumerate() {
@@ -163,6 +171,12 @@ impl Tree {
         if may_fail_over && one_in(&mut self.shape, 8) {
             return self.sentinel_pool();
         }
+        if self.protocol == Protocol::Redis
+            && self.facts.service.is_none()
+            && one_in(&mut self.shape, 8)
+        {
+            return self.service_pool();
+        }
         let count = one_of(&mut self.shape, &[1, 1, 1, 2]);
         self.pool_of(count)
     }
@@ -175,6 +189,26 @@ impl Tree {
         self.add_pool("redis_sentinel", &format!("{sentinels}, masters: [one], {settings}"))
     }
 
+    fn service_pool(&mut self) -> String {
+        let first = self.facts.servers;
+        self.facts.service = Some(first);
+        self.facts.servers += SERVICE_MEMBERS;
+        let address = if self.facts.has_names {
+            self.address(first)
+        } else {
+            announced_address(first).to_string()
+        };
+        self.pool_on(format!("servers: [{address}]"))
+    }
+
+    fn address(&self, server: usize) -> String {
+        if self.facts.has_names {
+            format!("{}:{}", server_name(server), server_port(server))
+        } else {
+            server_address(server)
+        }
+    }
+
     fn pool_of(&mut self, count: usize) -> String {
         let servers = self.new_servers(count);
         self.pool_on(servers)
@@ -183,7 +217,7 @@ impl Tree {
     fn new_servers(&mut self, count: usize) -> String {
         let first = self.facts.servers;
         self.facts.servers += count;
-        let servers: Vec<_> = (first..first + count).map(server_address).collect();
+        let servers: Vec<_> = (first..first + count).map(|it| self.address(it)).collect();
         format!("servers: [{}]", servers.join(", "))
     }
 

@@ -194,6 +194,20 @@ impl Server {
         }
     }
 
+    /// Makes a Redis a replica that refuses writes, and leaves its connections open.
+    pub fn demote(&mut self) {
+        if let Model::Redis(model) = &mut self.model {
+            model.is_demoted = true;
+        }
+    }
+
+    /// Sets a Redis's `run_id`. Each restart adds one.
+    pub fn set_run_id(&mut self, run_id: u64) {
+        if let Model::Redis(model) = &mut self.model {
+            model.run_id = run_id;
+        }
+    }
+
     /// Gives a Redis the data of another.
     pub fn replicate(&mut self, master: &Server) {
         if let (Model::Redis(own), Model::Redis(master)) = (&mut self.model, &master.model) {

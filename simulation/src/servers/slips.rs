@@ -2,7 +2,7 @@
 
 /// The replies on a connection that no refusal touches, since a client learns from them what the
 /// server can do.
-pub const FIRST_REPLIES: usize = 3;
+pub const FIRST_REPLIES: usize = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Slip {

@@ -41,6 +41,12 @@ const FAULTS: &[(&str, u32, Inject)] = &[
     ("server fails as a proxy", 3, |it| it.slip(Slip::FailsUpstream)),
     ("server out of buffers", 3, |it| it.slip(Slip::RunsOutOfBuffers)),
     ("master fails over", 8, fail_over),
+    ("server moves", 8, |it| it.world.move_server(it.path.server.index, it.until, it.random)),
+    ("name has silent addresses", 4, |it| {
+        it.world.names.add_silent(it.path.server.index, it.random)
+    }),
+    ("lookups fail", 4, |it| it.world.names.fail_until(it.until)),
+    ("service moves", 6, |it| it.world.move_service()),
     ("reload", 5, reload),
     ("thread pauses", 5, pause_thread),
     ("proxy is killed", 2, |it| it.proxy.kill()),

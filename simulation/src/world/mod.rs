@@ -3,6 +3,7 @@
 mod disk;
 mod faults;
 mod log;
+mod names;
 mod network;
 mod proxy;
 mod remote;
@@ -21,6 +22,7 @@ pub use self::log::{Log, Traffic};
 pub use self::proxy::{Phase, Process};
 
 use self::disk::Disk;
+use self::names::Names;
 use self::network::Path;
 use self::proxy::Proxy;
 use self::sentinel::{SentinelGroup, TIME_TO_NOTICE};
@@ -34,6 +36,7 @@ pub struct World {
     pub proxies: Vec<Rc<Proxy>>,
     servers: Vec<Rc<Server>>,
     sentinel_group: Option<Rc<SentinelGroup>>,
+    names: Rc<Names>,
     /// When the last of the faults so far is over.
     calm_at: Cell<Instant>,
     connections: Cell<usize>,
@@ -50,7 +53,8 @@ impl World {
         let sentinel_group = scenario
             .facts
             .sentinel_group
-            .map(|first| Rc::new(SentinelGroup::new(first, log.clone())));
+            .map(|first| Rc::new(SentinelGroup::new(first, &scenario.facts, log.clone())));
+        let names = Rc::new(Names::new(&scenario, &servers, random.fork(), log.clone()));
         let mut proxies = Vec::new();
         for index in 0..scenario.proxies {
             let path = |server: &Rc<Server>| {
@@ -65,8 +69,14 @@ impl World {
                 ))
             };
             let paths = servers.iter().map(path).collect();
-            let proxy =
-                Rc::new(Proxy::new(index, paths, Disk::new(random.fork()), &scenario, log.clone()));
+            let proxy = Rc::new(Proxy::new(
+                index,
+                paths,
+                names.clone(),
+                Disk::new(random.fork()),
+                &scenario,
+                log.clone(),
+            ));
             tasks::spawn(proxy.clone().keep_running());
             proxies.push(proxy);
         }
@@ -77,6 +87,7 @@ impl World {
             proxies,
             servers,
             sentinel_group,
+            names,
             calm_at,
             connections: Cell::new(0),
         })
@@ -94,6 +105,7 @@ impl World {
             path.heal();
         }
         self.log.event("the faults are over".into());
+        self.let_names_settle().await;
         if self.sentinel_group.is_some() {
             self.cancel_slips();
             tokio::time::sleep(TIME_TO_NOTICE).await;

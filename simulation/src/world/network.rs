@@ -145,6 +145,13 @@ impl Path {
         }
     }
 
+    /// Nothing that the open connections send from now on arrives, and nobody is told.
+    pub fn silence(&self) {
+        for connection in self.connections.borrow().iter() {
+            connection.borrow_mut().loses_everything = true;
+        }
+    }
+
     /// Closes every connection. Requests on their way that were sent before `kept_before` arrive.
     pub fn close_all(&self, kept_before: Option<Instant>) {
         for connection in self.connections.borrow().iter() {

@@ -6,6 +6,7 @@
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::io;
+use std::net::IpAddr;
 use std::pin::{Pin, pin};
 use std::rc::{Rc, Weak};
 use std::task::Poll;
@@ -19,11 +20,12 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::disk::Disk;
 use super::log::Log;
+use super::names::Names;
 use super::network::Path;
 use super::tasks;
 use crate::history::{Exit, Kind};
 use crate::random::milliseconds;
-use crate::scenario::{Scenario, announced_address, server_address};
+use crate::scenario::Scenario;
 
 /// A thread that runs this often while the clock stands still would spin on a real machine.
 const MAX_TURNS_AT_ONCE: u32 = 200_000;
@@ -38,6 +40,7 @@ pub struct Proxy {
     pub index: usize,
     /// One for each server.
     pub paths: Vec<Rc<Path>>,
+    names: Rc<Names>,
     pub disk: Disk,
     pub config: RefCell<String>,
     timeout: Duration,
@@ -82,13 +85,14 @@ impl Proxy {
     pub fn new(
         index: usize,
         paths: Vec<Rc<Path>>,
+        names: Rc<Names>,
         disk: Disk,
         scenario: &Scenario,
         log: Rc<Log>,
     ) -> Proxy {
         let config = RefCell::new(scenario.config(0));
         let timeout = scenario.timing.timeout;
-        Proxy { index, paths, disk, config, timeout, log, process: RefCell::default() }
+        Proxy { index, paths, names, disk, config, timeout, log, process: RefCell::default() }
     }
 
     pub fn process(&self) -> Option<Rc<Process>> {
@@ -312,14 +316,11 @@ impl Machine for Process {
     }
 
     fn connect(&self, address: &str) -> Task<io::Result<DuplexStream>> {
-        let paths = &self.proxy.paths;
-        let is_at = |server| {
-            server_address(server) == address || announced_address(server).to_string() == address
-        };
-        match paths.iter().find(|path| is_at(path.server.index)) {
-            Some(path) => Box::pin(path.clone().connect()),
-            None => Box::pin(std::future::ready(Err(io::ErrorKind::HostUnreachable.into()))),
-        }
+        Box::pin(self.proxy.names.clone().connect(self.proxy.paths.clone(), address.to_owned()))
+    }
+
+    fn look_up(&self, name: &str) -> Task<Result<Vec<IpAddr>, String>> {
+        Box::pin(self.proxy.names.clone().look_up(name.to_owned()))
     }
 
     fn disk(&self) -> Box<dyn product::Disk> {

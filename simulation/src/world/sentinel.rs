@@ -17,7 +17,9 @@ use tokio::time::{Instant, sleep_until};
 
 use super::log::Log;
 use super::{World, tasks};
-use crate::scenario::{SENTINEL_MEMBERS, SENTINELS, announced_address};
+use crate::scenario::{
+    Facts, SENTINEL_MEMBERS, SENTINELS, announced_address, server_name, server_port,
+};
 use crate::servers::Role;
 
 /// Longer than a thread's pause, so that no request is still on its way to the old master.
@@ -29,6 +31,7 @@ pub const TIME_TO_NOTICE: Duration = Duration::from_secs(3);
 /// Its servers are the members, which are the master in turn, and then the sentinels.
 pub struct SentinelGroup {
     first: usize,
+    announces_names: bool,
     /// How many failovers there have been.
     epoch: Cell<usize>,
     lagging_epoch: Cell<usize>,
@@ -47,9 +50,10 @@ pub enum Promotion {
 }
 
 impl SentinelGroup {
-    pub fn new(first: usize, log: Rc<Log>) -> SentinelGroup {
+    pub fn new(first: usize, facts: &Facts, log: Rc<Log>) -> SentinelGroup {
         SentinelGroup {
             first,
+            announces_names: facts.has_names,
             epoch: Cell::new(0),
             lagging_epoch: Cell::new(0),
             is_promoting: Cell::new(false),
@@ -71,11 +75,13 @@ impl SentinelGroup {
             let lags = server + 1 == sentinels.end;
             let epoch = if lags { self.lagging_epoch.get() } else { self.epoch.get() };
             let is_promoting = server == first_sentinel && self.is_promoting.get();
-            return Role::Sentinel {
-                master: announced_address(self.first + epoch),
-                epoch,
-                is_promoting,
+            let master = self.first + epoch;
+            let host = if self.announces_names {
+                server_name(master)
+            } else {
+                announced_address(master).ip().to_string()
             };
+            return Role::Sentinel { master: (host, server_port(master)), epoch, is_promoting };
         }
         let has_moved_on = || {
             let found_at = self.found_at.borrow().get(&self.life_of(proxy)).copied();

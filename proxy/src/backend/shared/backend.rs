@@ -1,5 +1,6 @@
 //! What holds one share of a pool's keys: a server, a Sentinel master, or a whole Redis Cluster.
 
+use std::collections::HashSet;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::{Arc, Mutex};
@@ -9,15 +10,16 @@ use cacheway_protocol::{Cause, Dialect, Failure, Protocol, Request, Status};
 use cacheway_routing::config::{Address, Pool, Secret, ServerTls};
 use cacheway_routing::tree::{Endpoint, Location};
 use futures_util::future::try_join_all;
+use tokio::sync::Notify;
 
 use super::cluster_refresh::ask_on_new_connection;
-use super::control_connection::ControlConnection;
 use super::duty::Duty;
+use super::handshake::open_known;
 use super::node::{Node, NodeContext, NodeStatus, server_failure};
 use super::slot_map::{SlotMap, slot_of};
 use crate::journal::{Backlog, Journal};
 use crate::memory::Memory;
-use crate::net::Dialer;
+use crate::net::{Destination, Dialer};
 use crate::sync::lock;
 
 /// Endpoints with the same id share health and connections, across pools and across reloads.
@@ -92,10 +94,12 @@ pub struct Backend {
     pub context: Arc<NodeContext>,
     /// A node that has just sent a redirect, and so knows something new.
     pub informant: Mutex<Option<Address>>,
+    /// Told when a server that the config lists has answered `READONLY`.
+    pub refused_write: Notify,
     /// Held while a slot map is being made from the one before.
     pub(super) map_turn: Mutex<()>,
     topology: Mutex<Topology>,
-    /// Counts changes of `topology`, so that workers can keep copies.
+    /// Counts changes of `topology` and moves of its nodes, so that workers can keep copies.
     version: AtomicU64,
 }
 
@@ -108,10 +112,11 @@ impl Backend {
     ) -> Arc<Backend> {
         let id = BackendId::of(endpoint);
         let memory = id.memory.map(|bytes| Memory::new(id.protocol, bytes));
-        let backend = Backend {
+        let backend = Arc::new_cyclic(|itself| Backend {
             id,
             backlog: journal.backlog(&endpoint.location.to_string()),
             context: Arc::new(NodeContext {
+                backend: itself.clone(),
                 pool: ArcSwap::new(endpoint.pool.clone()),
                 health_changed: Default::default(),
                 rediscover: Default::default(),
@@ -120,14 +125,15 @@ impl Backend {
                 memory,
             }),
             informant: Mutex::new(None),
+            refused_write: Notify::new(),
             map_turn: Mutex::new(()),
             topology: Mutex::new(Topology::Unknown),
             version: AtomicU64::new(0),
-        };
+        });
         if let Location::Server(address) = &endpoint.location {
             backend.set_master(address.clone());
         }
-        Arc::new(backend)
+        backend
     }
 
     pub fn location(&self) -> &Location {
@@ -152,9 +158,43 @@ impl Backend {
     }
 
     pub fn set_topology(&self, topology: Topology) {
-        *lock(&self.topology) = topology;
-        self.version.fetch_add(1, Release);
+        let nodes = topology.nodes();
+        let before = std::mem::replace(&mut *lock(&self.topology), topology);
+        self.announce_change();
+        // A Cluster's node that only has a new duty is still where it was.
+        let addresses: HashSet<&Address> = nodes.iter().map(|node| &node.address).collect();
+        for node in before.nodes().iter().filter(|node| !addresses.contains(&node.address)) {
+            node.whereabouts.close();
+        }
         self.context.health_changed.notify_waiters();
+    }
+
+    pub(super) fn announce_change(&self) {
+        self.version.fetch_add(1, Release);
+    }
+
+    /// Stops using a Sentinel master that says that it is a replica, unless it has been replaced.
+    pub fn give_up_master(&self, node: &Node) {
+        let mut topology = lock(&self.topology);
+        if !matches!(&*topology, Topology::Single(master) if **master == *node) {
+            return;
+        }
+        *topology = Topology::Unknown;
+        drop(topology);
+        self.announce_change();
+        node.whereabouts.close();
+        tracing::warn!(server = %node.address, "the master has become a replica");
+        self.context.health_changed.notify_waiters();
+        self.context.rediscover.notify_one();
+    }
+
+    /// The ways to the node, seed or sentinel at `address`.
+    pub fn destination(&self, address: &Address) -> Destination {
+        let alias = match self.topology() {
+            Topology::Cluster(map) => map.host_name_at(address).cloned(),
+            _ => None,
+        };
+        Destination { address: address.clone(), alias }
     }
 
     /// The server takes no requests until whatever the backend has missed is replayed there.
@@ -183,7 +223,10 @@ impl Backend {
     /// Empties the backend's servers until no flush is owed, which settles whatever its backlog has lost.
     pub async fn flush(&self) -> Result<(), Failure> {
         let flush = async |node: Arc<Node>| {
-            let mut connection = ControlConnection::open(&node, Dialect::default()).await?;
+            // If this reaches another server than the workers do, they must leave theirs.
+            let opened = open_known(&node, Dialect::default()).await;
+            let (mut connection, _) =
+                opened.map_err(|error| error.into_failure(self.id.protocol))?;
             let reply = connection.ask(&Request::flush(self.id.protocol)).await?;
             match reply.status() {
                 Status::Done => Ok(()),

@@ -24,8 +24,12 @@ pub struct View {
 pub struct Member {
     pub id: String,
     pub address: Address,
+    /// Its `cluster-announce-hostname`.
+    pub host_name: Option<String>,
     /// Whether this is the node that was asked.
     pub is_myself: bool,
+    /// Whether it was asked at the very address that it gives as its own.
+    pub has_answered_there: bool,
     /// Whether most masters have agreed that it is out.
     pub has_failed: bool,
     /// Whether the node that was asked has lost touch with it.
@@ -45,7 +49,21 @@ impl View {
         };
         let text = String::from_utf8_lossy(&text);
         let members = text.lines().filter_map(|line| member(line, asked));
-        Ok(View { members: members.take(MAX_NODES).collect(), asked_at })
+        let mut members: Vec<Member> = members.take(MAX_NODES).collect();
+        // A node learns its own address when it meets another, and keeps it across restarts. Only a
+        // peer could correct it.
+        if let [alone] = &mut members[..]
+            && alone.is_myself
+            && matches!(asked, Address::Tcp { .. })
+        {
+            alone.address = asked.clone();
+        }
+        Ok(View { members, asked_at })
+    }
+
+    /// Whether the node that was asked is in touch with no other.
+    pub fn is_isolated(&self) -> bool {
+        self.members.iter().all(|member| member.is_myself || !member.is_in_touch())
     }
 
     /// A node that is new, or has been reset, knows of no slots.
@@ -64,6 +82,12 @@ impl View {
     }
 }
 
+impl Member {
+    pub fn is_in_touch(&self) -> bool {
+        !self.has_failed && !self.is_suspected
+    }
+}
+
 fn member(line: &str, asked: &Address) -> Option<Member> {
     let fields: Vec<&str> = line.split(' ').collect();
     let [id, endpoint, flags, master, _, _, epoch, _, slots @ ..] = &fields[..] else {
@@ -75,6 +99,11 @@ fn member(line: &str, asked: &Address) -> Option<Member> {
     }
     // A node that has met no other doesn't know its own address.
     let address = parse_address(endpoint.split('@').next()?, asked)?;
+    let is_host_name = |text: &&str| {
+        format!("{text}:1").parse().is_ok_and(|address: Address| address.ip().is_none())
+            || *text == "localhost"
+    };
+    let host_name = endpoint.split(',').nth(1).filter(is_host_name).map(str::to_owned);
     let range = |text: &&str| {
         let (first, last) = text.split_once('-').unwrap_or((text, text));
         Some(first.parse().ok()?..=last.parse().ok().filter(|&last| last < SLOTS)?)
@@ -85,7 +114,9 @@ fn member(line: &str, asked: &Address) -> Option<Member> {
     };
     Some(Member {
         id: (*id).to_owned(),
+        has_answered_there: has("myself") && address == *asked && !endpoint.starts_with(':'),
         address,
+        host_name,
         is_myself: has("myself"),
         has_failed: has("fail"),
         is_suspected: has("fail?"),

@@ -14,7 +14,8 @@ use tokio::time::timeout;
 use super::duty::set_up_for_duty;
 use super::handshake::log_in;
 use super::node::{Node, server_failure};
-use crate::net::{Dialer, Stream, poll_drain, poll_fill};
+use super::whereabouts::{Identity, Stay};
+use crate::net::{Destination, Dialer, Stream, poll_drain, poll_fill};
 
 const MAX_LINE: usize = 8192;
 
@@ -22,6 +23,9 @@ const MAX_LINE: usize = 8192;
 pub struct ControlConnection {
     pub stream: Stream,
     pub input: Input,
+    /// Set by [`open_known`](super::open_known).
+    pub stay: Arc<Stay>,
+    pub(super) identity: Identity,
     address: Address,
     pool: Arc<Pool>,
     is_lost: bool,
@@ -77,7 +81,10 @@ impl ControlConnection {
         let pool = node.pool();
         let mut connection = match &node.context.memory {
             Some(memory) => Self::over(memory.connect(), &node.address, &pool),
-            None => Self::connect(&node.context.dialer, &node.address, &pool, Peer::Server).await?,
+            None => {
+                Self::connect(&node.context.dialer, &node.destination(), &pool, Peer::Server)
+                    .await?
+            }
         };
         set_up_for_duty(node, &mut connection).await?;
         Ok(connection)
@@ -107,17 +114,19 @@ impl ControlConnection {
     /// Connects and logs in, with `pool`'s time limits.
     pub async fn connect(
         dialer: &Dialer,
-        address: &Address,
+        destination: &Destination,
         pool: &Arc<Pool>,
         peer: Peer,
     ) -> Result<Self, Failure> {
+        let address = &destination.address;
         let failure = |what: String| server_failure(pool.protocol(), Cause::Down, address, what);
         let limit = pool.connect_timeout;
-        let stream = timeout(limit.0, Box::pin(dialer.connect(address, pool)))
+        let (stream, ip) = timeout(limit.0, Box::pin(dialer.connect(destination, pool)))
             .await
             .map_err(|_| failure(format!("didn't accept a connection within {limit}")))?
             .map_err(|error| failure(format!("can't be reached: {error}")))?;
         let mut connection = Self::over(stream, address, pool);
+        connection.identity.ip = ip;
         let (user, password) = match peer {
             Peer::Server => (pool.user.as_deref(), &pool.password),
             Peer::Sentinel => (None, &pool.sentinel_password),
@@ -129,8 +138,15 @@ impl ControlConnection {
     }
 
     fn over(stream: Stream, address: &Address, pool: &Arc<Pool>) -> Self {
-        let address = address.clone();
-        Self { stream, input: Input::default(), address, pool: pool.clone(), is_lost: false }
+        Self {
+            stream,
+            input: Input::default(),
+            stay: Arc::default(),
+            identity: Identity::default(),
+            address: address.clone(),
+            pool: pool.clone(),
+            is_lost: false,
+        }
     }
 
     pub fn protocol(&self) -> Protocol {

@@ -36,7 +36,12 @@ pub async fn set_up_for_duty(
 ) -> Result<(), Failure> {
     let unfit = |what| Err(node.failure(Cause::Unavailable, what));
     match &node.duty {
-        Duty::SentinelMaster if !is_master(connection).await? => unfit("is not a master"),
+        Duty::SentinelMaster if !is_master(connection).await? => {
+            if let Some(backend) = node.context.backend.upgrade() {
+                backend.give_up_master(node);
+            }
+            unfit("is not a master")
+        }
         Duty::ClusterMaster { id } | Duty::ClusterReplica { id, .. }
             if !has_id(connection, id).await? =>
         {

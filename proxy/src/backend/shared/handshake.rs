@@ -3,7 +3,7 @@
 //! | The server | Is asked | And if it closes the connection |
 //! |---|---|---|
 //! | Memcached | `version` and `mn` | A second must answer a `get`, and is asked again |
-//! | Redis | `HELLO` and `ECHO`, then `PING` if `ECHO` is refused | A second must answer `PING`, and is asked again |
+//! | Redis | `HELLO`, `INFO server` and `ECHO`, then `PING` if `ECHO` is refused | A second must answer `PING`, and is asked again |
 //!
 //! One that does so three times, or twice once it is known, is twemproxy. Every connection asks anew,
 //! since the server at an address may have been replaced.
@@ -21,6 +21,7 @@ pub async fn open_known(
     dialect: Dialect,
 ) -> Result<(ControlConnection, Profile), OpenError> {
     let pool = node.pool();
+    let visit = node.visit();
     let connect = || ControlConnection::reach(node);
     let (mut connection, profile) = if node.context.memory.is_some() {
         (connect().await?, Profile::memory(pool.protocol()))
@@ -44,6 +45,7 @@ pub async fn open_known(
         let profile = profile.unwrap_or_else(|| Profile::twemproxy(pool.protocol()));
         (if profile.hangs_up() { connect().await? } else { connection }, profile)
     };
+    connection.stay = visit.arrive(&connection.identity)?;
     node.knowledge().learn(&node.address, &profile);
     if profile.hangs_up() && dialect != Dialect::default() {
         let text =
@@ -104,8 +106,10 @@ fn needs_login(connection: &ControlConnection) -> Failure {
 
 async fn interview_redis(connection: &mut ControlConnection) -> Result<Profile, Failure> {
     let command = |args: &[&str]| resp::command(args, Dialect::default());
-    let [hello, echo] =
-        connection.ask_all([&command(&["HELLO", "2"]), &command(&["ECHO", "cacheway"])]).await?;
+    let questions = [&["HELLO", "2"], &["INFO", "server"], &["ECHO", "cacheway"]];
+    let [hello, info, echo] =
+        connection.ask_all(questions.map(|it| command(it)).each_ref()).await?;
+    connection.identity.read_redis(&hello, &info);
     let mut ping = None;
     if echo.status() == Status::Refused {
         // A Redis that can't write to its disk refuses `PING`, and still serves reads.

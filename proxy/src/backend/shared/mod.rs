@@ -9,6 +9,7 @@ mod handshake;
 mod knowledge;
 mod node;
 mod slot_map;
+mod whereabouts;
 
 pub use backend::{Backend, BackendId, Topology};
 pub use cluster_refresh::ask_on_new_connection;
@@ -19,3 +20,4 @@ pub use handshake::{keyed_probe, open_known};
 pub use knowledge::Merging;
 pub use node::{Node, NodeStatus};
 pub use slot_map::{SlotMap, slot_of, slot_of_request};
+pub use whereabouts::Stay;

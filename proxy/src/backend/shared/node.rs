@@ -15,7 +15,7 @@ use std::collections::VecDeque;
 use std::fmt::Display;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::time::Instant;
 
 use arc_swap::ArcSwap;
@@ -23,8 +23,10 @@ use cacheway_protocol::{Cause, Failure, Protocol};
 use cacheway_routing::config::{Address, Pool};
 use tokio::sync::Notify;
 
+use super::backend::Backend;
 use super::duty::Duty;
 use super::knowledge::Knowledge;
+use super::whereabouts::Whereabouts;
 use crate::clock;
 use crate::memory::Memory;
 use crate::net::Dialer;
@@ -51,6 +53,7 @@ impl NodeStatus {
 
 /// What the nodes of one backend have in common. It is apart from the backend, which owns them.
 pub struct NodeContext {
+    pub backend: Weak<Backend>,
     /// The settings of the first pool that lists the backend. Reloads replace them.
     pub pool: ArcSwap<Pool>,
     pub health_changed: Notify,
@@ -66,6 +69,7 @@ pub struct Node {
     pub address: Address,
     pub context: Arc<NodeContext>,
     pub duty: Duty,
+    pub whereabouts: Whereabouts,
     status: AtomicU8,
     failures_in_a_row: AtomicU32,
     failed: AtomicU64,
@@ -115,6 +119,7 @@ impl Node {
             address,
             context,
             duty,
+            whereabouts: Whereabouts::default(),
             status: AtomicU8::new(status as u8),
             failures_in_a_row: AtomicU32::new(0),
             failed: AtomicU64::new(0),

@@ -46,6 +46,10 @@ pub struct SlotMap {
 struct Entry {
     id: String,
     node: Arc<Node>,
+    /// Whether the node has answered at its address, or a peer has listed it there. Its own word alone
+    /// may be from before a restart.
+    is_address_confirmed: bool,
+    host_name: Option<String>,
     /// The highest epoch that it has had as a master.
     epoch: u64,
     /// When it was last given a slot, here.
@@ -73,6 +77,19 @@ impl SlotMap {
 
     /// A replica that may answer the slot's reads. A slot keeps to the same one while that stays fit.
     pub fn replica(&self, slot: u16) -> Option<&Arc<Node>> {
+        self.replica_besides(slot, None)
+    }
+
+    /// The node to ask for a read that `failed` couldn't answer, if that is a replica.
+    pub fn stand_in(&self, slot: u16, failed: &Node) -> Option<&Arc<Node>> {
+        if !failed.duty.is_replica() {
+            return None;
+        }
+        let master = self.master(slot).filter(|master| master.is_up());
+        master.or_else(|| self.replica_besides(slot, Some(failed)))
+    }
+
+    fn replica_besides(&self, slot: u16, failed: Option<&Node>) -> Option<&Arc<Node>> {
         // A key that has moved on is simply absent from a replica, where its master redirects.
         if self.receiver(slot).is_some() {
             return None;
@@ -80,6 +97,7 @@ impl SlotMap {
         let master = &self.owner(slot.into())?.id;
         let mut replicas = self.entries.iter().filter(|entry| {
             entry.is_readable
+                && Some(&*entry.node) != failed
                 && !entry.has_failed
                 && entry.replica_of.as_ref() == Some(master)
                 && entry.node.is_up()
@@ -122,10 +140,29 @@ impl SlotMap {
         self.nodes().find(|node| node.address == *address)
     }
 
+    /// The host name that the node at `address` announces, unless it leads to another node too.
+    pub fn host_name_at(&self, address: &Address) -> Option<&String> {
+        let name =
+            self.entries.iter().find(|it| it.node.address == *address)?.host_name.as_ref()?;
+        let port = |address: &Address| match address {
+            Address::Tcp { port, .. } => Some(*port),
+            _ => None,
+        };
+        let shares_it = |entry: &&Entry| {
+            entry.host_name.as_ref() == Some(name) && port(&entry.node.address) == port(address)
+        };
+        (self.entries.iter().filter(shares_it).count() == 1).then_some(name)
+    }
+
     /// The node that the slot's master is handing it over to.
     pub fn receiver(&self, slot: u16) -> Option<&Arc<Node>> {
         let (_, id) = self.owner(slot.into())?.migrations.iter().find(|(its, _)| *its == slot)?;
         self.entry(id).map(|entry| &entry.node)
+    }
+
+    /// Whether `node` has the slot, or is being handed it.
+    pub fn serves(&self, slot: u16, node: &Arc<Node>) -> bool {
+        self.master(slot) == Some(node) || self.receiver(slot) == Some(node)
     }
 
     pub fn is_complete(&self) -> bool {
@@ -190,6 +227,8 @@ impl SlotMap {
             self.entries.push(Entry {
                 id: member.id.clone(),
                 node: new_node(&member.address, Duty::ClusterMaster { id: member.id.clone() }),
+                is_address_confirmed: false,
+                host_name: None,
                 epoch: 0,
                 gained_at: None,
                 replica_of: None,
@@ -212,13 +251,16 @@ impl SlotMap {
         if member.is_myself {
             entry.migrations.clone_from(&member.migrations);
         }
-        // A replica that gets no requests is never found to be down at its old address.
-        let is_idle = entry.node.duty.is_replica() && !entry.is_readable;
-        if member.address != entry.node.address
-            && (member.is_myself || is_idle || !entry.node.is_up())
-        {
-            entry.replace_node(new_node(&member.address, entry.node.duty.clone()));
+        if member.is_myself || entry.host_name.is_none() || !entry.node.is_up() {
+            entry.host_name.clone_from(&member.host_name);
         }
+        if member.address != entry.node.address && entry.has_moved_to(member, view) {
+            entry.replace_node(new_node(&member.address, entry.node.duty.clone()));
+            entry.is_address_confirmed = false;
+        }
+        let confirms =
+            if member.is_myself { member.has_answered_there } else { member.is_in_touch() };
+        entry.is_address_confirmed |= confirms && member.address == entry.node.address;
         index
     }
 
@@ -265,6 +307,18 @@ impl Entry {
     fn replace_node(&mut self, node: Arc<Node>) {
         self.node = node;
         self.is_readable = false;
+    }
+
+    /// Whether to believe `member`, which has another address for this node. An address that works is
+    /// kept, so that views which disagree can't toss the node back and forth.
+    fn has_moved_to(&self, member: &Member, view: &View) -> bool {
+        // A replica that gets no requests is never found to be down at its old address.
+        let is_idle = self.node.duty.is_replica() && !self.is_readable;
+        if member.is_myself {
+            (member.has_answered_there || view.is_isolated()) && !self.node.is_up()
+        } else {
+            member.is_in_touch() && (!self.is_address_confirmed || is_idle || !self.node.is_up())
+        }
     }
 
     /// Whether `member` is what this node says of itself, and can't be from before its latest slots.

@@ -21,6 +21,7 @@ use tokio::time::{Instant, sleep_until};
 
 use crate::backend::shared::{Backend, ControlConnection, Peer, SlotMap, View};
 use crate::clock;
+use crate::complaints::Complaints;
 use crate::sync::lock;
 
 const REFRESH_EVERY: Duration = Duration::from_secs(5);
@@ -46,6 +47,7 @@ pub async fn discover(backend: &Backend) {
     let mut asked = HashSet::new();
     // The seed that was last found to be in the known cluster.
     let mut anchor: Option<Address> = None;
+    let mut complaints = Complaints::default();
     let mut last = Instant::now();
     let mut next = last;
     loop {
@@ -67,7 +69,12 @@ pub async fn discover(backend: &Backend) {
                 if matches!(answer, Ok(Answer::Known(_) | Answer::Successor(_))) && is_seed(backend, &address) {
                     anchor = Some(address.clone());
                 }
-                learn(backend, &address, answer);
+                let was_blank = backend.topology().nodes().is_empty();
+                learn(backend, &address, answer, &mut complaints);
+                // The first node may be wrong about its own address, and its peers know better.
+                if was_blank && backend.topology().nodes().len() > 1 {
+                    next = last;
+                }
             }
             () = backend.context.rediscover.notified() => next = next.min(last + MIN_PAUSE),
         }
@@ -99,9 +106,13 @@ async fn examine(
     address: &Address,
     anchor: Option<Address>,
 ) -> Result<Answer, Failure> {
+    let doubt = backend.context.dialer.doubt(backend.destination(address));
     let view = ask(backend, address).await?;
     let map = backend.slot_map();
     if map.knows(&view) {
+        if view.has_slots() {
+            doubt.dismiss();
+        }
         return Ok(Answer::Known(view));
     }
     if !view.has_slots() || !is_seed(backend, address) {
@@ -123,12 +134,19 @@ async fn examine(
 async fn ask(backend: &Backend, address: &Address) -> Result<View, Failure> {
     let pool = backend.pool();
     let dialer = &backend.context.dialer;
-    let mut connection = ControlConnection::connect(dialer, address, &pool, Peer::Server).await?;
+    let destination = backend.destination(address);
+    let mut connection =
+        ControlConnection::connect(dialer, &destination, &pool, Peer::Server).await?;
     let asked_at = clock::now();
     View::read(connection.command(&["CLUSTER", "NODES"]).await?, address, asked_at)
 }
 
-fn learn(backend: &Backend, address: &Address, answer: Result<Answer, Failure>) {
+fn learn(
+    backend: &Backend,
+    address: &Address,
+    answer: Result<Answer, Failure>,
+    complaints: &mut Complaints,
+) {
     let cluster = backend.location();
     match answer {
         Ok(Answer::Known(view)) => backend.change_slot_map(|map| backend.merged(map, &view)),
@@ -140,12 +158,14 @@ fn learn(backend: &Backend, address: &Address, answer: Result<Answer, Failure>) 
             tracing::warn!(%cluster, server = %address, "the seeds lead to a new cluster");
             backend.merged(&SlotMap::default(), &view)
         }),
-        Ok(Answer::Stranger) => {
+        Ok(Answer::Stranger) if complaints.is_news(&address.to_string()) => {
             tracing::warn!(%cluster, server = %address, "the server is not in the cluster");
         }
-        Err(failure) if !backend.slot_map().is_complete() => {
+        Err(failure)
+            if !backend.slot_map().is_complete() && complaints.is_news(&failure.text()) =>
+        {
             tracing::warn!(%cluster, cause = failure.text(), "can't read the cluster's slots");
         }
-        Err(_) => {}
+        Ok(Answer::Stranger) | Err(_) => {}
     }
 }

@@ -1,64 +1,83 @@
-//! Looking up again the host names that a backend's connections go to.
+//! Noticing that an address leads elsewhere, even while the connections to it still work.
 
-use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
 
-use cacheway_routing::config::Address;
+use cacheway_protocol::Dialect;
+use cacheway_routing::config::{Address, PoolProtocol};
 use cacheway_routing::tree::Location;
+use futures_util::{StreamExt, stream};
+use tokio::time::{sleep, timeout};
 
-use crate::backend::shared::{Backend, Topology};
+use crate::backend::shared::{Backend, Node, open_known};
+use crate::net::Destination;
 
-/// When a name loses an address, the server behind it counts as a new one: workers drain their
-/// connections and open others. Its keys and its backlog go by the name, and stay. A Cluster's node
-/// has an id to be known by, and only its new connections follow the name.
+/// How many of one backend's names are looked up at once.
+const MAX_LOOKUPS: usize = 32;
+
 pub async fn follow_names(backend: &Backend) {
-    if matches!(backend.location(), Location::Server(address) if name_of(address).is_none()) {
+    tokio::join!(look_up_on_timer(backend), look_for_master(backend));
+}
+
+async fn look_up_on_timer(backend: &Backend) {
+    if matches!(backend.location(), Location::Server(it) if Destination::at(it).name().is_none()) {
         return;
     }
     let names = &backend.context.dialer.names;
-    let mut moves = HashMap::new();
     loop {
-        let hosts = hosts(backend);
-        moves.retain(|host, _| hosts.contains(host));
-        for host in hosts {
-            let known_moves = moves.entry(host.clone()).or_insert_with(|| names.moves(&host));
-            let answer = names.refresh(&host).await;
-            let master = match backend.topology() {
-                Topology::Single(node) if name_of(&node.address) == Some(&host) => Some(node),
-                _ => None,
-            };
-            let server = master.as_ref().map_or(host.clone(), |node| node.address.to_string());
-            match answer {
-                Ok(found) => {
-                    if std::mem::replace(known_moves, names.moves(&host)) != *known_moves {
-                        tracing::info!(%server, addresses = ?found, "the server's name has moved");
-                        if let Some(node) = master {
-                            backend.set_master(node.address.clone());
-                        }
-                    }
-                }
-                Err(cause) => {
-                    tracing::warn!(%server, cause, "can't look up the server's name; its last address stays")
+        let due = sleep(names.refresh_every());
+        if !matches!(backend.location(), Location::Server(_)) {
+            for address in backend.pool().addresses() {
+                if let Some((name, _)) = Destination::at(address).name() {
+                    drop(names.look_up(name));
                 }
             }
         }
-        tokio::time::sleep(names.refresh_every()).await;
+        let nodes = stream::iter(backend.topology().nodes());
+        nodes.for_each_concurrent(MAX_LOOKUPS, follow_name).await;
+        due.await;
     }
 }
 
-/// Those of the nodes, and of the seeds or sentinels.
-fn hosts(backend: &Backend) -> BTreeSet<String> {
-    let nodes = backend.topology().nodes();
-    let pool = backend.pool();
-    let mut addresses: Vec<&Address> = nodes.iter().map(|node| &node.address).collect();
-    if !matches!(backend.location(), Location::Server(_)) {
-        addresses.extend(pool.addresses());
+async fn follow_name(node: Arc<Node>) {
+    let in_use = node.whereabouts.ip();
+    // The alias of a Cluster's node doesn't matter while its own address works.
+    if node.address.ip().is_some_and(|own| in_use.is_none_or(|ip| ip == own)) {
+        return;
     }
-    addresses.into_iter().filter_map(name_of).cloned().collect()
+    let destination = node.destination();
+    let Some((name, _)) = destination.name() else { return };
+    if let Ok(addresses) = node.context.dialer.names.look_up(name).await
+        && let Some(ip) = in_use
+        && !addresses.contains(&ip)
+    {
+        node.leave(ip);
+    }
 }
 
-fn name_of(address: &Address) -> Option<&String> {
-    match address {
-        Address::Tcp { host, .. } if address.ip().is_none() => Some(host),
-        _ => None,
+/// One address, such as a Kubernetes Service's, can come to lead to another master. Only a new
+/// connection shows that, so one is opened after a `READONLY`, and on the timer for those who only read.
+async fn look_for_master(backend: &Backend) {
+    let is_remote = matches!(backend.location(), Location::Server(Address::Tcp { .. }));
+    let Some(node) = backend.topology().nodes().pop() else { return };
+    if !is_remote || backend.pool().protocol != PoolProtocol::Redis {
+        return;
+    }
+    let whereabouts = &node.whereabouts;
+    loop {
+        let pool = backend.pool();
+        if !whereabouts.has_lost_master() {
+            let refresh = backend.context.dialer.names.refresh_every();
+            let is_refused = timeout(refresh, backend.refused_write.notified()).await.is_ok();
+            if !is_refused && !whereabouts.knows_run_id() {
+                continue;
+            }
+        }
+        if whereabouts.has_connections() {
+            if whereabouts.has_refused_write() {
+                let _ = timeout(pool.connect_timeout.0, follow_name(node.clone())).await;
+            }
+            let _ = open_known(&node, Dialect::default()).await;
+        }
+        sleep(pool.health.probe_every.0).await;
     }
 }

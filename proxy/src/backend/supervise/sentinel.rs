@@ -26,6 +26,8 @@ use tokio::time::{sleep, timeout};
 use super::sentinel_claim::{Claim, ask, connect};
 use crate::backend::shared::{Backend, ControlConnection, Node, Peer, Topology, is_master};
 use crate::clock;
+use crate::complaints::Complaints;
+use crate::net::Destination;
 
 const POLL_EVERY: Duration = Duration::from_secs(2);
 const POLL_IN_TROUBLE: Duration = Duration::from_millis(200);
@@ -51,6 +53,7 @@ pub async fn follow(backend: &Backend, name: &str) {
             heard: HashSet::new(),
             promotions: HashMap::new(),
             given_up: None,
+            complaints: Complaints::default(),
         };
         loop {
             round.notify_one();
@@ -90,6 +93,7 @@ struct Follower<'a> {
     promotions: HashMap<Address, Instant>,
     /// The node that was last given up, which lives while a worker has connections to it, and when.
     given_up: Option<(Weak<Node>, Instant)>,
+    complaints: Complaints,
 }
 
 impl Follower<'_> {
@@ -120,7 +124,8 @@ impl Follower<'_> {
                 Err(cause) => causes.push(cause.to_string()),
             }
         }
-        if claims.is_empty() {
+        causes.sort();
+        if claims.is_empty() && self.complaints.is_news(&causes.concat()) {
             tracing::warn!(
                 master = name,
                 cause = causes.join("; "),
@@ -163,7 +168,7 @@ impl Follower<'_> {
         if let Some(believed) = &self.believed {
             let is_same_server = best.master == believed.master;
             if votes(best) * 2 <= self.heard.len() {
-                if !is_same_server {
+                if !is_same_server && self.complaints.is_news(&best.master.to_string()) {
                     tracing::warn!(master = self.name, server = %best.master, "too few sentinels name this server, whose epoch is no newer, for it to be used");
                 }
                 return;
@@ -202,6 +207,7 @@ impl Follower<'_> {
         {
             tracing::info!(master = name, server = %believed.master, "found the master");
             backend.set_master(believed.master.clone());
+            self.complaints.clear();
         }
     }
 }
@@ -213,11 +219,8 @@ async fn check_role(backend: &Backend, round: &Notify) {
         round.notified().await;
         if let Some(node) = master(backend)
             && says_master(backend, &node.address).await == Some(false)
-            && master(backend).is_some_and(|present| present == node)
         {
-            tracing::warn!(server = %node.address, "the master has become a replica");
-            backend.set_topology(Topology::Unknown);
-            backend.context.rediscover.notify_one();
+            backend.give_up_master(&node);
         }
     }
 }
@@ -225,9 +228,17 @@ async fn check_role(backend: &Backend, round: &Notify) {
 /// `None` if the server doesn't answer.
 async fn says_master(backend: &Backend, server: &Address) -> Option<bool> {
     let dialer = &backend.context.dialer;
+    let destination = Destination::at(server);
+    let doubt = dialer.doubt(destination.clone());
     let mut connection =
-        ControlConnection::connect(dialer, server, &backend.pool(), Peer::Server).await.ok()?;
-    is_master(&mut connection).await.ok()
+        ControlConnection::connect(dialer, &destination, &backend.pool(), Peer::Server)
+            .await
+            .ok()?;
+    let is_master = is_master(&mut connection).await.ok()?;
+    if is_master {
+        doubt.dismiss();
+    }
+    Some(is_master)
 }
 
 /// An event only prompts a round, which decides by epoch.

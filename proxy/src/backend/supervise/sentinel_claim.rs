@@ -5,6 +5,7 @@ use cacheway_protocol::{Failure, Reply, Status};
 use cacheway_routing::config::Address;
 
 use crate::backend::shared::{Backend, ControlConnection, Peer};
+use crate::net::Destination;
 
 /// The steps of a failover after its leader is elected, and before that names the new master.
 const PROMOTING: [&[u8]; 3] = [b"select_slave", b"send_slaveof_noone", b"wait_promotion"];
@@ -31,6 +32,7 @@ pub enum NoClaim {
 }
 
 pub async fn ask(backend: &Backend, sentinel: &Address, name: &str) -> Result<Claim, NoClaim> {
+    let doubt = backend.context.dialer.doubt(Destination::at(sentinel));
     let mut connection = connect(backend, sentinel).await.map_err(NoClaim::Failed)?;
     let mut ask =
         async |what| connection.command(&["SENTINEL", what, name]).await.map_err(NoClaim::Failed);
@@ -39,10 +41,12 @@ pub async fn ask(backend: &Backend, sentinel: &Address, name: &str) -> Result<Cl
     let quorum = ask("CKQUORUM").await?;
     let details = ask("MASTER").await?;
     let address = ask("GET-MASTER-ADDR-BY-NAME").await?;
-    read(&quorum, &details, &address).ok_or_else(|| match address.status() {
+    let claim = read(&quorum, &details, &address).ok_or_else(|| match address.status() {
         Status::Miss => NoClaim::UnknownName(sentinel.clone()),
         _ => NoClaim::NotASentinel(sentinel.clone()),
-    })
+    })?;
+    doubt.dismiss();
+    Ok(claim)
 }
 
 fn read(quorum: &Reply, details: &Reply, address: &Reply) -> Option<Claim> {
@@ -62,5 +66,6 @@ fn read(quorum: &Reply, details: &Reply, address: &Reply) -> Option<Claim> {
 
 pub async fn connect(backend: &Backend, sentinel: &Address) -> Result<ControlConnection, Failure> {
     let dialer = &backend.context.dialer;
-    ControlConnection::connect(dialer, sentinel, &backend.pool(), Peer::Sentinel).await
+    ControlConnection::connect(dialer, &Destination::at(sentinel), &backend.pool(), Peer::Sentinel)
+        .await
 }

@@ -7,6 +7,7 @@
 //! |---|---|---|---|
 //! | An earlier request on the key is parked | Parked | Parked | Parked |
 //! | The key has no known master | Parked | Parked | Parked |
+//! | The server has moved, and the request would overtake one on an old connection | Parked | Parked | Parked |
 //! | The backend needs a flush, or the node isn't up | Fails | Fails, and is journaled | Fail |
 //! | The key's delete is pending | Fails as stale | Fails, and is journaled | Parked |
 //! | The server is in quarantine | Fails as stale | A client's fails, and is journaled | Fail as stale, but for whole-value writes |
@@ -24,6 +25,7 @@ use cacheway_protocol::{Cause, Effect, Origin, Reply, Request, resp};
 use super::batching::Batcher;
 use super::connection::{Connection, Thread};
 use super::connection_pool::ConnectionPool;
+use super::departed::Departed;
 use super::pending::PendingRequest;
 use super::pinned::PinError;
 use super::pool_member::Role;
@@ -67,6 +69,7 @@ pub struct BackendClient {
     view: RefCell<LocalTopology>,
     parked: RefCell<Parked>,
     has_parked: Cell<bool>,
+    departed: Departed,
 }
 
 /// This worker's copy of the backend's topology.
@@ -98,6 +101,7 @@ impl BackendClient {
             view: RefCell::new(view),
             parked: RefCell::default(),
             has_parked: Cell::new(false),
+            departed: Departed::default(),
         }
     }
 
@@ -108,6 +112,7 @@ impl BackendClient {
             if let (Topology::Single(node), [connections]) = (&view.topology, &view.pools[..])
                 && view.version == Some(self.backend.version())
                 && node.is_up()
+                && self.departed.is_empty()
             {
                 return connections.push(request, pending);
             }
@@ -131,6 +136,9 @@ impl BackendClient {
             }
             Err(refusal) => return pending.finish(request, Ok(refusal)),
         };
+        if serves_clients && self.departed.would_be_overtaken_by(&request) {
+            return self.park(request, pending, "has moved, with a request on the key under way");
+        }
         let is_read = !request.effect().writes();
         let can_miss =
             || request.miss().is_some() && !request.is_multi_key() && request.blocking().is_none();
@@ -268,10 +276,14 @@ impl BackendClient {
         if self.view.borrow().version != version {
             let topology = self.backend.topology();
             let kept_or_new = |node: Arc<Node>| {
-                let known = self.view.borrow().connections_to(&node);
+                let known = self.view.borrow().connections_to(&node).filter(|it| it.is_current());
                 known.unwrap_or_else(|| ConnectionPool::new(node, self.thread.clone()))
             };
-            let pools = topology.nodes().into_iter().map(kept_or_new).collect();
+            let pools: Vec<_> = topology.nodes().into_iter().map(kept_or_new).collect();
+            // On a Cluster, a client has only one request on a key under way.
+            if !self.backend.is_cluster() {
+                self.departed.add(&self.view.borrow().pools, &pools);
+            }
             self.view.replace(LocalTopology { version, topology, pools });
         }
         self.view.borrow()

@@ -95,6 +95,10 @@ impl Connection {
         Connection(queue)
     }
 
+    pub fn queue(&self) -> Rc<Queue> {
+        self.0.clone()
+    }
+
     pub fn is_open(&self) -> bool {
         self.0.phase.get() == Phase::Open
     }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use cacheway_protocol::{Dialect, Request};
 
-use super::connection::{Connection, Thread};
+use super::connection::{Connection, Queue, Thread};
 use super::pending::PendingRequest;
 use crate::backend::shared::Node;
 use crate::clock;
@@ -18,6 +18,8 @@ const LATENCY_LIFETIME: Duration = Duration::from_millis(250);
 
 pub struct ConnectionPool {
     pub node: Arc<Node>,
+    /// How often the node had moved when this was made.
+    moves: u64,
     thread: Thread,
     latency: Rc<LatencyAverage>,
     shared: RefCell<Vec<Connection>>,
@@ -46,6 +48,7 @@ impl LatencyAverage {
 impl ConnectionPool {
     pub fn new(node: Arc<Node>, thread: Thread) -> Rc<ConnectionPool> {
         Rc::new(ConnectionPool {
+            moves: node.whereabouts.moves(),
             node,
             thread,
             latency: Rc::default(),
@@ -54,6 +57,15 @@ impl ConnectionPool {
             lent: Cell::new(0),
             watches: RefCell::default(),
         })
+    }
+
+    /// Whether the node is still at the server that these connections go to.
+    pub fn is_current(&self) -> bool {
+        self.moves == self.node.whereabouts.moves()
+    }
+
+    pub fn shared_queues(&self) -> Vec<Rc<Queue>> {
+        self.shared.borrow().iter().map(Connection::queue).collect()
     }
 
     /// Queues a request on the shared connection of its dialect.

@@ -7,6 +7,7 @@ use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
@@ -22,7 +23,7 @@ use super::batching::WriteHold;
 use super::connection::{Entry, Phase, Queue};
 use super::delivery::OutOfStep;
 use super::groups::Groups;
-use crate::backend::shared::{Disconnect, Merging, Node, open_known, slot_of};
+use crate::backend::shared::{Disconnect, Merging, Node, Stay, open_known, slot_of};
 use crate::clock;
 use crate::net::{Stream, poll_drain, poll_drain_in_two, poll_fill};
 
@@ -52,6 +53,7 @@ pub enum End {
 pub struct Driver {
     pub queue: Rc<Queue>,
     stream: Stream,
+    pub stay: Arc<Stay>,
     pub input: Input,
     output: Output,
     pub decoder: ReplyDecoder,
@@ -94,6 +96,7 @@ pub async fn run(queue: Rc<Queue>) {
         profile,
         queue,
         stream: connection.stream,
+        stay: connection.stay,
         input: connection.input,
         output: Output::default(),
         decoder: ReplyDecoder::default(),
@@ -179,6 +182,7 @@ impl Driver {
         }
         drop(entries);
         let now = clock::now();
+        self.end_blocking_if_moved()?;
         self.expire(now)?;
         self.wake_by(now + IDLE_AFTER);
         Ok(())

@@ -12,6 +12,8 @@ mod client;
 mod connection;
 mod connection_pool;
 mod delivery;
+mod departed;
+mod detour;
 mod driver;
 mod groups;
 mod pending;

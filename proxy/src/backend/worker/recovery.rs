@@ -8,6 +8,7 @@ use cacheway_protocol::{Cause, Desync, Effect};
 
 use super::connection::{Entry, Phase, Queue};
 use super::delivery::OutOfStep;
+use super::detour::Detour;
 use super::driver::{Driver, End};
 use crate::backend::shared::{Merging, OpenError};
 use crate::clock;
@@ -20,8 +21,9 @@ impl Queue {
         if let OpenError::Failed(failure) = &error {
             self.node.count_failure(entries.len(), failure);
         }
+        let detour = Detour::new(self, None, &entries);
         for Entry { request, pending, .. } in entries {
-            let Some(pending) = pending else { continue };
+            let Some(pending) = pending.and_then(|it| detour.offer(&request, it)) else { continue };
             match &error {
                 OpenError::Failed(failure) => drop(pending.fail(request, failure.clone())),
                 OpenError::Refused(reply) => pending.finish(request, Ok(reply.clone())),
@@ -76,6 +78,7 @@ impl Driver {
 
     fn time_out(&mut self, expired: &[usize]) {
         let mut entries = self.queue.entries.borrow_mut();
+        let detour = Detour::new(&self.queue, Some(&self.stay), &entries);
         let mut taken = Vec::new();
         for &index in expired {
             let entry = &mut entries[index];
@@ -99,6 +102,7 @@ impl Driver {
             self.queue.node.failure(Cause::Timeout, format_args!("didn't answer within {timeout}"));
         self.queue.node.count_failure(taken.len(), &failure);
         for (index, request, pending) in taken {
+            let Some(pending) = detour.offer(&request, pending) else { continue };
             if index >= self.encoded {
                 pending.fail(request, failure.clone());
                 continue;
@@ -147,6 +151,7 @@ impl Driver {
             _ => None,
         };
         let is_overtaken = overtaken(&entries, self.encoded);
+        let detour = Detour::new(&self.queue, Some(&self.stay), &entries);
         let mut failed = 0;
         for (index, Entry { request, pending, .. }) in entries.into_iter().enumerate() {
             let Some(mut pending) = pending else { continue };
@@ -176,6 +181,7 @@ impl Driver {
                 continue;
             }
             failed += 1;
+            let Some(pending) = detour.offer(&request, pending) else { continue };
             if was_sent {
                 pending.abandon(request, failure.clone(), window);
             } else {

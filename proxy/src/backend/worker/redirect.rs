@@ -1,6 +1,7 @@
 //! Errors that say that a key is served elsewhere, or will be in a moment.
 //!
 //! Outside a Cluster, and for a request that is meant for one very node, each of them is a failure.
+//! After a `READONLY`, a plain pool looks whether its address now leads to a master.
 //!
 //! | Error | Refreshes the map | The request |
 //! |---|---|---|
@@ -10,10 +11,11 @@
 //! | Either, with no such node up, or too many in a row | Yes | Is parked |
 //! | `TRYAGAIN`, `CLUSTERDOWN` | Yes | Is parked |
 //! | `READONLY` | Yes | Is parked, or fails if it may have run in part |
-//! | `LOADING` or `MASTERDOWN`, from a replica | No | Goes to the master |
+//! | From a replica: `CLUSTERDOWN`, or any that says that it can't serve, such as `LOADING` | No | Goes to the master, or if that is out, to another replica |
 //! | Any other | No | Fails |
 
-use cacheway_protocol::{Failure, Request, resp};
+use cacheway_protocol::{Cause, Failure, Request, resp};
+use cacheway_routing::tree::Location;
 
 use super::pending::PendingRequest;
 use crate::backend::shared::{Node, Topology, parse_address, slot_of};
@@ -38,6 +40,12 @@ pub fn follow_or_fail(
         *lock(&client.backend.informant) = Some(sender.address.clone());
         client.backend.context.rediscover.notify_one();
     };
+    if code == "READONLY" && matches!(client.backend.location(), Location::Server(_)) {
+        sender.whereabouts.note_read_only();
+        client.backend.refused_write.notify_one();
+    }
+    let is_replica_out =
+        sender.duty.is_replica() && (failure.cause == Cause::Unavailable || code == "CLUSTERDOWN");
     if matches!(code, "MOVED" | "TRYAGAIN" | "CLUSTERDOWN" | "READONLY") {
         ask_sender();
     }
@@ -45,8 +53,7 @@ pub fn follow_or_fail(
         "MOVED" | "ASK" | "TRYAGAIN" | "CLUSTERDOWN" => true,
         // A demoted master says so before the command runs, unless a script says it midway.
         "READONLY" => !failure.may_have_applied,
-        "LOADING" | "MASTERDOWN" => sender.duty.is_replica(),
-        _ => false,
+        _ => is_replica_out,
     };
     // Any other request without keys is meant for this very node. `SPUBLISH` gives a transaction a slot.
     let may_move = || !request.keys().is_empty() || request.is_exec();
@@ -72,14 +79,14 @@ pub fn follow_or_fail(
     }
     // The endpoint may be a host name, `?` or empty. After `MOVED` the next map shows the way.
     let target = match (code, named) {
-        ("LOADING" | "MASTERDOWN", _) => map.master(slot),
+        _ if is_replica_out => map.stand_in(slot, sender),
         (_, Some(node)) if node.address != sender.address => Some(node),
         ("ASK", _) => map.receiver(slot),
         _ => None,
     };
     let target = target.filter(|node| node.is_up() && pending.redirects <= MAX_REDIRECTS);
     match (code, target.map(|node| client.connections_to(node))) {
-        ("MOVED" | "LOADING" | "MASTERDOWN", Some(connections)) => {
+        (_, Some(connections)) if code == "MOVED" || is_replica_out => {
             client.send(&connections, None, request, pending)
         }
         ("ASK", Some(connections)) => {

@@ -1,25 +1,32 @@
 //! One subscriber's connection to one server, and the inbox that its messages go to.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::HashSet;
 use std::future::poll_fn;
+use std::pin::pin;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use cacheway_protocol::resp::{self, FrameReader, Value};
 use cacheway_protocol::{ChannelKind, Dialect, Frame, Output, Reply, Status, Verb, encode_batch};
 use tokio::sync::{mpsc, oneshot};
+use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::RedisSession;
 use super::pubsub::{Change, Subscription, is_broadcast};
-use crate::backend::shared::{ControlConnection, Node};
+use crate::backend::shared::{ControlConnection, Node, Stay, open_known};
 use crate::client::access;
 use crate::client::listener::WorkerListener;
 use crate::client::pipeline::Pipeline;
 use crate::net::{poll_drain, poll_fill};
 use crate::state::Client;
+
+/// A connection that is quiet from one check to the next is sent a `PING`, and given up at the third.
+/// Nothing else would show a subscriber that its server's address has gone silent.
+const CHECK_EVERY: Duration = Duration::from_secs(2);
 
 pub(super) struct Inbox {
     pub listener: Rc<WorkerListener>,
@@ -90,7 +97,7 @@ type Round = (Output, oneshot::Sender<Option<Reply>>);
 /// |---|---|---|
 /// | Listening | `unsent` may hold changes | [`Self::commit`], which sends them and a `PING` |
 /// | In a round | The reader holds the [`Round`]'s sender | The reply to that `PING`, or a timeout |
-/// | Lost | `task` is `None` or has ended | The subscriber's next round, which drops it |
+/// | Lost | `task` is `None` or has ended, or the server has moved | The subscriber's next round, which drops it |
 pub(super) struct SubscriptionConnection {
     reader: Rc<Reader>,
     /// Whether it has been used for subscriptions that one node of a cluster is enough for.
@@ -103,7 +110,12 @@ pub(super) struct SubscriptionConnection {
 impl SubscriptionConnection {
     pub fn open(node: Arc<Node>, inbox: Rc<Inbox>) -> SubscriptionConnection {
         let (rounds, receiver) = mpsc::channel(1);
-        let reader = Rc::new(Reader { node, inbox, subscriptions: RefCell::default() });
+        let reader = Rc::new(Reader {
+            node,
+            inbox,
+            stay: OnceCell::new(),
+            subscriptions: RefCell::default(),
+        });
         let task = tokio::task::spawn_local(reader.clone().run(receiver));
         SubscriptionConnection {
             reader,
@@ -119,7 +131,8 @@ impl SubscriptionConnection {
     }
 
     pub fn is_alive(&self) -> bool {
-        self.task.is_some() && !self.rounds.is_closed()
+        let has_moved = self.reader.stay.get().is_some_and(|stay| stay.is_over());
+        self.task.is_some() && !self.rounds.is_closed() && !has_moved
     }
 
     pub fn has_subscriptions(&self) -> bool {
@@ -158,9 +171,18 @@ impl SubscriptionConnection {
     }
 }
 
+/// What has happened on a connection since the last check.
+#[derive(Clone, Copy, PartialEq)]
+enum Liveness {
+    Heard,
+    Quiet,
+    Asked,
+}
+
 struct Reader {
     node: Arc<Node>,
     inbox: Rc<Inbox>,
+    stay: OnceCell<Arc<Stay>>,
     /// What the server has confirmed.
     subscriptions: RefCell<HashSet<Subscription>>,
 }
@@ -173,12 +195,15 @@ impl Reader {
 
     /// Connects, and reads until the connection ends.
     async fn read(&self, mut rounds: mpsc::Receiver<Round>) -> Option<()> {
-        let ControlConnection { mut stream, mut input, .. } =
-            ControlConnection::open(&self.node, Dialect::default()).await.ok()?;
+        let (ControlConnection { mut stream, mut input, stay, .. }, _) =
+            open_known(&self.node, Dialect::default()).await.ok()?;
+        self.stay.set(stay).ok()?;
         let limits = self.node.context.pool.load().reply_limits();
         let mut frames = FrameReader::default();
         let mut waiting = None;
         let mut refusal = None;
+        let mut check = pin!(sleep(CHECK_EVERY));
+        let mut liveness = Liveness::Heard;
         loop {
             tokio::select! {
                 biased;
@@ -189,6 +214,23 @@ impl Reader {
                 }
                 count = poll_fn(|context| poll_fill(&mut stream, context, &mut input)) => {
                     count.ok().filter(|&count| count > 0)?;
+                    liveness = Liveness::Heard;
+                }
+                () = &mut check => {
+                    liveness = match liveness {
+                        Liveness::Heard => Liveness::Quiet,
+                        Liveness::Quiet => Liveness::Asked,
+                        Liveness::Asked => return None,
+                    };
+                    let mut pause = CHECK_EVERY;
+                    if liveness == Liveness::Asked {
+                        // With an argument, its reply doesn't pass for the end of a round.
+                        let mut ping = Output::default();
+                        ping.put(b"*2\r\n$4\r\nPING\r\n$5\r\nalive\r\n");
+                        poll_fn(|context| poll_drain(&mut stream, context, &mut ping)).await.ok()?;
+                        pause = pause.max(self.node.pool().timeout.0);
+                    }
+                    check.set(sleep(pause));
                 }
             }
             while let Some(frame) = frames.next(&mut input, &limits).ok()? {
@@ -209,7 +251,7 @@ impl Reader {
         let value = Value::of(frame).unwrap_or(Value::Nil);
         let event = value.items().first().unwrap_or(&value).text().unwrap_or_default();
         if matches!(event, b"PONG" | b"pong") {
-            return true;
+            return value.items().get(1).and_then(Value::text) != Some(b"alive");
         }
         let Some(Value::Bulk(name)) = value.items().get(1) else {
             // Such as `MOVED`, for a shard channel whose slot no request has followed yet.

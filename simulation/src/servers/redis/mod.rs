@@ -30,6 +30,9 @@ pub struct Redis {
     pub has_replicated: bool,
     /// The Unix time of its first request.
     started: Option<Duration>,
+    /// Whether it is a replica with `replica-read-only yes`.
+    pub is_demoted: bool,
+    pub run_id: u64,
 }
 
 /// What Redis keeps for one connection.
@@ -56,6 +59,7 @@ struct Watch {
 
 impl Redis {
     pub fn restart(&mut self) {
+        self.run_id += 1;
         let Keyspace { scan_seed, generation, .. } = self.keyspace;
         self.keyspace = Keyspace::default();
         self.keyspace.scan_seed = scan_seed;
@@ -119,9 +123,10 @@ impl Redis {
     fn info(&mut self, now: Duration, uptime: Duration) -> String {
         let mut text = format!(
             "server_time_usec:{}\r\nuptime_in_seconds:{}\r\nloading:0\r\naof_enabled:0\r\n\
-             rdb_last_load_keys_loaded:0\r\nrole:master\r\nsecond_repl_offset:{}\r\n# Keyspace\r\n",
+             rdb_last_load_keys_loaded:0\r\nrole:{}\r\nsecond_repl_offset:{}\r\n# Keyspace\r\n",
             now.as_micros(),
             uptime.as_secs(),
+            if self.is_demoted { "slave" } else { "master" },
             if self.has_replicated { 1 } else { -1 },
         );
         for index in 0..DATABASES {
@@ -146,6 +151,9 @@ impl Redis {
         if let Some(refusal) = self.keyspace.generation.refusal(command.name, args.len() - 1) {
             return Err(refusal);
         }
+        if self.is_demoted && command.writes() {
+            return Err("READONLY You can't write against a read only replica.".to_owned());
+        }
         // A queue takes memory, whatever is in it.
         let is_queued = session.transaction.is_some()
             && !matches!(command.action, Action::Exec | Action::Discard);
@@ -160,7 +168,10 @@ impl Redis {
             Action::Data(run) => run(self.keyspace.database(session.database), operands),
             Action::FlushAll => self.flush_all(operands),
             Action::Select => session.select(operands[0]),
-            Action::Hello => session.hello(operands),
+            Action::Hello => {
+                session.hello(operands, if self.is_demoted { "replica" } else { "master" })
+            }
+            Action::Info => Ok(Reply::bulk(format!("# Server\r\nrun_id:{:040x}\r\n", self.run_id))),
             Action::Multi if session.transaction.is_some() => {
                 Err("ERR MULTI calls can not be nested")
             }
@@ -197,6 +208,11 @@ impl Redis {
         if transaction.is_doomed {
             return Err("EXECABORT Transaction discarded because of previous errors.");
         }
+        if self.is_demoted && transaction.queued.iter().any(|(row, _)| row.writes()) {
+            return Err(
+                "EXECABORT Transaction discarded because of: READONLY You can't write against a read only replica.",
+            );
+        }
         if self.is_disturbed(&watches) {
             return Ok(Reply::NilArray);
         }
@@ -224,7 +240,7 @@ impl Session {
         Ok(OK)
     }
 
-    fn hello(&mut self, operands: &[&[u8]]) -> Answer {
+    fn hello(&mut self, operands: &[&[u8]], role: &str) -> Answer {
         match operands {
             [] => {}
             [b"2", ..] => self.version = Version::Resp2,
@@ -237,7 +253,7 @@ impl Session {
             ("proto", Reply::Integer(self.version as i64)),
             ("id", Reply::Integer(1)),
             ("mode", Reply::bulk("standalone")),
-            ("role", Reply::bulk("master")),
+            ("role", Reply::bulk(role)),
             ("modules", Reply::Array(Vec::new())),
         ];
         Ok(Reply::Map(fields.into_iter().map(|(name, value)| (Reply::bulk(name), value)).collect()))

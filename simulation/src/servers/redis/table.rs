@@ -30,6 +30,8 @@ pub enum Action {
     FlushAll,
     Select,
     Hello,
+    /// Only the `run_id` of it.
+    Info,
     Multi,
     Exec,
     Discard,
@@ -37,7 +39,15 @@ pub enum Action {
     Unwatch,
 }
 
+/// The commands that change data, and take no more memory.
+const OTHER_WRITES: &str = "del unlink pexpire expire pexpireat expireat persist rename renamenx \
+                            getdel getex hdel srem lpop rpop flushdb flushall";
+
 impl Command {
+    pub fn writes(&self) -> bool {
+        self.growth == Growth::Possible || OTHER_WRITES.split(' ').any(|name| name == self.name)
+    }
+
     /// Whether it waits for `EXEC` in a transaction.
     pub fn is_queued(&self) -> bool {
         !matches!(self.action, Action::Multi | Action::Exec | Action::Discard | Action::Watch)
@@ -125,6 +135,7 @@ static COMMANDS: &[Command] = &[
     special("flushall", 0..=ANY, Action::FlushAll),
     special("select", 1..=1, Action::Select),
     special("hello", 0..=ANY, Action::Hello),
+    special("info", 0..=ANY, Action::Info),
     special("multi", 0..=0, Action::Multi),
     special("exec", 0..=0, Action::Exec),
     special("discard", 0..=0, Action::Discard),
