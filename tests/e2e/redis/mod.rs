@@ -2,7 +2,7 @@
 
 mod blocking;
 mod cluster;
-mod cluster_lab;
+pub mod cluster_lab;
 mod cluster_masters;
 mod cluster_replicas;
 mod cluster_views;
@@ -17,7 +17,7 @@ mod plain_pools;
 mod pubsub;
 mod sentinel;
 mod sentinel_claims;
-mod sentinel_lab;
+pub mod sentinel_lab;
 mod transactions;
 mod under_routes;
 

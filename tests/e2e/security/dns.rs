@@ -69,7 +69,7 @@ impl NameServer {
             .insert((name.into(), SRV), targets.iter().map(record).collect());
     }
 
-    fn wait_for_questions(&self) {
+    pub fn wait_for_questions(&self) {
         let goal = self.zone.lock().unwrap().questions + 8;
         wait_until("the proxy has asked again", || self.zone.lock().unwrap().questions > goal);
     }

@@ -2,5 +2,5 @@
 
 mod bounds;
 pub mod dns;
-mod tls;
+pub mod tls;
 mod users;

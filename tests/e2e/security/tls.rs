@@ -16,7 +16,7 @@ use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
 use crate::support::{assert_error, assert_served};
 
 /// An authority, with its files `ca.pem`, and `cert.pem` and `key.pem` for localhost.
-struct Authority {
+pub struct Authority {
     issuer: CertifiedIssuer<'static, KeyPair>,
     folder: tempfile::TempDir,
 }
@@ -24,7 +24,7 @@ struct Authority {
 type Secured = StreamOwned<ClientConnection, TcpStream>;
 
 impl Authority {
-    fn new() -> Authority {
+    pub fn new() -> Authority {
         let mut params = CertificateParams::default();
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         params.distinguished_name.push(DnType::CommonName, "Test authority");
@@ -47,7 +47,17 @@ impl Authority {
         (params.signed_by(&key, &self.issuer).unwrap(), key)
     }
 
-    fn path(&self, name: &str) -> String {
+    /// The paths of a certificate for `subject` alone, and of its key.
+    pub fn issue_files(&self, subject: &str) -> (String, String) {
+        let params = CertificateParams::new([subject.to_owned()]).unwrap();
+        let key = KeyPair::generate().unwrap();
+        let paths = (self.path(subject), self.path(&format!("{subject}-key")));
+        fs::write(&paths.0, params.signed_by(&key, &self.issuer).unwrap().pem()).unwrap();
+        fs::write(&paths.1, key.serialize_pem()).unwrap();
+        paths
+    }
+
+    pub fn path(&self, name: &str) -> String {
         self.folder.path().join(format!("{name}.pem")).display().to_string()
     }
 
