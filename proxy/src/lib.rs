@@ -9,7 +9,6 @@ mod backend;
 mod cli;
 mod client;
 mod clock;
-mod complaints;
 mod control;
 mod counters;
 mod disk;

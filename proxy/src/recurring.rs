@@ -1,11 +1,16 @@
 //! Logging a trouble that goes on: at once, and then a summary now and then.
 
+use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use crate::clock;
 
 const SUMMARY_EVERY: Duration = Duration::from_secs(60);
 
+/// No more than this many different complaints are logged within [`SUMMARY_EVERY`].
+const MAX_COMPLAINTS: usize = 256;
+
+/// One trouble.
 #[derive(Default)]
 pub struct Recurring {
     logged_at: Option<Instant>,
@@ -29,6 +34,28 @@ impl Recurring {
     /// Notes that the trouble is over, and returns whether the log has yet to say so.
     pub fn end(&mut self) -> bool {
         std::mem::take(&mut self.is_open)
+    }
+}
+
+/// Several troubles, told apart by their text.
+#[derive(Default)]
+pub struct Complaints(HashMap<String, Instant>);
+
+impl Complaints {
+    /// Whether `text` is to be logged now.
+    pub fn is_news(&mut self, text: &str) -> bool {
+        let now = clock::now();
+        self.0.retain(|_, said_at| now - *said_at < SUMMARY_EVERY);
+        let is_news = self.0.len() < MAX_COMPLAINTS && !self.0.contains_key(text);
+        if is_news {
+            self.0.insert(text.to_owned(), now);
+        }
+        is_news
+    }
+
+    /// The troubles are over, so the next is news again.
+    pub fn clear(&mut self) {
+        self.0.clear();
     }
 }
 

@@ -21,7 +21,7 @@ use tokio::time::{Instant, sleep_until};
 
 use crate::backend::shared::{Backend, ControlConnection, Peer, SlotMap, View};
 use crate::clock;
-use crate::complaints::Complaints;
+use crate::recurring::Complaints;
 use crate::sync::lock;
 
 const REFRESH_EVERY: Duration = Duration::from_secs(5);

@@ -26,8 +26,8 @@ use tokio::time::{sleep, timeout};
 use super::sentinel_claim::{Claim, ask, connect};
 use crate::backend::shared::{Backend, ControlConnection, Node, Peer, Topology, is_master};
 use crate::clock;
-use crate::complaints::Complaints;
 use crate::net::Destination;
+use crate::recurring::Complaints;
 
 const POLL_EVERY: Duration = Duration::from_secs(2);
 const POLL_IN_TROUBLE: Duration = Duration::from_millis(200);

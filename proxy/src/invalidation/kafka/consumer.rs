@@ -29,6 +29,7 @@ use crate::invalidation::job;
 use crate::invalidation::messages::Decoder;
 use crate::invalidation::reading::Unresolved;
 use crate::journal::StoredKey;
+use crate::recurring::Recurring;
 use crate::state::{EntryPoint, Generation, Mode, Shared};
 use crate::sync::lock;
 
@@ -234,6 +235,7 @@ impl Reader {
 
     /// Tries until every key is deleted or journaled. `None` if it is stopped first.
     fn delete(&self, groups: &[(Mode, Vec<StoredKey>)]) -> Option<()> {
+        let mut failures = Recurring::default();
         for (mode, mut keys) in groups.iter().cloned() {
             while !keys.is_empty() {
                 let entry_point = EntryPoint::Source(self.name.clone());
@@ -243,7 +245,10 @@ impl Reader {
                 let failed = keys.into_iter().zip(&results).filter(|(_, result)| result.is_err());
                 keys = failed.map(|(key, _)| key).collect();
                 if let Some(cause) = results.into_iter().find_map(Result::err) {
-                    tracing::warn!(source = self.name, cause, "can't delete a source's keys yet");
+                    if let Some(attempts) = failures.note() {
+                        let source = &self.name;
+                        tracing::warn!(source, cause, attempts, "can't delete a source's keys yet");
+                    }
                     std::thread::sleep(RETRY_AFTER);
                 }
             }

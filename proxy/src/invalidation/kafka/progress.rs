@@ -17,6 +17,7 @@ use super::offsets::{self, Offsets, Partition};
 use super::stored::LedgerFile;
 use super::{Logged, describe, observer_config};
 use crate::clock;
+use crate::recurring::Complaints;
 use crate::sync::lock;
 
 const LOOK_EVERY: Duration = Duration::from_millis(200);
@@ -38,6 +39,7 @@ pub(super) struct Progress<'a> {
     saved: Option<(Instant, Ledger)>,
     notes: VecDeque<(Instant, Offsets)>,
     is_loss_logged: bool,
+    complaints: Complaints,
 }
 
 impl<'a> Progress<'a> {
@@ -62,6 +64,7 @@ impl<'a> Progress<'a> {
             saved: None,
             notes,
             is_loss_logged: false,
+            complaints: Complaints::default(),
         }
     }
 
@@ -71,7 +74,9 @@ impl<'a> Progress<'a> {
             if let Err(error) = self.step(now) {
                 let error = describe(error);
                 let source = &self.reader.name;
-                tracing::warn!(source, error, "can't tell how far behind the source is");
+                if self.complaints.is_news(&error) {
+                    tracing::warn!(source, error, "can't tell how far behind the source is");
+                }
             }
             // Serves librdkafka's events, which would pile up otherwise.
             while self.observer.poll(LOOK_EVERY).is_some() && clock::now() - now < LOOK_EVERY {}
@@ -168,9 +173,10 @@ impl<'a> Progress<'a> {
         }
         match self.file.save(ledger) {
             Ok(()) => self.saved = Some((now, ledger.clone())),
-            Err(error) => {
+            Err(error) if self.complaints.is_news(&error.to_string()) => {
                 tracing::error!(source = self.reader.name, %error, "can't keep how far the source has come")
             }
+            Err(_) => {}
         }
     }
 
