@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::counts::Counts;
 use crate::history::Finding;
+use crate::recovery::Recoveries;
 use crate::run::run;
 use crate::story::Detail;
 
@@ -24,6 +25,7 @@ pub struct Totals {
     pub seeds: u64,
     pub operations: u64,
     pub counts: Counts,
+    pub recoveries: Recoveries,
     pub failures: BTreeMap<u64, Finding>,
     /// Each documented limit that was met, and a seed that meets it.
     pub excused: BTreeMap<String, u64>,
@@ -74,6 +76,7 @@ impl Totals {
                 seeds: 1,
                 operations: report.operations,
                 counts: report.counts,
+                recoveries: Recoveries::of(seed, report.recovery),
                 failures: report.failure.map(|(finding, _)| (seed, finding)).into_iter().collect(),
                 excused: report
                     .excused
@@ -89,6 +92,7 @@ impl Totals {
         self.seeds += other.seeds;
         self.operations += other.operations;
         self.counts.merge(other.counts);
+        self.recoveries.merge(other.recoveries);
         self.failures.extend(other.failures);
         for (limit, seed) in other.excused {
             self.excused.entry(limit).or_insert(seed);

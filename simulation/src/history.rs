@@ -25,6 +25,8 @@ pub struct History {
     pub left_in_remote: Vec<(usize, Range<Id>)>,
     pub findings: Vec<Finding>,
     pub counts: Counts,
+    /// From the end of the last fault to the end of the last trouble, in a run that has faults.
+    pub recovery: Option<Duration>,
     /// Of every reply and its time.
     pub digest: Xxh3,
 }
@@ -131,6 +133,8 @@ pub enum Kind {
     LostDelete,
     /// A request got no answer, or the proxy did not return to health once the faults had stopped.
     NoRecovery,
+    /// A server that kept answering was marked down, or a dead one wasn't.
+    WrongHealth,
 }
 
 impl Operation {

@@ -21,5 +21,6 @@ mod world;
 pub use campaign::{Campaign, Totals};
 pub use counts::Counts;
 pub use history::{Finding, Kind};
+pub use recovery::Recoveries;
 pub use run::{Report, run};
 pub use story::Detail;

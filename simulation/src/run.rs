@@ -1,6 +1,7 @@
 //! One seed's run, from drawing its scenario to judging its history.
 
 use std::rc::Rc;
+use std::time::Duration;
 
 use fastrand::Rng;
 use tokio::time::sleep;
@@ -26,6 +27,8 @@ pub struct Report {
     /// Of every byte that a client received, and its time.
     pub digest: u64,
     pub counts: Counts,
+    /// How long the proxies took to recover, if there were faults, and how long they were allowed.
+    pub recovery: Option<(Duration, Duration)>,
     /// The first thing that was wrong, and its story.
     pub failure: Option<(Finding, String)>,
     /// Each documented limit that the run has met, and the story of the first time.
@@ -65,6 +68,7 @@ fn run_here(seed: u64, detail: Detail) -> Report {
         operations: workload.sent(),
         digest: history.digest.digest(),
         counts,
+        recovery: history.recovery.map(|time| (time, recovery::bound(&scenario))),
         failure: first.map(|finding| (finding.clone(), tell(finding))),
         excused: verdict.excused.iter().map(|(limit, finding)| (*limit, tell(finding))).collect(),
     }

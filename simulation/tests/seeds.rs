@@ -22,6 +22,7 @@ fn the_fixed_seeds_pass_and_draw_everything() {
             assert!(*count > 0, "no seed has `{name}` among its {group}");
         }
     }
+    assert!(counts["faults"].contains_key("server dies while idle"));
     let schema = cacheway_routing::config::schema();
     for kind in schema["$defs"]["RouteKind"]["oneOf"].as_array().unwrap() {
         let name = kind["required"][0].as_str().unwrap();

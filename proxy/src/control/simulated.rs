@@ -1,9 +1,12 @@
 //! The control thread of a simulated proxy, which takes calls in place of signals.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use tokio::sync::mpsc;
 
 use super::ConfigFile;
 use super::reload::Reloader;
+use crate::backend::shared::NodeStatus;
 use crate::journal::WhenDamaged;
 
 /// Its methods must run on a [`Machine`](crate::machine::Machine).
@@ -37,6 +40,16 @@ impl Proxy {
                 });
             }
         }
+    }
+
+    /// The servers that have ever been marked down, each with its last failure.
+    pub fn outages(&self) -> Vec<String> {
+        let current = self.0.shared.current.load();
+        let nodes = current.endpoints.iter().flat_map(|it| it.backend.topology().nodes());
+        nodes
+            .filter(|node| node.transitions[NodeStatus::Down as usize].load(Relaxed) > 0)
+            .map(|node| node.last_failure())
+            .collect()
     }
 
     /// The servers that aren't up, the backlogs that aren't empty, and the disk's error.

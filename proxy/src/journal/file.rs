@@ -115,6 +115,10 @@ impl JournalFile {
         self.len
     }
 
+    pub fn draft_len(&self) -> usize {
+        self.draft_len
+    }
+
     pub fn append(&mut self, records: &[u8]) -> io::Result<()> {
         self.is_behind = true;
         self.disk.write(self.len, records)?;

@@ -27,6 +27,9 @@ use crate::sync::lock;
 const SHORTEST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(3);
 
+/// The bytes a second that snapshots which fail may write. A disk may have room for most of one.
+const RETRY_RATE: f64 = 20e6;
+
 /// The file is rewritten when it is this much larger than twice the state.
 pub const COMPACTION_SLACK: usize = 4 << 20;
 
@@ -36,8 +39,8 @@ const PIECES_IN_SLACK: usize = 32;
 pub struct Writer<'a> {
     journal: &'a Journal,
     file: JournalFile,
-    /// The one that is being written, and when it began.
-    snapshot: Option<(Snapshot, Instant)>,
+    /// The one that is being written.
+    snapshot: Option<Snapshot>,
     /// When another may begin, after one has failed.
     retry_at: Option<Instant>,
     failed_compactions: Recurring,
@@ -108,11 +111,11 @@ impl Writer<'_> {
         if self.snapshot.is_some() {
             for_draft.clone_from(&records);
         } else if wants_snapshot && self.needs_snapshot(&state, records.len()) {
-            self.snapshot = Some((Snapshot::begin(&state, &mut for_draft), clock::now()));
+            self.snapshot = Some(Snapshot::begin(&state, &mut for_draft));
         }
         let piece = slack(&state) / PIECES_IN_SLACK;
         let ends_snapshot = (self.snapshot.as_mut())
-            .is_some_and(|(snapshot, _)| snapshot.go_on(&state, piece, &mut for_draft));
+            .is_some_and(|snapshot| snapshot.go_on(&state, piece, &mut for_draft));
         let sequence = state.sequence;
         let dropped_keys = take(&mut state.dropped_keys);
         drop(state);
@@ -134,7 +137,9 @@ impl Writer<'_> {
             let appended = self.file.append(&records);
             self.report(appended, sequence).await;
         }
-        let Some((_, began)) = self.snapshot else { return };
+        if self.snapshot.is_none() {
+            return;
+        }
         let mut written = self.file.extend_draft(&for_draft);
         if written.is_ok() {
             if !ends_snapshot {
@@ -144,9 +149,8 @@ impl Writer<'_> {
         }
         self.snapshot = None;
         if written.is_err() {
+            self.pause(Duration::from_secs_f64(self.file.draft_len() as f64 / RETRY_RATE));
             self.file.discard_draft();
-            // A disk with room for most of a snapshot isn't kept busy with it.
-            self.pause(clock::now().duration_since(began) * 4);
         }
         match written {
             Err(error) if !self.file.is_behind => {

@@ -29,6 +29,16 @@ impl Stream {
         Ok(Stream::Tcp(stream))
     }
 
+    /// Keeps the kernel from taking megabytes to send, so that a write's progress shows the link's.
+    pub fn limit_unsent(&self) {
+        #[cfg(target_os = "linux")]
+        match self {
+            Stream::Tcp(stream) => drop(SockRef::from(stream).set_tcp_notsent_lowat(128 * 1024)),
+            Stream::Tls(stream) => stream.get_ref().0.limit_unsent(),
+            _ => {}
+        }
+    }
+
     /// Closes so that the kernel discards what it hasn't sent, instead of sending it some day.
     pub fn reset(self) {
         let inner = if let Stream::Tls(stream) = &self { stream.get_ref().0 } else { &self };

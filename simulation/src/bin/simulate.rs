@@ -102,6 +102,7 @@ fn search(options: &Options) -> bool {
     });
     let summary = summary(&totals);
     print!("\n{}", totals.counts);
+    println!("{}", totals.recoveries);
     for (limit, seed) in &totals.excused {
         println!("Seed {seed} meets the documented limit \"{limit}\"");
     }

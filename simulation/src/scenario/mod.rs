@@ -25,6 +25,13 @@ pub const LARGE: usize = 1400;
 /// No Memcached server takes a value of this size, and some listeners don't.
 pub const HUGE: usize = 3000;
 
+/// What stands for both of those sizes in a run with bulky values. Every server takes a few of it.
+pub const BULKY: usize = 70_000;
+
+/// The longest `probe_every` and `readmit_after` of any pool.
+pub const LONGEST_PROBE_INTERVAL: Duration = Duration::from_millis(100);
+pub const LONGEST_READMISSION: Duration = Duration::from_millis(30);
+
 /// How many servers a Sentinel pool has: a master with its replicas, and the sentinels.
 pub const SENTINEL_MEMBERS: usize = 3;
 pub const SENTINELS: usize = 3;
@@ -83,6 +90,10 @@ pub struct Scenario {
     pub latency: Duration,
     /// The longest time from one fault to the next. `None` in a run without faults.
     pub fault_gap: Option<Duration>,
+    /// Whether values are large enough to outlast a timeout on a slow link.
+    pub has_bulky_values: bool,
+    /// Whether the only fault is a slow link, so that no server ever stops answering.
+    pub is_only_slow: bool,
     /// Each Memcached server is of one of these.
     pub memcached_releases: &'static [MemcachedRelease],
     pub timing: Timing,
@@ -114,7 +125,10 @@ impl Scenario {
         let limits_values = protocol == Protocol::Memcached && one_in(random, 3);
         // A fleet's excuses need to see each copy, and one by type looks like a client's write.
         let is_mixed = protocol == Protocol::Redis && proxies == 1 && random.bool();
+        let has_bulky_values = !limits_values && one_in(random, 8);
         Scenario {
+            has_bulky_values,
+            is_only_slow: has_bulky_values && one_in(random, 3),
             protocol,
             proxies,
             workers: random.usize(1..=3),
@@ -122,7 +136,7 @@ impl Scenario {
             keys: draw_keys(random, protocol),
             has_hot_key: one_in(random, 3),
             database: if protocol == Protocol::Redis { one_of(random, &[0, 0, 3]) } else { 0 },
-            commands: 4000,
+            commands: if has_bulky_values { 1500 } else { 4000 },
             pipeline: one_of(random, &[1, 4, 4, 12]),
             pause: milliseconds(one_of(random, &[2, 6, 6, 30])),
             latency: milliseconds(one_of(random, &[0, 1, 1, 3])),
@@ -180,6 +194,7 @@ impl Scenario {
         counts.add("seeds", "with several workers", u64::from(self.workers > 1));
         counts.add("seeds", "with nested routes", u64::from(self.facts.routes.len() > 1));
         counts.add("seeds", "with older memcached", u64::from(self.memcached_releases.len() > 1));
+        counts.add("seeds", "with bulky values", u64::from(self.has_bulky_values));
         counts.add("sentinel", "seeds", u64::from(self.facts.sentinel_group.is_some()));
         counts.add("sentinel", "failovers", 0);
         counts.add("names", "seeds", u64::from(self.facts.has_names));

@@ -9,8 +9,8 @@ use std::fmt::Write;
 use fastrand::Rng;
 
 use super::{
-    Protocol, SENTINEL_MEMBERS, SENTINELS, SERVICE_MEMBERS, Timing, announced_address,
-    server_address, server_name, server_port,
+    LONGEST_PROBE_INTERVAL, LONGEST_READMISSION, Protocol, SENTINEL_MEMBERS, SENTINELS,
+    SERVICE_MEMBERS, Timing, announced_address, server_address, server_name, server_port,
 };
 use crate::random::{one_in, one_of, weighted};
 
@@ -68,6 +68,17 @@ pub struct Facts {
     pub service: Option<usize>,
     /// Whether the config and the sentinels know servers by host names.
     pub has_names: bool,
+}
+
+impl Facts {
+    /// How the config names a server.
+    pub fn address(&self, server: usize) -> String {
+        if self.has_names {
+            format!("{}:{}", server_name(server), server_port(server))
+        } else {
+            server_address(server)
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -194,19 +205,11 @@ impl Tree {
         self.facts.service = Some(first);
         self.facts.servers += SERVICE_MEMBERS;
         let address = if self.facts.has_names {
-            self.address(first)
+            self.facts.address(first)
         } else {
             announced_address(first).to_string()
         };
         self.pool_on(format!("servers: [{address}]"))
-    }
-
-    fn address(&self, server: usize) -> String {
-        if self.facts.has_names {
-            format!("{}:{}", server_name(server), server_port(server))
-        } else {
-            server_address(server)
-        }
     }
 
     fn pool_of(&mut self, count: usize) -> String {
@@ -217,7 +220,7 @@ impl Tree {
     fn new_servers(&mut self, count: usize) -> String {
         let first = self.facts.servers;
         self.facts.servers += count;
-        let servers: Vec<_> = (first..first + count).map(|it| self.address(it)).collect();
+        let servers: Vec<_> = (first..first + count).map(|it| self.facts.address(it)).collect();
         format!("servers: [{}]", servers.join(", "))
     }
 
@@ -232,12 +235,16 @@ impl Tree {
             "timeout: {timeout:?}, connect_timeout: {timeout:?}, \
              late_write_window: {late_write_window:?}, lost_write_window: {lost_write_window:?}, \
              read_errors: {}, flush_on_overflow: {}, \
-             health: {{failures: {}, probe_every: {}, readmit_after: {}}}",
+             health: {{failures: {}, probe_every: {:?}, readmit_after: {:?}}}",
             self.tune(&["error", "error", "miss"]),
             self.tune(&[false, true]),
             self.tune(&[1, 3, 3, 10]),
-            self.tune(&["20ms", "50ms", "100ms"]),
-            self.tune(&["0s", "0s", "0s", "30ms"]),
+            self.tune(&[
+                LONGEST_PROBE_INTERVAL / 5,
+                LONGEST_PROBE_INTERVAL / 2,
+                LONGEST_PROBE_INTERVAL
+            ]),
+            LONGEST_READMISSION * self.tune(&[0, 0, 0, 1]),
         )
     }
 

@@ -7,7 +7,7 @@ use fastrand::Rng;
 use super::values::{self, MEMBERS};
 use crate::history::Id;
 use crate::random::one_of;
-use crate::scenario::{Content, HUGE, Key, LARGE, Protocol};
+use crate::scenario::{BULKY, Content, HUGE, Key, LARGE, Protocol};
 
 /// What a row's text is filled in with.
 #[derive(Default)]
@@ -26,6 +26,7 @@ pub struct Encoder {
     ends: Vec<usize>,
     /// Which word is a value.
     value: Option<usize>,
+    pub is_bulky: bool,
 }
 
 impl Encoder {
@@ -60,6 +61,10 @@ impl Encoder {
                     self.push(key.name.as_bytes());
                     self.push_value(id + index, key.holds, 0);
                 }
+            }
+            "$large" | "$huge" if self.is_bulky => self.push_value(id, keys[0].holds, BULKY),
+            "$value" if self.is_bulky && keys[0].holds == Content::Text && random.u8(..8) == 0 => {
+                self.push_value(id, Content::Text, BULKY / 3);
             }
             "$value" => self.push_value(id, keys[0].holds, 0),
             "$large" => self.push_value(id, keys[0].holds, LARGE),

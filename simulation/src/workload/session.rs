@@ -232,6 +232,7 @@ impl Session {
 
     fn encode(&mut self, text: &str, operands: &Operands) {
         let protocol = self.world.scenario.protocol;
+        self.encoder.is_bulky = self.world.scenario.has_bulky_values;
         self.encoder.encode(protocol, text, operands, &mut self.random, &mut self.output);
     }
 

@@ -9,7 +9,7 @@ use super::disk::Trouble;
 use super::network::{Mishap, Path};
 use super::proxy::{Process, Proxy};
 use super::sentinel::Promotion;
-use super::server::Server;
+use super::server::{Hang, Server};
 use super::{World, tasks};
 use crate::random::{milliseconds, one_in, one_of, up_to, weighted};
 use crate::servers::{MemcachedRelease, Slip};
@@ -17,11 +17,14 @@ use crate::servers::{MemcachedRelease, Slip};
 /// Most faults wait for this many operations since the one before.
 const MIN_OPERATIONS_APART: usize = 10;
 
+const SLOW_LINK: &str = "slow link";
+
 type Inject = fn(&mut Target);
 
 /// Each fault's name, its weight, and what it does.
 const FAULTS: &[(&str, u32, Inject)] = &[
     ("delay", 6, |it| it.path.delay.set((it.until, it.world.scenario.timing.timeout))),
+    (SLOW_LINK, 6, slow_link),
     ("loss", 4, |it| it.befall(Mishap::Loss)),
     ("late write", 10, late_write),
     ("reset", 6, |it| it.befall(Mishap::Reset)),
@@ -31,6 +34,8 @@ const FAULTS: &[(&str, u32, Inject)] = &[
     ("server cut off", 6, cut_off_server),
     ("proxy cut off", 2, cut_off_proxy),
     ("server freezes", 8, |it| it.server().freeze(it.until)),
+    ("server hangs on reads", 3, |it| it.server().hang.set((it.until, Hang::Reads))),
+    ("server hangs on values", 4, |it| it.server().hang.set((it.until, Hang::Values))),
     ("server restarts", 5, restart_server),
     ("server evicts", 3, evict),
     ("server out of memory", 3, |it| it.server().full_until.set(it.until)),
@@ -53,7 +58,7 @@ const FAULTS: &[(&str, u32, Inject)] = &[
     ("proxy loses power", 2, |it| it.proxy.cut_power()),
     ("proxy is killed as it writes", 3, |it| it.on_busy_disk(Proxy::kill)),
     ("proxy loses power as it writes", 3, |it| it.on_busy_disk(Proxy::cut_power)),
-    ("proxy stops", 1, |it| it.on_process(Process::stop)),
+    ("proxy stops", 1, stop_proxy),
     ("disk errors", 2, |it| it.proxy.disk.disturb(Trouble::Errors, it.until)),
     ("disk full", 2, |it| it.proxy.disk.disturb(Trouble::Full, it.until)),
     ("disk is slow", 3, |it| it.proxy.disk.disturb(Trouble::Slow, it.until)),
@@ -77,6 +82,11 @@ pub async fn inject_faults(world: Rc<World>, mut random: Rng) {
     for (name, weight, _) in &mut faults {
         world.log.history().counts.add("faults", *name, 0);
         *weight *= one_of(&mut random, &[0, 0, 1, 1, 4]);
+        if *name == SLOW_LINK && world.scenario.has_bulky_values {
+            *weight = 40;
+        } else if world.scenario.is_only_slow {
+            *weight = 0;
+        }
     }
     let Some(gap) = world.scenario.fault_gap else { return };
     if world.servers.is_empty() || faults.iter().all(|(_, weight, _)| *weight == 0) {
@@ -155,6 +165,11 @@ impl Target<'_> {
     }
 }
 
+/// At the lowest rate, a bulky value takes 35 ms.
+fn slow_link(target: &mut Target) {
+    target.path.bandwidth.set((target.until, one_of(target.random, &[2000, 2000, 8000])));
+}
+
 fn late_write(target: &mut Target) {
     let timing = target.world.scenario.timing;
     let time = timing.timeout + up_to(target.random, timing.late_write_window - timing.timeout);
@@ -229,6 +244,12 @@ fn evict(target: &mut Target) {
             target.server().model.borrow_mut().evict(scenario.database, key.name.as_bytes());
         }
     }
+}
+
+/// The fault lasts for the second that a proxy gives its newest client.
+fn stop_proxy(target: &mut Target) {
+    target.on_process(Process::stop);
+    target.world.calm_at.update(|known| known.max(Instant::now() + milliseconds(1000)));
 }
 
 fn reload(target: &mut Target) {

@@ -20,12 +20,13 @@ use tokio::time::Instant;
 pub use self::faults::inject_faults;
 pub use self::log::{Log, Traffic};
 pub use self::proxy::{Phase, Process};
+pub use self::sentinel::TIME_TO_NOTICE;
 
 use self::disk::Disk;
 use self::names::Names;
 use self::network::Path;
 use self::proxy::Proxy;
-use self::sentinel::{SentinelGroup, TIME_TO_NOTICE};
+use self::sentinel::SentinelGroup;
 use self::server::Server;
 use crate::random::one_of;
 use crate::scenario::Scenario;
@@ -105,11 +106,17 @@ impl World {
             path.heal();
         }
         self.log.event("the faults are over".into());
-        self.let_names_settle().await;
-        if self.sentinel_group.is_some() {
-            self.cancel_slips();
-            tokio::time::sleep(TIME_TO_NOTICE).await;
+        self.cancel_slips();
+    }
+
+    /// Ends a server until `until`. Either it refuses connections, or its whole machine is gone.
+    pub fn kill_server(&self, server: usize, until: Instant, random: &mut Rng) {
+        let is_silent = random.bool();
+        self.servers[server].restart(until);
+        for path in self.paths().filter(|path| path.server.index == server) {
+            if is_silent { path.block(until) } else { path.close_all(None) }
         }
+        self.calm_at.set(until);
     }
 
     fn paths(&self) -> impl Iterator<Item = &Rc<Path>> {
@@ -117,7 +124,7 @@ impl World {
     }
 
     /// A slip waits for a request that it suits, which may come after the faults are over.
-    pub fn cancel_slips(&self) {
+    fn cancel_slips(&self) {
         for server in &self.servers {
             server.model.borrow_mut().cancel_slip();
         }

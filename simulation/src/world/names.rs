@@ -20,13 +20,8 @@ use super::World;
 use super::log::Log;
 use super::network::Path;
 use super::server::Server;
-use crate::random::{milliseconds, up_to};
-use crate::scenario::{
-    SERVICE_MEMBERS, SERVICE_REFRESH, Scenario, server_address, server_name, server_port,
-};
-
-/// Longer than a proxy goes by its last lookup, be that a failed one.
-const LOOKUP_PAUSE: Duration = Duration::from_millis(250);
+use crate::random::up_to;
+use crate::scenario::{SERVICE_MEMBERS, Scenario, server_address, server_name, server_port};
 
 pub struct Names {
     /// One for each server.
@@ -172,15 +167,5 @@ impl World {
         self.names.service.set(Some((first, new)));
         self.log.event(format!("the service moves from server {old} to server {new}"));
         self.names.count("moves of a service");
-    }
-
-    /// A proxy that has no writes to be refused finds a service's new master on its timer.
-    pub(super) async fn let_names_settle(&self) {
-        if self.names.service.get().is_some_and(|(first, master)| master != first) {
-            self.cancel_slips();
-            sleep(SERVICE_REFRESH + milliseconds(750)).await;
-        } else if self.names.is_in_use {
-            sleep(LOOKUP_PAUSE).await;
-        }
     }
 }

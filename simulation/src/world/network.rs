@@ -25,6 +25,9 @@ use crate::random::{milliseconds, one_of, up_to};
 use crate::scenario::{Scenario, Timing};
 use crate::servers::{self, Flow};
 
+/// The socket buffer in a run with bulky values. A slow link empties it well within a timeout.
+const BULKY_BUFFER: usize = 8 * 1024;
+
 /// The way from one proxy to one server.
 pub struct Path {
     pub server: Rc<Server>,
@@ -36,6 +39,9 @@ pub struct Path {
     log: Rc<Log>,
     /// Until this time, packets take up to this much longer.
     pub delay: Cell<(Instant, Duration)>,
+    /// Until this time, each connection carries only so many bytes a millisecond each way.
+    pub bandwidth: Cell<(Instant, usize)>,
+    has_bulky_values: bool,
     requests_blocked_until: Cell<Instant>,
     replies_blocked_until: Cell<Instant>,
     /// What befalls the connection that sends next.
@@ -65,6 +71,29 @@ struct Connection {
     /// A server that thaws gets to each connection at its own time.
     thaw_lag: Duration,
     waker: Waker,
+    upstream: Meter,
+    downstream: Meter,
+}
+
+/// How many bytes have gone one way in the latest millisecond.
+struct Meter {
+    at: Instant,
+    bytes: usize,
+}
+
+impl Meter {
+    fn new() -> Meter {
+        Meter { at: Instant::now(), bytes: 0 }
+    }
+
+    /// How many more may go now.
+    fn room(&mut self, path: &Path) -> usize {
+        if self.at != Instant::now() {
+            *self = Meter::new();
+        }
+        let (slow_until, most) = path.bandwidth.get();
+        if self.at < slow_until { most.saturating_sub(self.bytes) } else { usize::MAX }
+    }
 }
 
 struct Packet {
@@ -92,6 +121,8 @@ impl Path {
             random: RefCell::new(random),
             log,
             delay: Cell::new((now, Duration::ZERO)),
+            bandwidth: Cell::new((now, 0)),
+            has_bulky_values: scenario.has_bulky_values,
             requests_blocked_until: Cell::new(now),
             replies_blocked_until: Cell::new(now),
             next_mishap: Cell::new(None),
@@ -110,7 +141,9 @@ impl Path {
         }
         let random = &mut *self.random.borrow_mut();
         // A small buffer splits requests and replies at odd places.
-        let (near, far) = tokio::io::duplex(one_of(random, &[23, 200, 1 << 16, 1 << 16, 1 << 16]));
+        let buffer = one_of(random, &[23, 200, 1 << 16, 1 << 16, 1 << 16]);
+        let (near, far) =
+            tokio::io::duplex(if self.has_bulky_values { BULKY_BUFFER } else { buffer });
         let connection = Rc::new(RefCell::new(Connection {
             socket: Some(far),
             session: servers::Connection::default(),
@@ -119,6 +152,8 @@ impl Path {
             loses_everything: false,
             thaw_lag: up_to(random, THAW_TIME),
             waker: Waker::noop().clone(),
+            upstream: Meter::new(),
+            downstream: Meter::new(),
         }));
         self.connections.borrow_mut().push(connection.clone());
         tasks::spawn(self.clone().carry(connection));
@@ -154,6 +189,8 @@ impl Path {
 
     /// Closes every connection. Requests on their way that were sent before `kept_before` arrive.
     pub fn close_all(&self, kept_before: Option<Instant>) {
+        // Behind a bulky value, a request of any age may not have timed out, and so have no hold.
+        let kept_before = if self.has_bulky_values { None } else { kept_before };
         for connection in self.connections.borrow().iter() {
             let mut connection = connection.borrow_mut();
             connection.requests.retain(|packet| Some(packet.sent) < kept_before);
@@ -167,10 +204,11 @@ impl Path {
             let connection = &mut *shared.borrow_mut();
             connection.waker.clone_from(context.waker());
             loop {
-                connection.take_requests(&self, context);
+                let next_bytes = connection.take_requests(&self, context);
                 let next_request = connection.serve(&self);
-                let next_reply = connection.hand_over_replies(context);
-                let Some(next) = next_request.into_iter().chain(next_reply).min() else {
+                let next_reply = connection.hand_over_replies(&self, context);
+                let Some(next) = [next_bytes, next_request, next_reply].into_iter().flatten().min()
+                else {
                     return if connection.socket.is_some() {
                         Poll::Pending
                     } else {
@@ -210,12 +248,19 @@ impl Path {
 }
 
 impl Connection {
-    fn take_requests(&mut self, path: &Path, context: &mut Context) {
+    /// Takes what the proxy has written. Returns when the link has room for more, if it is full.
+    fn take_requests(&mut self, path: &Path, context: &mut Context) -> Option<Instant> {
+        let mut next = None;
         let mut bytes = Vec::new();
         let mut has_closed = false;
         while let Some(socket) = &mut self.socket {
             let mut space = [0; 1024];
-            let mut buffer = ReadBuf::new(&mut space);
+            let room = self.upstream.room(path).min(space.len());
+            if room == 0 {
+                next = Some(Instant::now() + milliseconds(1));
+                break;
+            }
+            let mut buffer = ReadBuf::new(&mut space[..room]);
             if Pin::new(socket).poll_read(context, &mut buffer).is_pending() {
                 break;
             }
@@ -223,14 +268,20 @@ impl Connection {
                 has_closed = true;
                 break;
             }
+            self.upstream.bytes += buffer.filled().len();
             bytes.extend_from_slice(buffer.filled());
         }
         if !bytes.is_empty() && !self.loses_everything {
             self.send(bytes, path);
         }
         if has_closed {
+            // The windows count from when the proxy wrote, and a slow link takes its bytes later.
+            if path.has_bulky_values {
+                self.requests.clear();
+            }
             self.close();
         }
+        next
     }
 
     fn send(&mut self, bytes: Vec<u8>, path: &Path) {
@@ -292,7 +343,9 @@ impl Connection {
             }
             let request = self.requests.pop_front()?;
             let mut bytes = Vec::new();
+            let mut sent = now;
             let observe = |asked: &[u8], answered: &[u8]| {
+                sent = sent.max(path.server.holds_until(asked, answered).unwrap_or(now));
                 path.log.served(path.proxy, path.server.index, request.sent, asked, answered);
             };
             path.set_role();
@@ -301,21 +354,29 @@ impl Connection {
                 self.requests.clear();
                 self.close();
             } else if self.socket.is_some() && !bytes.is_empty() {
-                let arrives = path.arrival(path.replies_blocked_until.get());
-                self.replies.push_back(Packet { sent: now, arrives, bytes });
+                let arrives = path.arrival(path.replies_blocked_until.get().max(sent));
+                self.replies.push_back(Packet { sent, arrives, bytes });
             }
         }
     }
 
     /// Gives the proxy what has arrived. Returns when there is more to give.
-    fn hand_over_replies(&mut self, context: &mut Context) -> Option<Instant> {
+    fn hand_over_replies(&mut self, path: &Path, context: &mut Context) -> Option<Instant> {
         let now = Instant::now();
         loop {
             let reply = self.replies.front_mut()?;
             if now < reply.arrives {
                 return Some(reply.arrives);
             }
-            match Pin::new(self.socket.as_mut()?).poll_write(context, &reply.bytes) {
+            let room = self.downstream.room(path).min(reply.bytes.len());
+            if room == 0 {
+                return Some(now + milliseconds(1));
+            }
+            let written = Pin::new(self.socket.as_mut()?).poll_write(context, &reply.bytes[..room]);
+            if let Poll::Ready(Ok(count)) = written {
+                self.downstream.bytes += count;
+            }
+            match written {
                 Poll::Ready(Ok(count)) if count < reply.bytes.len() => {
                     drop(reply.bytes.drain(..count))
                 }

@@ -34,7 +34,7 @@ const MAX_TURNS_AT_ONCE: u32 = 200_000;
 const TIMER_SLACK: Duration = Duration::from_millis(2);
 
 /// How often servers that are out until they are flushed get their flush.
-pub const OPERATORS_ROUND: Duration = Duration::from_millis(700);
+const OPERATORS_ROUND: Duration = Duration::from_millis(200);
 
 pub struct Proxy {
     pub index: usize,
@@ -79,6 +79,7 @@ enum Order {
     Stop,
     FlushOverflowed,
     ListTroubles(oneshot::Sender<Vec<String>>),
+    ListOutages(oneshot::Sender<Vec<String>>),
 }
 
 impl Proxy {
@@ -173,6 +174,13 @@ impl Process {
         answered.await.unwrap_or_else(|_| vec!["it has ended".into()])
     }
 
+    /// The servers that have ever been marked down, each with its last failure.
+    pub async fn outages(&self) -> Vec<String> {
+        let (answer, answered) = oneshot::channel();
+        let _ = self.orders.send(Order::ListOutages(answer));
+        answered.await.unwrap_or_default()
+    }
+
     /// Keeps one thread off the CPU. `choice` may be any number.
     pub fn pause_thread(&self, choice: usize, until: Instant) {
         let threads = self.threads.borrow();
@@ -257,6 +265,7 @@ impl Process {
                 }
                 Order::ListTroubles(answer) => drop(answer.send(running.troubles())),
                 Order::FlushOverflowed => running.flush_overflowed(),
+                Order::ListOutages(answer) => drop(answer.send(running.outages())),
                 Order::Stop => break,
             }
         }

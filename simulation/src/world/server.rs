@@ -1,4 +1,4 @@
-//! A model server as a process, which can be frozen or down.
+//! A model server as a process, which can be frozen or down, or hang on values.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -9,7 +9,7 @@ use tokio::time::Instant;
 
 use super::log::Log;
 use crate::random::one_of;
-use crate::scenario::{ITEM_SIZE_LIMITS, Protocol, Scenario};
+use crate::scenario::{BULKY, ITEM_SIZE_LIMITS, Protocol, Scenario};
 use crate::servers::{self, Flow, MemcachedRelease, Memory};
 
 /// A server that thaws gets to all of its connections within this time.
@@ -23,7 +23,17 @@ pub struct Server {
     pub frozen_until: Cell<Option<Instant>>,
     pub down_until: Cell<Instant>,
     pub full_until: Cell<Instant>,
+    /// Until this time it holds back these replies, and those behind them.
+    pub hang: Cell<(Instant, Hang)>,
     log: Rc<Log>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Hang {
+    /// To each `get`, which a probe shows.
+    Reads,
+    /// To each `get` that finds a value, which only a stored key shows.
+    Values,
 }
 
 impl Server {
@@ -32,7 +42,8 @@ impl Server {
             Protocol::Memcached => servers::Server::memcached(),
             Protocol::Redis => servers::Server::redis(),
         };
-        model.set_item_size_limit(one_of(random, &ITEM_SIZE_LIMITS));
+        let size_limit = one_of(random, &ITEM_SIZE_LIMITS);
+        model.set_item_size_limit(if scenario.has_bulky_values { 3 * BULKY } else { size_limit });
         model.set_scan_seed(random.u64(..));
         let release = one_of(random, scenario.memcached_releases);
         model.set_memcached_release(release);
@@ -44,6 +55,7 @@ impl Server {
             frozen_until: Cell::new(None),
             down_until: Cell::new(now),
             full_until: Cell::new(now),
+            hang: Cell::new((now, Hang::Reads)),
             log,
         }
     }
@@ -59,6 +71,19 @@ impl Server {
         let is_full = Instant::now() < self.full_until.get();
         model.set_memory(if is_full { Memory::Exhausted } else { Memory::Available });
         model.receive_observed(session, bytes, self.log.unix_time(), replies, observe)
+    }
+
+    /// The time before which the `reply` to `request` isn't sent.
+    pub fn holds_until(&self, request: &[u8], reply: &[u8]) -> Option<Instant> {
+        let (until, hang) = self.hang.get();
+        if Instant::now() >= until {
+            return None;
+        }
+        let words = request.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
+        let name = words.take(3).find(|word| word[0].is_ascii_alphabetic())?.to_ascii_lowercase();
+        let is_read = matches!(&name[..], b"get" | b"gets" | b"mg" | b"mget");
+        // Each value has a comma.
+        (is_read && (matches!(hang, Hang::Reads) || reply.contains(&b','))).then_some(until)
     }
 
     /// A server that answered on one connection and froze again before it got to another would

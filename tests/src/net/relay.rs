@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nix::libc::MSG_DONTWAIT;
 use nix::poll::PollFlags;
@@ -17,6 +17,11 @@ use crate::{Address, KIB};
 
 /// Long enough that the receiver nearly always reads the pieces of a split burst separately.
 const PAUSE_BETWEEN_PIECES: Duration = Duration::from_millis(1);
+
+/// The longest that one connection has a limited link to itself, and the most that the link makes up
+/// for a thread that woke late.
+const TURN: Duration = Duration::from_millis(2);
+const CATCH_UP: Duration = Duration::from_millis(10);
 
 /// How the proxy's first questions on a connection end, and the answers to them.
 const GREETING_ENDS: [&[u8]; 5] =
@@ -42,6 +47,7 @@ struct Shared {
 #[derive(Default)]
 struct State {
     cut: bool,
+    refuses: bool,
     /// Connections numbered below this carry no more bytes.
     dead_below: usize,
     /// The requests of connections numbered below this wait.
@@ -56,6 +62,10 @@ struct Lane {
     allowance: Option<usize>,
     split_offsets: Vec<usize>,
     passed: usize,
+    /// The bytes a second, if that is limited, and when the turns that have been given out end.
+    link: Option<(usize, Instant)>,
+    /// A burst that has this text, in either case, waits.
+    stalling_text: Option<&'static str>,
 }
 
 impl Relay {
@@ -88,6 +98,11 @@ impl Relay {
         self.close_connections();
     }
 
+    /// Closes each new connection as it arrives, until [`Self::heal`]. The present ones work.
+    pub fn refuse_new_connections(&self) {
+        self.change(|state| state.refuses = true);
+    }
+
     /// Holds bytes back, without losing any, until [`Self::heal`]. The proxy's first questions on a
     /// connection still pass, so that it is a request which is caught.
     pub fn stall(&self, direction: Direction) {
@@ -96,6 +111,16 @@ impl Relay {
 
     pub fn stall_after(&self, direction: Direction, bytes: usize) {
         self.change(|state| state.lanes[direction as usize].allowance = Some(bytes));
+    }
+
+    /// Holds back each burst that has `text`, and what follows it on its connection, until [`Self::heal`].
+    pub fn stall_at(&self, direction: Direction, text: &'static str) {
+        self.change(|state| state.lanes[direction as usize].stalling_text = Some(text));
+    }
+
+    /// Lets so many bytes a second pass until [`Self::heal`]. Connections share them, and take turns.
+    pub fn limit_rate(&self, direction: Direction, bytes: usize) {
+        self.change(|state| state.lanes[direction as usize].link = Some((bytes, Instant::now())));
     }
 
     /// Like a tunnel with trouble further on: takes what the present connections send for a
@@ -107,13 +132,16 @@ impl Relay {
         self.acceptor.close_first(accepted);
     }
 
-    /// Ends a cut, a stall or a delay.
+    /// Ends a cut, a stall, a delay or a limit on the rate.
     pub fn heal(&self) {
         self.change(|state| {
             state.cut = false;
+            state.refuses = false;
             state.delayed_below = 0;
             for lane in &mut state.lanes {
                 lane.allowance = None;
+                lane.link = None;
+                lane.stalling_text = None;
             }
         });
     }
@@ -157,7 +185,7 @@ impl Shared {
     }
 
     fn relay(&self, number: usize, client: &TcpStream, server: &Address) {
-        if self.state().cut {
+        if self.state().cut || self.state().refuses {
             return;
         }
         let Ok(server) = server.connect() else { return };
@@ -202,18 +230,35 @@ impl Shared {
             }
             let mut start = 0;
             while start < length {
-                match self.pass_piece(number, direction, to, &buffer[..length], start) {
+                let turn_end = start + self.wait_for_turn(direction, length - start);
+                match self.pass_piece(number, direction, to, &buffer[..turn_end], start) {
                     Ok(end) => start = end,
                     Err(error) if error.kind() == ErrorKind::WouldBlock => {
                         wait_for_socket(to, PollFlags::POLLOUT);
                     }
                     Err(error) => return Err(error),
                 }
-                if start < length {
+                if start < turn_end {
                     thread::sleep(PAUSE_BETWEEN_PIECES);
                 }
             }
         }
+    }
+
+    /// Returns how many of the `waiting` bytes the link has had time for.
+    fn wait_for_turn(&self, direction: Direction, waiting: usize) -> usize {
+        let mut state = self.state();
+        let Some((rate, free_at)) = &mut state.lanes[direction as usize].link else {
+            return waiting;
+        };
+        let bytes = waiting.min((*rate as f64 * TURN.as_secs_f64()).ceil() as usize);
+        let now = Instant::now();
+        let time = Duration::from_secs_f64(bytes as f64 / *rate as f64);
+        *free_at = (*free_at).max(now - CATCH_UP) + time;
+        let pause = free_at.saturating_duration_since(now);
+        drop(state);
+        thread::sleep(pause);
+        bytes
     }
 
     /// Waits until the piece of `burst` at `start` may pass, sends it, and returns where it ends.
@@ -230,7 +275,11 @@ impl Shared {
         let held = |state: &mut State| {
             let is_delayed =
                 matches!(direction, Direction::Requests) && number < state.delayed_below;
-            !dead(state) && (is_delayed || state.lanes[direction as usize].allowance == Some(0))
+            let lane = &state.lanes[direction as usize];
+            let has_text = lane.stalling_text.is_some_and(|text| {
+                burst.windows(text.len()).any(|bytes| bytes.eq_ignore_ascii_case(text.as_bytes()))
+            });
+            !dead(state) && (is_delayed || has_text || lane.allowance == Some(0))
         };
         let mut state = self.changed.wait_while(self.state(), held).expect("lock the relay");
         if dead(&state) {

@@ -15,6 +15,8 @@ use super::node::Node;
 
 const UNAUTHENTICATED: &[u8] = b"CLIENT_ERROR unauthenticated";
 
+pub(super) const TOO_MANY_CONNECTIONS: &str = "has too many open connections";
+
 /// Opens a connection to a server whose profile is known to hold for it.
 pub async fn open_known(
     node: &Node,
@@ -35,7 +37,7 @@ pub async fn open_known(
             }
             // A tunnel whose server is gone closes too, and answers nothing.
             connection = connect().await?;
-            let reply = connection.expect_life(&keyed_probe(pool.protocol())).await?;
+            let reply = connection.expect_life(&proxy_probe(pool.protocol())).await?;
             // From 1.6.44, a memcached that wants a login closes the connection at `mn`.
             if reply.is_some_and(|reply| reply.bytes().starts_with(UNAUTHENTICATED)) {
                 return Err(needs_login(&connection).into());
@@ -56,15 +58,19 @@ pub async fn open_known(
     Ok((connection, profile))
 }
 
-/// A request that any proxy answers. Its key is new each time, so that no one server behind the proxy
-/// decides whether that is alive.
+/// A read that misses. Its key is new each time, so that no one server behind a proxy decides whether
+/// that is alive.
 pub fn keyed_probe(protocol: Protocol) -> Request {
     let key = format!("cacheway:probe:{}", fastrand::u32(..));
+    Request::example(protocol, "get", key.as_bytes()).unwrap_or_else(|| Request::ping(protocol))
+}
+
+/// The lightest request that any proxy answers.
+pub fn proxy_probe(protocol: Protocol) -> Request {
     match protocol {
-        Protocol::Memcached => Request::example(protocol, "get", key.as_bytes()),
-        Protocol::Redis => None,
+        Protocol::Memcached => keyed_probe(protocol),
+        Protocol::Redis => Request::ping(protocol),
     }
-    .unwrap_or_else(|| Request::ping(protocol))
 }
 
 /// `None` if the server closes the connection instead of answering.
@@ -85,7 +91,7 @@ async fn interview_memcached(connection: &mut ControlConnection) -> Result<Profi
         return Err(needs_login(connection));
     }
     if version.starts_with(b"ERROR Too many") {
-        return Err(connection.failure(Cause::Unavailable, "has too many open connections"));
+        return Err(connection.failure(Cause::Unavailable, TOO_MANY_CONNECTIONS));
     }
     let no_op = connection.ask_line(b"").await?;
     let is_error = |line: &[u8]| {

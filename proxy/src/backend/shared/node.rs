@@ -6,6 +6,7 @@
 //! | From | To | When | Decided by |
 //! |---|---|---|---|
 //! | `Up` | `Down` | Too many failures in a row, or in the health window | [`Node::count_failure`] |
+//! | `Up` | `Down` | A request times out while it is [on trial](super::trial), or after too many [`Stalls`] | [`Node::count_timeout`] |
 //! | `Down` | `Recovering` | It answers a probe | The supervisor |
 //! | `Recovering` | `Up` | A replay began after `readmit_after`, and no flush is owed | The replay |
 //! | `Recovering` | `Down` | A replayed delete fails, other than with an error reply | The replay |
@@ -19,13 +20,15 @@ use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::time::Instant;
 
 use arc_swap::ArcSwap;
-use cacheway_protocol::{Cause, Failure, Protocol};
+use cacheway_protocol::{Cause, Failure, Protocol, Request};
 use cacheway_routing::config::{Address, Pool};
 use tokio::sync::Notify;
 
 use super::backend::Backend;
 use super::duty::Duty;
 use super::knowledge::Knowledge;
+use super::room::Room;
+use super::trial::{Stalls, Trial};
 use super::whereabouts::Whereabouts;
 use crate::clock;
 use crate::memory::Memory;
@@ -80,6 +83,7 @@ pub struct Node {
     pub connections: AtomicU64,
     /// Connections that were given up because their replies could not be matched to requests.
     pub out_of_step: AtomicU64,
+    pub room: Room,
     knowledge: Mutex<Knowledge>,
     history: Mutex<History>,
 }
@@ -94,6 +98,10 @@ impl PartialEq for Node {
 struct History {
     since: Instant,
     last_failure: String,
+    stalls: Stalls,
+    trial: Option<Trial>,
+    /// How many requests had been answered when a probe of the idle node last failed.
+    doubted_at: Option<u64>,
     /// Never empty. The first is where the health window starts.
     window: VecDeque<Totals>,
 }
@@ -126,10 +134,14 @@ impl Node {
             transitions: Default::default(),
             connections: AtomicU64::new(0),
             out_of_step: AtomicU64::new(0),
+            room: Room::default(),
             knowledge: Mutex::default(),
             history: Mutex::new(History {
                 since: now,
                 last_failure: String::new(),
+                stalls: Stalls::default(),
+                trial: None,
+                doubted_at: None,
                 window: [Totals { at: now, answered: 0, failed: 0 }].into(),
             }),
         })
@@ -151,6 +163,20 @@ impl Node {
 
     pub fn last_failure(&self) -> String {
         lock(&self.history).last_failure.clone()
+    }
+
+    pub fn trial(&self) -> Option<Trial> {
+        lock(&self.history).trial.clone()
+    }
+
+    /// How many requests the node has ever answered.
+    pub fn answered(&self) -> u64 {
+        self.answered.iter().map(|count| count.0.get()).sum()
+    }
+
+    /// Whether the last that is known of the node is that it failed a probe while idle.
+    pub fn is_doubted(&self) -> bool {
+        lock(&self.history).doubted_at == Some(self.answered())
     }
 
     pub fn knowledge(&self) -> MutexGuard<'_, Knowledge> {
@@ -181,8 +207,52 @@ impl Node {
 
     /// Counts one event, such as a lost connection, that failed `requests` requests.
     ///
-    /// Health is judged only here, so a node that has gone back to answering is never taken down.
+    /// Health is judged only at a failure, so a node that has gone back to answering is never taken down.
     pub fn count_failure(&self, requests: usize, failure: &Failure) {
+        if self.is_one_too_many(requests, failure) {
+            self.change(NodeStatus::Up, NodeStatus::Down);
+        }
+        self.context.rediscover.notify_one();
+    }
+
+    /// [`Self::count_failure`] for a timeout. The `oldest` of the requests has waited since `sent`.
+    pub fn count_timeout(
+        &self,
+        requests: usize,
+        failure: &Failure,
+        oldest: &Request,
+        sent: Instant,
+    ) {
+        let is_one_too_many = self.is_one_too_many(requests, failure);
+        let mut history = lock(&self.history);
+        self.end_passed_trial(&mut history);
+        // A request from before the node came back says nothing of its trial.
+        let is_relapse = history.trial.is_some() && sent >= history.since;
+        let pool = self.pool();
+        let stalls = history.stalls.add(sent, clock::now(), pool.timeout.0);
+        if self.is_up() && (is_relapse || is_one_too_many || stalls >= pool.health.failures) {
+            let trial = history.trial.get_or_insert_default();
+            trial.relapses = trial.relapses.saturating_add(is_relapse.into());
+            trial.suspect(oldest);
+            self.enter(NodeStatus::Down, history);
+        }
+        self.context.rediscover.notify_one();
+    }
+
+    /// Counts a probe of the node while it is up and idle, which has passed unless it has a `failure`.
+    pub fn count_idle_probe(&self, failure: Option<&Failure>) {
+        let doubted_at = failure.map(|_| self.answered());
+        let was_doubted = std::mem::replace(&mut lock(&self.history).doubted_at, doubted_at);
+        match failure {
+            Some(failure) => self.count_failure(0, failure),
+            // A probe that passes doesn't make up for requests that fail.
+            None if was_doubted.is_some() => self.failures_in_a_row.store(0, Relaxed),
+            None => {}
+        }
+    }
+
+    /// Records a failure, and returns whether the pool's `health` allows no more.
+    fn is_one_too_many(&self, requests: usize, failure: &Failure) -> bool {
         let health = &self.context.pool.load().health;
         self.failed.fetch_add(requests as u64, Relaxed);
         let in_a_row = self.failures_in_a_row.fetch_add(1, Relaxed).saturating_add(1);
@@ -195,10 +265,14 @@ impl Node {
         let requests = failed + (now.answered - before.answered);
         let is_rate_high = requests >= health.min_requests.max(1)
             && failed as f64 >= requests as f64 * health.error_rate;
-        if in_a_row >= health.failures || is_rate_high {
-            self.change(NodeStatus::Up, NodeStatus::Down);
+        in_a_row >= health.failures || is_rate_high
+    }
+
+    fn end_passed_trial(&self, history: &mut History) {
+        let up_for = clock::now() - history.since;
+        if self.is_up() {
+            history.trial.take_if(|trial| trial.is_passed(&self.pool(), up_for, self.answered()));
         }
-        self.context.rediscover.notify_one();
     }
 
     /// Forgets the requests that are older than the health window.
@@ -215,10 +289,19 @@ impl Node {
     /// Moves to status `to`, if the node has status `from`.
     pub fn change(&self, from: NodeStatus, to: NodeStatus) {
         let mut history = lock(&self.history);
-        if self.status() != from {
-            return;
+        if self.status() == from {
+            self.end_passed_trial(&mut history);
+            self.enter(to, history);
         }
+    }
+
+    fn enter(&self, to: NodeStatus, mut history: MutexGuard<'_, History>) {
         let now = self.totals();
+        if let Some(trial) = &mut history.trial {
+            trial.answered_before = now.answered;
+        }
+        history.doubted_at = None;
+        history.stalls = Stalls::default();
         history.since = now.at;
         history.window = [now].into();
         self.failures_in_a_row.store(0, Relaxed);
@@ -237,11 +320,7 @@ impl Node {
 
     /// Callers hold the lock of `history`, so that no earlier totals are higher.
     fn totals(&self) -> Totals {
-        Totals {
-            at: clock::now(),
-            answered: self.answered.iter().map(|count| count.0.get()).sum(),
-            failed: self.failed.load(Relaxed),
-        }
+        Totals { at: clock::now(), answered: self.answered(), failed: self.failed.load(Relaxed) }
     }
 }
 

@@ -23,7 +23,7 @@ use std::time::Duration;
 use cacheway_protocol::{Cause, Effect, Origin, Reply, Request, resp};
 
 use super::batching::Batcher;
-use super::connection::{Connection, Thread};
+use super::connection::Thread;
 use super::connection_pool::ConnectionPool;
 use super::departed::Departed;
 use super::pending::PendingRequest;
@@ -185,15 +185,9 @@ impl BackendClient {
             Some(pinned) => pinned.connection_for(connections, &request, limit),
             None => Ok(None),
         };
-        let push = |connection: &Connection, request, pending| {
-            if let Some(preface) = preface {
-                connection.push(preface, None);
-            }
-            connection.push(request, Some(pending));
-        };
         match pinned {
-            Ok(Some(connection)) => push(&connection, request, pending),
-            Ok(None) => push(&connections.shared(dialect), request, pending),
+            Ok(Some(connection)) => connection.push_behind(preface, request, pending),
+            Ok(None) => connections.push_behind(preface, request, pending),
             Err(PinError::AllInUse) => {
                 self.park(request, pending, "has all its limits.private_connections in use")
             }

@@ -5,7 +5,7 @@
 //!
 //! | Phase | Entered when | Takes requests | Closes when |
 //! |---|---|---|---|
-//! | `Open` | It is made; requests queue while it connects | Yes | It is lost or out of step |
+//! | `Open` | It is made; requests queue while it connects | Yes | It is lost or out of step, or is spare and unused |
 //! | `Draining` | Its owner drops it, or it is stuck | No | Nobody waits, and no late write may still be answered |
 //! | `Cancelled` | The client that it is pinned to leaves | No | At once |
 //!
@@ -20,7 +20,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::task::Waker;
 use std::time::{Duration, Instant};
@@ -28,7 +28,7 @@ use std::time::{Duration, Instant};
 use cacheway_protocol::{Dialect, Request};
 
 use super::batching::Batcher;
-use super::connection_pool::LatencyAverage;
+use super::connection_pool::{ConnectionPool, LatencyAverage};
 use super::driver;
 use super::pending::PendingRequest;
 use crate::backend::shared::Node;
@@ -54,6 +54,19 @@ pub struct Queue {
     /// Taken by the first request of a batch, so the task runs after all that are ready have queued.
     pub waker: Cell<Option<Waker>>,
     pub phase: Cell<Phase>,
+    pub purpose: Cell<Purpose>,
+    pub pool: Weak<ConnectionPool>,
+}
+
+/// Any but a shared connection is a *spare* one: see `spare.rs`.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    Shared,
+    /// Shared too, beside another: see `lanes.rs`.
+    Lane,
+    Borrowed,
+    /// It was borrowed, and waits for the next client.
+    Returned,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -73,20 +86,19 @@ pub struct Entry {
     pub started: Option<Instant>,
     /// The length of the batch that this entry starts, or 0 if an earlier entry starts it.
     pub batch: u32,
+    /// Its place in its lane, while the pool has lanes.
+    pub number: u64,
 }
 
 impl Connection {
-    pub fn open(
-        node: Arc<Node>,
-        dialect: Dialect,
-        thread: Thread,
-        latency: Option<Rc<LatencyAverage>>,
-    ) -> Connection {
+    pub fn open(pool: &Rc<ConnectionPool>, dialect: Dialect, purpose: Purpose) -> Connection {
         let queue = Rc::new(Queue {
-            node,
+            node: pool.node.clone(),
             dialect,
-            thread,
-            latency,
+            thread: pool.thread.clone(),
+            latency: (purpose != Purpose::Borrowed).then(|| pool.latency.clone()),
+            purpose: Cell::new(purpose),
+            pool: Rc::downgrade(pool),
             entries: RefCell::default(),
             waker: Cell::new(None),
             phase: Cell::new(Phase::Open),
@@ -95,8 +107,8 @@ impl Connection {
         Connection(queue)
     }
 
-    pub fn queue(&self) -> Rc<Queue> {
-        self.0.clone()
+    pub fn queue(&self) -> &Rc<Queue> {
+        &self.0
     }
 
     pub fn is_open(&self) -> bool {
@@ -118,12 +130,27 @@ impl Connection {
     /// The connection must be open.
     #[inline(always)]
     pub fn push(&self, request: Request, pending: Option<PendingRequest>) {
+        self.push_numbered(request, pending, 0);
+    }
+
+    /// [`Self::push`], right behind `preface` if there is one.
+    #[inline(always)]
+    pub fn push_behind(&self, preface: Option<Request>, request: Request, pending: PendingRequest) {
+        if let Some(preface) = preface {
+            self.push(preface, None);
+        }
+        self.push(request, Some(pending));
+    }
+
+    #[inline(always)]
+    pub fn push_numbered(&self, request: Request, pending: Option<PendingRequest>, number: u64) {
         self.0.entries.borrow_mut().push_back(Entry {
             request,
             pending,
             late: None,
             started: None,
             batch: 1,
+            number,
         });
         self.0.wake();
     }

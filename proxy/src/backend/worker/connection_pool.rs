@@ -1,6 +1,7 @@
 //! One worker's connections to one node: a shared one for each dialect, and others to pin to a client.
+//! While large transfers are slow, [`Lanes`] take the place of the shared ones.
 
-use std::cell::{Cell, Ref, RefCell};
+use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -8,7 +9,8 @@ use std::time::{Duration, Instant};
 
 use cacheway_protocol::{Dialect, Request};
 
-use super::connection::{Connection, Queue, Thread};
+use super::connection::{Connection, Purpose, Queue, Thread};
+use super::lanes::{Divided, Lanes};
 use super::pending::PendingRequest;
 use crate::backend::shared::Node;
 use crate::clock;
@@ -20,9 +22,11 @@ pub struct ConnectionPool {
     pub node: Arc<Node>,
     /// How often the node had moved when this was made.
     moves: u64,
-    thread: Thread,
-    latency: Rc<LatencyAverage>,
+    pub thread: Thread,
+    pub latency: Rc<LatencyAverage>,
+    /// Empty while there are `lanes`, so that the plain path needn't look at those.
     shared: RefCell<Vec<Connection>>,
+    lanes: RefCell<Option<Box<Lanes>>>,
     /// Connections that were pinned, and that nobody has now.
     idle: RefCell<Vec<Rc<Connection>>>,
     lent: Cell<usize>,
@@ -53,6 +57,7 @@ impl ConnectionPool {
             thread,
             latency: Rc::default(),
             shared: RefCell::default(),
+            lanes: RefCell::default(),
             idle: RefCell::default(),
             lent: Cell::new(0),
             watches: RefCell::default(),
@@ -65,36 +70,90 @@ impl ConnectionPool {
     }
 
     pub fn shared_queues(&self) -> Vec<Rc<Queue>> {
-        self.shared.borrow().iter().map(Connection::queue).collect()
+        let shared = self.shared.borrow();
+        let lanes = self.lanes.borrow();
+        let connections = shared.iter().chain(lanes.iter().flat_map(|lanes| lanes.connections()));
+        connections.map(|connection| connection.queue().clone()).collect()
     }
 
-    /// Queues a request on the shared connection of its dialect.
+    /// Queues a request on a shared connection of its dialect.
     #[inline(always)]
-    pub fn push(&self, request: Request, pending: PendingRequest) {
-        self.shared(request.dialect()).push(request, Some(pending));
+    pub fn push(self: &Rc<Self>, request: Request, pending: PendingRequest) {
+        self.push_behind(None, request, pending);
     }
 
+    /// [`Self::push`], right behind `preface` if there is one.
     #[inline(always)]
-    pub fn shared(&self, dialect: Dialect) -> Ref<'_, Connection> {
-        let found = Ref::filter_map(self.shared.borrow(), |shared| {
-            shared.iter().find(|connection| connection.serves(dialect))
-        })
-        .ok();
-        found.unwrap_or_else(|| self.open_shared(dialect))
+    pub fn push_behind(
+        self: &Rc<Self>,
+        preface: Option<Request>,
+        request: Request,
+        pending: PendingRequest,
+    ) {
+        let dialect = request.dialect();
+        if let Some(connection) = self.shared.borrow().iter().find(|it| it.serves(dialect)) {
+            return connection.push_behind(preface, request, pending);
+        }
+        self.push_slowly(preface, request, pending);
     }
 
     #[cold]
-    fn open_shared(&self, dialect: Dialect) -> Ref<'_, Connection> {
-        let latency = Some(self.latency.clone());
-        let mut shared = self.shared.borrow_mut();
-        shared.retain(Connection::is_open);
-        shared.push(Connection::open(self.node.clone(), dialect, self.thread.clone(), latency));
-        drop(shared);
-        Ref::map(self.shared.borrow(), |shared| &shared[shared.len() - 1])
+    #[inline(never)]
+    fn push_slowly(
+        self: &Rc<Self>,
+        preface: Option<Request>,
+        request: Request,
+        pending: PendingRequest,
+    ) {
+        let now = clock::recent();
+        let dialect = request.dialect();
+        let open = |purpose| Connection::open(self, dialect, purpose);
+        let mut all_lanes = self.lanes.borrow_mut();
+        if let Some(lanes) = all_lanes.take_if(|lanes| lanes.may_merge(now)) {
+            self.shared.replace(lanes.merge());
+        } else if let Some(lanes) = &mut *all_lanes {
+            match lanes.choose(&request, now, open) {
+                Ok(index) => {
+                    if let Some(preface) = preface {
+                        lanes.push(index, preface, None, now);
+                    }
+                    lanes.push(index, request, Some(pending), now);
+                }
+                Err(Divided) => {
+                    drop(all_lanes);
+                    let client = pending.member.client.clone();
+                    client.park(request, pending, "is busy with large values of these keys");
+                }
+            }
+            return;
+        } else {
+            let mut shared = self.shared.borrow_mut();
+            shared.retain(Connection::is_open);
+            shared.push(open(Purpose::Shared));
+        }
+        drop(all_lanes);
+        self.push_behind(preface, request, pending);
+    }
+
+    /// Keeps other keys clear of `queue`, on which the transfer for `request` is slow.
+    pub fn clog(self: &Rc<Self>, queue: &Queue, request: &Request, now: Instant) {
+        let mut lanes = self.lanes.borrow_mut();
+        let split = || Box::new(Lanes::new(self.shared.take(), now));
+        let rescued = lanes.get_or_insert_with(split).clog(queue, request, now);
+        drop(lanes);
+        for (request, pending) in rescued {
+            let client = pending.member.client.clone();
+            client.admit(request, pending);
+        }
+    }
+
+    /// Notes that a lane couldn't be opened. Returns whether another can take its requests.
+    pub fn do_without_lane(&self, dialect: Dialect) -> bool {
+        self.lanes.borrow_mut().as_mut().is_some_and(|lanes| lanes.refuse(dialect, clock::now()))
     }
 
     /// A connection for one client alone, unless `limit` are out already. It must be given back.
-    pub fn lend(&self, dialect: Dialect, limit: usize) -> Option<Rc<Connection>> {
+    pub fn lend(self: &Rc<Self>, dialect: Dialect, limit: usize) -> Option<Rc<Connection>> {
         if self.lent.get() >= limit {
             return None;
         }
@@ -102,15 +161,17 @@ impl ConnectionPool {
         let mut idle = self.idle.borrow_mut();
         idle.retain(|connection| connection.is_open());
         if let Some(index) = idle.iter().rposition(|connection| connection.serves(dialect)) {
+            idle[index].queue().purpose.set(Purpose::Borrowed);
             return Some(idle.remove(index));
         }
         idle.truncate(limit - self.lent.get());
-        Some(Rc::new(Connection::open(self.node.clone(), dialect, self.thread.clone(), None)))
+        Some(Rc::new(Connection::open(self, dialect, Purpose::Borrowed)))
     }
 
     pub fn give_back(&self, connection: Rc<Connection>) {
         self.lent.set(self.lent.get() - 1);
         if connection.is_open() {
+            connection.queue().purpose.set(Purpose::Returned);
             self.idle.borrow_mut().push(connection);
         }
     }
@@ -136,7 +197,9 @@ impl ConnectionPool {
     pub fn latency(&self) -> Duration {
         let now = clock::recent();
         let shared = self.shared.borrow();
-        let oldest = shared.iter().filter_map(|connection| connection.waiting_for(now)).max();
+        let lanes = self.lanes.borrow();
+        let connections = shared.iter().chain(lanes.iter().flat_map(|lanes| lanes.connections()));
+        let oldest = connections.filter_map(|connection| connection.waiting_for(now)).max();
         match self.latency.0.get() {
             Some((average, at)) if oldest.is_some() || now - at < LATENCY_LIFETIME => {
                 average.max(oldest.unwrap_or_default())

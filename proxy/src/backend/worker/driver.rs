@@ -1,6 +1,6 @@
 //! A server connection's task: it writes the queue's requests in batches, as this server can take
 //! them, and has one timer. `delivery.rs` deals with the replies, and `recovery.rs` with those that are
-//! late and with lost connections.
+//! late and with lost connections. `progress.rs` says when a large transfer is late.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
@@ -20,10 +20,12 @@ use cacheway_routing::config::PoolProtocol;
 use tokio::time::Sleep;
 
 use super::batching::WriteHold;
-use super::connection::{Entry, Phase, Queue};
+use super::connection::{Entry, Phase, Purpose, Queue};
 use super::delivery::OutOfStep;
 use super::groups::Groups;
-use crate::backend::shared::{Disconnect, Merging, Node, Stay, open_known, slot_of};
+use super::lanes::LARGE;
+use super::progress::Progress;
+use crate::backend::shared::{Disconnect, Merging, Node, Stay, open_known, open_vital, slot_of};
 use crate::clock;
 use crate::net::{Stream, poll_drain, poll_drain_in_two, poll_fill};
 
@@ -46,6 +48,8 @@ pub enum End {
     /// Nobody needs the connection any more.
     Done,
     Cancelled,
+    /// It is borrowed, and the server has no room for one that matters more.
+    Evicted,
     Lost(Disconnect),
     OutOfStep(OutOfStep),
 }
@@ -78,15 +82,23 @@ pub struct Driver {
     write_hold: WriteHold,
     /// When the last reply came.
     pub heard_at: Instant,
+    pub progress: Progress,
     /// When a draining connection stops waiting for the replies to late writes.
     pub give_up_at: Option<Instant>,
 }
 
 pub async fn run(queue: Rc<Queue>) {
-    let (connection, profile) = match Box::pin(open_known(&queue.node, queue.dialect)).await {
+    let opened = if queue.purpose.get() == Purpose::Shared {
+        Box::pin(open_vital(&queue.node, queue.dialect)).await
+    } else {
+        queue.node.room.wait_for_turn().await;
+        Box::pin(open_known(&queue.node, queue.dialect)).await
+    };
+    let (connection, profile) = match opened {
         Ok(opened) => opened,
         Err(error) => return queue.fail_unopened(error),
     };
+    connection.stream.limit_unsent();
     let pool = queue.node.pool();
     queue.node.connections.fetch_add(1, Relaxed);
     let mut driver = Driver {
@@ -112,10 +124,13 @@ pub async fn run(queue: Rc<Queue>) {
         has_answered: false,
         write_hold: WriteHold::default(),
         heard_at: clock::now(),
+        progress: Progress::new(clock::recent()),
         give_up_at: None,
     };
-    let end =
-        poll_fn(|context| driver.poll(context).map_or_else(Poll::Ready, |()| Poll::Pending)).await;
+    let end = match driver.drive_as_spare().await {
+        Some(end) => end,
+        None => driver.drive().await,
+    };
     driver.queue.node.connections.fetch_sub(1, Relaxed);
     let has_unanswered = driver.encoded > 0;
     driver.end(end);
@@ -125,6 +140,11 @@ pub async fn run(queue: Rc<Queue>) {
 }
 
 impl Driver {
+    /// Runs the connection to its end. The future can be dropped and made anew at any time.
+    pub fn drive(&mut self) -> impl Future<Output = End> {
+        poll_fn(|context| self.poll(context).map_or_else(Poll::Ready, |()| Poll::Pending))
+    }
+
     /// Does all that can be done now.
     fn poll(&mut self, context: &mut Context) -> Result<(), End> {
         if self.queue.phase.get() == Phase::Cancelled {
@@ -132,11 +152,17 @@ impl Driver {
         }
         // Reading comes first, so that a close is seen before anything more is written.
         while let Poll::Ready(count) = poll_fill(&mut self.stream, context, &mut self.input) {
-            match count.map_err(|error| End::Lost(error.into()))? {
-                0 => return Err(End::Lost(Disconnect::Closed)),
-                count => self.groups.count_bytes(count),
+            let count = count.map_err(|error| End::Lost(error.into()))?;
+            if count == 0 {
+                return Err(End::Lost(Disconnect::Closed));
             }
+            self.groups.count_bytes(count);
+            let unanswered = self.unanswered();
             self.deliver().map_err(End::OutOfStep)?;
+            let replies = unanswered.saturating_sub(self.unanswered());
+            if self.progress.count(count, replies, self.heard_at) {
+                self.look_for_clog(self.heard_at)?;
+            }
         }
         loop {
             self.send(context)?;
@@ -184,7 +210,39 @@ impl Driver {
         let now = clock::now();
         self.end_blocking_if_moved()?;
         self.expire(now)?;
+        self.look_for_clog(now)?;
         self.wake_by(now + IDLE_AFTER);
+        Ok(())
+    }
+
+    /// Tells the pool if the next reply is for a large transfer that has lasted for `slow_after`.
+    #[inline(never)]
+    fn look_for_clog(&mut self, now: Instant) -> Result<(), End> {
+        let queue = self.queue.clone();
+        let is_shared = matches!(queue.purpose.get(), Purpose::Shared | Purpose::Lane);
+        let entries = queue.entries.borrow();
+        let Some(Entry { request, started: Some(started), .. }) =
+            entries.get(self.groups.held.len())
+        else {
+            return Ok(());
+        };
+        let is_large = request.size().max(self.input.len()) >= LARGE;
+        if !is_large || !is_shared || self.is_in_memory || queue.phase.get() != Phase::Open {
+            return Ok(());
+        }
+        let slow_at = *started + queue.node.context.pool.load().health.slow_after.0;
+        if now < slow_at {
+            return Ok(());
+        }
+        // The link is better used for the replies that somebody waits for.
+        if entries.iter().all(|entry| entry.pending.is_none() && !entry.request.effect().writes()) {
+            return Err(End::Done);
+        }
+        let request = request.clone();
+        drop(entries);
+        if let Some(pool) = queue.pool.upgrade() {
+            pool.clog(&queue, &request, now);
+        }
         Ok(())
     }
 
@@ -202,7 +260,12 @@ impl Driver {
             if !self.is_current {
                 self.start_clocks();
             }
-            match self.write(context) {
+            let unwritten = self.output.len();
+            let written = self.write(context);
+            if std::mem::replace(&mut self.progress.is_blocked, written.is_pending()) {
+                self.count_written(unwritten - self.output.len());
+            }
+            match written {
                 Poll::Ready(Ok(())) if has_more => {}
                 Poll::Ready(Err(error)) => return Err(End::Lost(error.into())),
                 _ => return Ok(()),
@@ -253,6 +316,7 @@ impl Driver {
             let first = &entries[self.encoded];
             if first.request.size() >= LARGE_REQUEST && !is_prefaced {
                 self.groups.close(&mut self.output);
+                self.wake_by(clock::recent() + queue.node.context.pool.load().health.slow_after.0);
             }
             // Only a preface has nobody waiting before it is sent. No fence may come behind it.
             is_prefaced = first.pending.is_none();

@@ -16,11 +16,14 @@ mod departed;
 mod detour;
 mod driver;
 mod groups;
+mod lanes;
 mod pending;
 mod pinned;
 mod pool_member;
+mod progress;
 mod recovery;
 mod redirect;
+mod spare;
 
 pub use batching::{Batcher, ClientActivity};
 pub use client::BackendClients;

@@ -4,13 +4,13 @@ use std::collections::{HashSet, VecDeque};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use cacheway_protocol::{Cause, Desync, Effect};
+use cacheway_protocol::{Cause, Desync, Effect, Failure};
 
-use super::connection::{Entry, Phase, Queue};
+use super::connection::{Entry, Phase, Purpose, Queue};
 use super::delivery::OutOfStep;
 use super::detour::Detour;
 use super::driver::{Driver, End};
-use crate::backend::shared::{Merging, OpenError};
+use crate::backend::shared::{Merging, OpenError, says_full};
 use crate::clock;
 use crate::journal::StoredKeys;
 
@@ -18,17 +18,37 @@ impl Queue {
     pub fn fail_unopened(&self, error: OpenError) {
         self.stop_taking();
         let entries = self.entries.take();
-        if let OpenError::Failed(failure) = &error {
+        let has_other_lane = self.purpose.get() == Purpose::Lane
+            && self.pool.upgrade().is_some_and(|pool| pool.do_without_lane(self.dialect));
+        if let OpenError::Failed(failure) = &error
+            && !has_other_lane
+            && !self.is_one_too_many(failure)
+        {
             self.node.count_failure(entries.len(), failure);
         }
         let detour = Detour::new(self, None, &entries);
-        for Entry { request, pending, .. } in entries {
-            let Some(pending) = pending.and_then(|it| detour.offer(&request, it)) else { continue };
+        let is_overtaken = if has_other_lane { overtaken(&entries, 0) } else { Vec::new() };
+        for (index, Entry { request, pending, .. }) in entries.into_iter().enumerate() {
+            let Some(pending) = pending else { continue };
+            if has_other_lane && !is_overtaken[index] && !request.is_keyless() {
+                let client = pending.member.client.clone();
+                client.admit(request, pending);
+                continue;
+            }
+            let Some(pending) = detour.offer(&request, pending) else { continue };
             match &error {
                 OpenError::Failed(failure) => drop(pending.fail(request, failure.clone())),
                 OpenError::Refused(reply) => pending.finish(request, Ok(reply.clone())),
             }
         }
+    }
+
+    /// Whether the failure to open shows only that the server, which has others, takes no more.
+    fn is_one_too_many(&self, failure: &Failure) -> bool {
+        // A server that is full may also close without a word, as Redis does over TLS.
+        let is_spare = self.purpose.get() != Purpose::Shared;
+        self.node.connections.load(Relaxed) > 0
+            && (says_full(failure) || (is_spare && failure.cause != Cause::Timeout))
     }
 }
 
@@ -36,18 +56,27 @@ impl Driver {
     /// Fails the requests whose time is up, and sets the timer for the next.
     pub fn expire(&mut self, now: Instant) -> Result<(), End> {
         let timeout = self.queue.node.pool().timeout.0;
-        let deadline =
-            |entry: &Entry| Some(entry.started? + entry.pending.as_ref()?.patience(&entry.request));
+        self.allow_for_buffers(timeout);
         let entries = self.queue.entries.borrow();
-        let is_overdue = |entry: &Entry| deadline(entry).is_some_and(|deadline| deadline <= now);
+        let is_overdue = |entry: &Entry| self.progress.deadline(entry).is_some_and(|at| at <= now);
         // A connection that has said nothing for two timeouts may be a black hole, while the server
         // is fine. It is given up with all that is on it, so nothing overtakes on the next one.
         let is_mute = entries.front().is_some_and(|oldest| {
             let quiet_since = oldest.started.unwrap_or(now).max(self.heard_at);
-            oldest.pending.is_none() && now - quiet_since >= timeout * 2
+            oldest.pending.is_none()
+                && now - quiet_since >= timeout * 2
+                && !self.progress.is_moving(timeout, now)
         });
-        let is_stuck =
-            is_mute || entries.iter().all(|entry| entry.pending.is_none() || is_overdue(entry));
+        // Behind a transfer that goes on, a write could land long after its hold has ended.
+        let is_write_stranded = entries.iter().take(self.encoded).any(|entry| {
+            let has_waited = entry.started.is_some_and(|at| self.progress.has_stepped_since(at));
+            entry.request.effect().writes()
+                && (has_waited || self.progress.is_blocked)
+                && is_overdue(entry)
+        });
+        let is_stuck = is_mute
+            || is_write_stranded
+            || entries.iter().all(|entry| entry.pending.is_none() || is_overdue(entry));
         let expired: Vec<usize> = (0..entries.len())
             .filter(|&index| {
                 entries[index].pending.is_some() && (is_stuck || is_overdue(&entries[index]))
@@ -60,10 +89,10 @@ impl Driver {
             self.queue.stop_taking();
         }
         if !expired.is_empty() {
-            self.time_out(&expired);
+            self.time_out(&expired, now);
         }
         let entries = self.queue.entries.borrow();
-        let next = entries.iter().filter_map(deadline).min();
+        let next = entries.iter().filter_map(|entry| self.progress.deadline(entry)).min();
         let has_late = entries.iter().any(|entry| entry.late.is_some());
         drop(entries);
         match (next, self.give_up_at) {
@@ -76,9 +105,10 @@ impl Driver {
         Ok(())
     }
 
-    fn time_out(&mut self, expired: &[usize]) {
+    fn time_out(&mut self, expired: &[usize], now: Instant) {
         let mut entries = self.queue.entries.borrow_mut();
         let detour = Detour::new(&self.queue, Some(&self.stay), &entries);
+        let sent = expired.first().and_then(|&index| entries[index].started);
         let mut taken = Vec::new();
         for &index in expired {
             let entry = &mut entries[index];
@@ -95,12 +125,14 @@ impl Driver {
         });
         drop(entries);
 
-        let Some(timeout) = taken.first().map(|(_, _, pending)| pending.member.pool.timeout) else {
-            return;
-        };
+        let Some((_, oldest, pending)) = taken.first() else { return };
+        let timeout = pending.member.pool.timeout;
         let failure =
             self.queue.node.failure(Cause::Timeout, format_args!("didn't answer within {timeout}"));
-        self.queue.node.count_failure(taken.len(), &failure);
+        // A transfer that goes on has only run out of time: its server hasn't stopped answering.
+        if !self.progress.is_moving(timeout.0, now) {
+            self.queue.node.count_timeout(taken.len(), &failure, oldest, sent.unwrap_or(now));
+        }
         for (index, request, pending) in taken {
             let Some(pending) = detour.offer(&request, pending) else { continue };
             if index >= self.encoded {
@@ -127,6 +159,7 @@ impl Driver {
         let failure = match &end {
             End::Done => return,
             End::Cancelled => node.failure(Cause::Error, "was left, since the client has"),
+            End::Evicted => node.failure(Cause::Error, "has too many connections to keep this one"),
             End::Lost(what) => node.failure(Cause::Down, what),
             End::OutOfStep(fault) => {
                 node.out_of_step.fetch_add(1, Relaxed);

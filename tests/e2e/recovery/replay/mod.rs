@@ -1,14 +1,22 @@
 //! The replay paces itself.
 
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread;
+use std::time::Duration;
+
 use cacheway_tests::Protocol::Redis;
-use cacheway_tests::{Client, Protocol, hit, wait_until};
+use cacheway_tests::{
+    Client, Config, Direction, Listener, Pool, Protocol, Proxy, Relay, Server, hit, wait_until,
+};
 
 use super::recovers_from;
 use crate::lab::{Lab, call, ok, set_option};
-use crate::support::keys;
+use crate::support::{SetOnDrop, keys};
 
 for_both_protocols! {
     a_dead_region_is_logged_once,
+    a_slow_server_gets_back_in_while_deletes_keep_coming,
 }
 
 fn delete_unconfirmed(protocol: Protocol, client: &mut Client, keys: &[String]) {
@@ -87,4 +95,44 @@ fn a_dead_region_is_logged_once(protocol: Protocol) {
     lab.relay("there").heal();
     recovers_from("a dead region", || lab.value("there", "k").is_none());
     lab.proxy.process.wait_for_log("takes its deletes again");
+}
+
+fn a_slow_server_gets_back_in_while_deletes_keep_coming(protocol: Protocol) {
+    let server = Server::start(protocol);
+    server.client().set("key:7", "old").unwrap();
+    server.client().set("other", "v").unwrap();
+    let slow_link = Relay::start(server.address());
+    slow_link.limit_rate(Direction::Requests, 20_000 * protocol.delete("key:10000").len());
+    let link = Relay::start(slow_link.address());
+    link.cut();
+    let pool = Pool::new(protocol).servers([link.address()]).with("timeout", "50ms");
+    let config = Config::default().listener("app", Listener::new(protocol, "a")).pool("a", pool);
+    let proxy = Proxy::start(config);
+    let mut client = proxy.client("app");
+    wait_until("the server is down", || {
+        client.get("other").is_err()
+            && proxy.admin().metric("cacheway_server_state", &[("state", "down")]) == 1.0
+    });
+    delete_unconfirmed(protocol, &mut client, &keys("key", 20_000));
+
+    let is_over = AtomicBool::new(false);
+    thread::scope(|scope| {
+        let _end = SetOnDrop(&is_over);
+        scope.spawn(|| {
+            let mut client = proxy.client("app");
+            for round in (0..).take_while(|_| !is_over.load(Relaxed)) {
+                delete_unconfirmed(protocol, &mut client, &keys(&round.to_string(), 50));
+                thread::sleep(Duration::from_millis(20));
+            }
+        });
+        link.heal();
+        recovers_from("a server that takes 20,000 requests a second, with 20,000 owed", || {
+            client.get("other") == hit("v")
+        });
+        assert_ne!(client.get("key:7"), hit("old"));
+    });
+    wait_until("the backlog is gone", || {
+        proxy.admin().metric("cacheway_journal_backlog_keys", &[]) == 0.0
+    });
+    assert_eq!(server.client().get("key:7"), Ok(None));
 }
