@@ -11,6 +11,8 @@ data:
   cacheway.yaml: |
     # With no CPU limit, `auto` would start one for each of the node's cores.
     workers: 2
+    # This and the journal's 512MiB fit in the container's memory limit.
+    max_buffered: 128MiB
     # The kubelet's probes and Prometheus come to the pod's own address.
     admin:
       address: 0.0.0.0:11280
@@ -101,7 +103,7 @@ spec:
             timeoutSeconds: 5
           resources:
             requests: {cpu: "2", memory: 256Mi}
-            # Above journal.max_size, which is 512MiB.
+            # Room for journal.max_size, which is 512MiB, and for max_buffered.
             limits: {memory: 1Gi}
           securityContext:
             runAsNonRoot: true

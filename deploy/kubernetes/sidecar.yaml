@@ -9,6 +9,8 @@ metadata:
   name: cacheway-sidecar
 data:
   cacheway.yaml: |
+    # This and the journal's 512MiB fit in the container's memory limit.
+    max_buffered: 128MiB
     # With no CPU limit, `auto` would start one for each of the node's cores.
     workers: 1
     # The kubelet's probes and Prometheus come to the pod's own address.
@@ -59,7 +61,7 @@ spec:
             timeoutSeconds: 5
           resources:
             requests: {cpu: 100m, memory: 64Mi}
-            # Above journal.max_size, which is 512MiB.
+            # Room for journal.max_size, which is 512MiB, and for max_buffered.
             limits: {memory: 1Gi}
           securityContext:
             runAsNonRoot: true

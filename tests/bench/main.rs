@@ -13,6 +13,7 @@ mod idle_clients;
 mod invalidation;
 mod journal;
 mod latency;
+mod limits;
 mod load;
 mod open_loop;
 mod replay;
@@ -42,7 +43,7 @@ struct Options {
     #[arg(
         long,
         value_delimiter = ',',
-        default_value = "throughput,scaling,idle-clients,hit-ratio,hedging,replay,journal,invalidation,hot-keys,latency,tls"
+        default_value = "throughput,scaling,idle-clients,hit-ratio,hedging,replay,journal,invalidation,hot-keys,latency,tls,limits"
     )]
     scenarios: Vec<Scenario>,
     /// Instead of the scenarios, compare throughput with this other build of Cacheway
@@ -123,6 +124,8 @@ enum Scenario {
     Latency,
     /// What TLS toward clients costs in CPU time
     Tls,
+    /// Peak memory against each limit, under a cap, at the usual load and at ten times that
+    Limits,
 }
 
 fn main() {
@@ -146,6 +149,7 @@ fn main() {
             Scenario::HotKeys => hot_keys::run(&options),
             Scenario::Latency => latency::run(&options),
             Scenario::Tls => tls::run(&options),
+            Scenario::Limits => limits::run(&options),
         }
     }
 }

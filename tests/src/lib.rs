@@ -4,6 +4,7 @@
 //! Trouble in the harness itself is a panic, so that no test can pass by being skipped.
 
 mod client;
+mod crowd;
 mod net;
 mod process;
 mod protocol;
@@ -16,6 +17,7 @@ mod wait;
 use std::path::{Path, PathBuf};
 
 pub use client::{Client, Connection, Failure, Outcome, Resp, hit, resp};
+pub use crowd::Crowd;
 pub use net::{Address, Direction, Endpoint, Relay};
 pub use nix::sys::signal::Signal;
 pub use process::{Process, run_to_end};

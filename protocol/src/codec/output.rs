@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use bytes::{Buf, Bytes};
 
-use crate::request::{Frame, Span};
+use crate::request::{Frame, LARGEST_SHARING, Span};
 
 /// From this size, a frame is worth its own `iovec`, and fills much of the buffer that it pins.
 const BY_REFERENCE: usize = 16 * 1024;
@@ -21,6 +21,10 @@ pub struct Output {
     open: Vec<u8>,
     /// How much of `open` has been written.
     written: usize,
+    /// How much of the first sealed chunk has been written.
+    sealed_written: usize,
+    /// How many sealed chunks, from the first, are in buffers of their own size.
+    compacted: usize,
 }
 
 impl Output {
@@ -32,6 +36,28 @@ impl Output {
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.len() == 0
+    }
+
+    /// [`Self::len`], and what has been written but shares a buffer with the rest.
+    #[inline]
+    pub fn footprint(&self) -> usize {
+        self.sealed_len + self.sealed_written + self.open.len()
+    }
+
+    /// Moves the bytes to buffers of their own size, for output that is going to be kept. None is
+    /// copied twice.
+    pub fn compact(&mut self) {
+        self.seal();
+        for chunk in self.sealed.range_mut(self.compacted..) {
+            if chunk.len() <= LARGEST_SHARING {
+                *chunk = Bytes::copy_from_slice(chunk);
+            }
+        }
+        if self.compacted == 0 && self.sealed.front().is_some_and(|it| it.len() <= LARGEST_SHARING)
+        {
+            self.sealed_written = 0;
+        }
+        self.compacted = self.sealed.len();
     }
 
     pub fn reserve(&mut self, additional: usize) {
@@ -81,6 +107,8 @@ impl Output {
                 self.push(chunk);
             }
             other.sealed_len = 0;
+            other.sealed_written = 0;
+            other.compacted = 0;
         }
         if self.open.is_empty() {
             std::mem::swap(&mut self.open, &mut other.open);
@@ -133,9 +161,12 @@ impl Buf for Output {
             self.sealed_len -= taken;
             count -= taken;
             if !chunk.is_empty() {
+                self.sealed_written += taken;
                 return;
             }
             self.sealed.pop_front();
+            self.sealed_written = 0;
+            self.compacted = self.compacted.saturating_sub(1);
         }
         self.written += count;
         if self.written == self.open.len() {
@@ -168,6 +199,9 @@ mod tests {
                     output.put_frame(&frame);
                 }
                 got.extend_from_slice(&output.copy_to_bytes(take.min(output.len())));
+                if take % 3 == 0 {
+                    output.compact();
+                }
             }
             got.extend_from_slice(&output.copy_to_bytes(output.len()));
             prop_assert!(got == expected);

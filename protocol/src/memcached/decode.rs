@@ -74,6 +74,7 @@ impl Decoder {
             self.to_skip -= skipped;
         }
         if input.len() < self.needed.max(1) {
+            input.await_len(self.needed);
             return None;
         }
         if !self.is_text && input[0] == BINARY_MAGIC {
@@ -126,6 +127,7 @@ impl Decoder {
                 let frame_len = line_len + length.map_or(0, |length| length + 2);
                 if input.len() < frame_len {
                     self.needed = frame_len;
+                    input.await_len(frame_len);
                     return None;
                 }
                 let frame = input.take(frame_len);

@@ -226,7 +226,10 @@ fn take_frame(
     trailer: &[u8],
 ) -> Result<Option<Frame>, Desync> {
     match input.get(frame_len - 2..frame_len + trailer.len()) {
-        None => Ok(None),
+        None => {
+            input.await_len(frame_len + trailer.len());
+            Ok(None)
+        }
         Some([b'\r', b'\n', rest @ ..]) if rest.is_empty() || rest == trailer => {
             let frame = input.take(frame_len);
             input.advance(trailer.len());

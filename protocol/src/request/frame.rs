@@ -6,6 +6,12 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 
+/// A buffer under this size is as large as its content, and too small to matter.
+const SMALL_BUFFER: usize = 4 * 1024;
+
+/// A frame over this size has had a buffer made for it.
+pub(crate) const LARGEST_SHARING: usize = 256 * 1024;
+
 /// A range of a frame. Frames are limited to well under 4 GiB.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Span {
@@ -94,6 +100,14 @@ impl Frame {
     pub(crate) fn advance(&mut self, count: usize) {
         assert!(count <= self.len());
         self.start += count as u32;
+    }
+
+    /// Moves to a buffer of its own size, if it may be keeping a much larger one alive.
+    pub(crate) fn compact(&mut self) {
+        let is_in_large_buffer = self.buffer.as_ref().is_some_and(|it| it.len() >= SMALL_BUFFER);
+        if is_in_large_buffer && self.len() <= LARGEST_SHARING {
+            *self = Frame::copy_from_slice(self);
+        }
     }
 
     /// The same bytes, without a copy, in a form that can outlive this thread's use of them.

@@ -9,7 +9,7 @@ mod snapshot;
 
 pub use expiry::{Expiry, Retimed};
 pub use frame::Frame;
-pub(crate) use frame::Span;
+pub(crate) use frame::{LARGEST_SHARING, Span};
 pub use key::Key;
 pub use reply::{Cause, Failure, Outcome, Reply, Status};
 pub use snapshot::{Restore, Snapshot};

@@ -60,6 +60,11 @@ impl Reply {
         &self.frame
     }
 
+    /// Lets go of the server's read buffer, for a reply that is going to be kept.
+    pub fn compact(&mut self) {
+        self.frame.compact();
+    }
+
     /// A refusal's error line, without its framing.
     pub fn error_text(&self) -> String {
         error_text(&self.frame)

@@ -136,7 +136,11 @@ impl Decoder {
             if end > limits.request {
                 return Err(fault("command is larger than the listener's limits.unread_requests"));
             }
-            self.is_irregular |= input.get(end - 2..end).ok_or(Stop::Incomplete)? != b"\r\n";
+            let Some(line_end) = input.get(end - 2..end) else {
+                input.await_len(end);
+                return Err(Stop::Incomplete);
+            };
+            self.is_irregular |= line_end != b"\r\n";
             self.pending -= 1;
             self.cursor = end;
         }

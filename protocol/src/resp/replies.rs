@@ -30,7 +30,11 @@ impl FrameReader {
 
     /// The length of the frame at the start of `input`, once it is whole.
     #[inline]
-    fn measure(&mut self, input: &[u8], limits: &ReplyLimits) -> Result<Option<usize>, Desync> {
+    fn measure(
+        &mut self,
+        input: &mut Input,
+        limits: &ReplyLimits,
+    ) -> Result<Option<usize>, Desync> {
         match self.measure_bulk(input, limits) {
             None => self.measure_any(input, limits),
             length => Ok(length),
@@ -45,7 +49,11 @@ impl FrameReader {
     }
 
     #[inline(never)]
-    fn measure_any(&mut self, input: &[u8], limits: &ReplyLimits) -> Result<Option<usize>, Desync> {
+    fn measure_any(
+        &mut self,
+        input: &mut Input,
+        limits: &ReplyLimits,
+    ) -> Result<Option<usize>, Desync> {
         loop {
             let rest = &input[self.cursor..];
             let Some(newline) = find_newline(rest, self.searched) else {
@@ -72,7 +80,10 @@ impl FrameReader {
             let end = self.cursor + newline + 1 + body;
             match input.get(end - 2..end) {
                 _ if end > limits.size => return Err(Desync::TooLarge),
-                None => return Ok(None),
+                None => {
+                    input.await_len(end);
+                    return Ok(None);
+                }
                 Some(b"\r\n") => self.cursor = end,
                 Some(_) => return Err(Desync::Malformed),
             }

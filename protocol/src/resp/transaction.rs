@@ -16,6 +16,7 @@ pub fn transaction(queued: &[Request], dialect: Dialect) -> Request {
 pub fn watched_transaction(queued: &[Request], dialect: Dialect) -> Request {
     let exec = make::command(&[b"EXEC"], dialect);
     let mut frame = encode(&[b"MULTI"]);
+    frame.reserve_exact(queued.iter().chain([&exec]).map(|request| request.frame.len()).sum());
     for request in queued.iter().chain([&exec]) {
         frame.extend_from_slice(&request.frame);
     }

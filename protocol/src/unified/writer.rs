@@ -34,6 +34,62 @@ impl ReplyWriter {
         self.streaming
     }
 
+    /// How much is held back of a merged reply.
+    #[inline]
+    pub fn staged_len(&self) -> usize {
+        self.staged.len()
+    }
+
+    /// See [`Output::compact`].
+    pub fn compact(&mut self) {
+        self.staged.compact();
+    }
+
+    /// Stops holding a merged reply back, as if it had passed the limit.
+    pub fn stream(&mut self, out: &mut Output) {
+        if self.error.is_some() {
+            self.staged = Output::default();
+        } else {
+            self.streaming = true;
+            out.append(&mut self.staged);
+        }
+    }
+
+    /// Writes what comes before `reply`, whose own bytes the caller then sends, followed by
+    /// [`Self::end_value`]. Returns false, and does nothing, if the client isn't to get those bytes.
+    pub fn begin_value(
+        &mut self,
+        request: &Request,
+        place: Place,
+        reply: &Reply,
+        out: &mut Output,
+    ) -> bool {
+        if reply.status != Status::Done || self.error.is_some() || is_hidden(request, reply) {
+            return false;
+        }
+        match place.merge {
+            None => {}
+            Some(Merge::Sum | Merge::Unanimous) => return false,
+            Some(merge) => {
+                if merge == Merge::Elements && place.index == 0 {
+                    self.staged.put_header(b'*', place.count);
+                }
+                self.stream(out);
+            }
+        }
+        true
+    }
+
+    /// Writes what comes after the bytes of a reply that was [begun](Self::begin_value).
+    pub fn end_value(&mut self, request: &Request, place: Place, out: &mut Output) {
+        if place.is_last() {
+            self.streaming = false;
+            if request.shape == Shape::Part && place.merge != Some(Merge::Elements) {
+                out.put(memcached::END);
+            }
+        }
+    }
+
     #[inline(always)]
     pub fn write(
         &mut self,

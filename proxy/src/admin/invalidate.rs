@@ -18,6 +18,11 @@ use crate::state::{EntryPoint, Generation, ListenerState, Mode, Shared};
 use crate::{clock, invalidation};
 
 const MAX_BODY: usize = 16 << 20;
+
+/// What the bodies of all calls in progress may come to, apart from small ones, which never wait.
+pub(super) const MAX_BODIES: usize = MAX_BODY;
+const SMALL_BODY: u64 = 64 * 1024;
+
 pub(super) const MAX_PREFIX_REMOVALS: usize = 4;
 const KEYS_PER_JOB: usize = 1000;
 const REPORT_EVERY: Duration = Duration::from_millis(500);
@@ -55,6 +60,9 @@ pub(super) async fn serve(
     caller: &Caller,
 ) -> Result<Response, Refusal> {
     let bad = |message: String| (StatusCode::BAD_REQUEST, message);
+    let size = hyper::body::Body::size_hint(request.body()).upper().unwrap_or(u64::MAX);
+    let charge = if size <= SMALL_BODY { 0 } else { size.min(MAX_BODY as u64) };
+    let _room = admin.bodies.acquire_many(charge as u32).await;
     let text = Limited::new(request.into_body(), MAX_BODY)
         .collect()
         .await

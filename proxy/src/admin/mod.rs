@@ -25,10 +25,13 @@ use tokio::sync::Semaphore;
 use tokio::task::spawn_blocking;
 
 pub use self::invalidate::{Order, Progress};
-use crate::net::Socket;
+use crate::net::{Socket, descriptors};
 use crate::state::Shared;
 
 const MAX_CONNECTIONS: usize = 256;
+
+/// How many of them may take descriptors that are kept back from clients.
+pub const RESERVED_CONNECTIONS: usize = 8;
 
 /// How long a connection may last, so that clients which don't read can't keep probes out for good.
 const MAX_AGE: Duration = Duration::from_secs(60);
@@ -44,6 +47,8 @@ struct Admin {
     /// Held while a large report is built.
     report_turn: Arc<Semaphore>,
     prefix_removals: Arc<Semaphore>,
+    /// A permit for each byte of the bodies that are being read or acted on.
+    bodies: Semaphore,
 }
 
 struct Caller {
@@ -66,10 +71,16 @@ pub async fn serve(socket: Socket, shared: Arc<Shared>) {
         is_local: config.is_some_and(|config| config.address.is_local()),
         report_turn: Arc::new(Semaphore::new(1)),
         prefix_removals: Arc::new(Semaphore::new(invalidate::MAX_PREFIX_REMOVALS)),
+        bodies: Semaphore::new(invalidate::MAX_BODIES),
     });
     let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     while let Ok(permit) = room.clone().acquire_owned().await {
         let accepted = socket.accept().await;
+        let is_reserved = MAX_CONNECTIONS - room.available_permits() <= RESERVED_CONNECTIONS;
+        if !is_reserved && accepted.descriptor().is_some_and(|it| !descriptors::is_spare(it)) {
+            accepted.refuse(b"HTTP/1.1 503 Service Unavailable\r\ncontent-length: 0\r\n\r\n");
+            continue;
+        }
         let address =
             accepted.peer().map_or_else(|| "a Unix socket".into(), |peer| peer.to_string());
         let caller = Caller { address, long_calls: Rc::default() };

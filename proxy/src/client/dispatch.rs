@@ -49,6 +49,7 @@ pub struct Dispatcher {
     is_closed: bool,
     /// Whether the client has yet to send a command with a key.
     is_new: bool,
+    keeps_reads_repeatable: bool,
 }
 
 impl Dispatcher {
@@ -69,6 +70,7 @@ impl Dispatcher {
             is_exclusive: false,
             is_closed: false,
             is_new: true,
+            keeps_reads_repeatable: false,
         }
     }
 
@@ -90,7 +92,7 @@ impl Dispatcher {
         self.redis.as_ref().is_some_and(|redis| redis.is_subscribed())
     }
 
-    /// The size of an open transaction.
+    /// The size of an open transaction, and of very many subscriptions.
     #[inline]
     pub fn queued_bytes(&self) -> usize {
         self.redis.as_ref().map_or(0, |redis| redis.queued_bytes())
@@ -120,6 +122,7 @@ impl Dispatcher {
         output: &mut Output,
         settings: &ListenerSettings,
     ) -> Wait {
+        self.keeps_reads_repeatable = self.pipeline.keeps_reads_repeatable();
         let resumed = self.resume(output, settings);
         let decoded = resumed.and_then(|()| self.decode_all(input, output, settings));
         decoded.err().unwrap_or(Wait::Input)
@@ -128,7 +131,8 @@ impl Dispatcher {
     /// Goes on with whatever had to wait.
     #[inline]
     fn resume(&mut self, output: &mut Output, settings: &ListenerSettings) -> Result<(), Wait> {
-        if self.pipeline.resend_dropped(settings, output.len()) {
+        if self.pipeline.has_dropped() {
+            self.read_again(output.len(), settings);
             return Err(Wait::Room);
         }
         if self.is_exclusive && !self.pipeline.is_empty() {
@@ -142,6 +146,20 @@ impl Dispatcher {
             None => {}
         }
         if self.parts.is_some() { self.route_parts(output.len(), settings) } else { Ok(()) }
+    }
+
+    /// Sends the reads whose replies were let go, as far as there is room.
+    #[cold]
+    fn read_again(&self, unwritten: usize, settings: &ListenerSettings) {
+        for (number, request, reply_to) in self.pipeline.revive_dropped(unwritten) {
+            let mut router = settings.router.clone();
+            if settings.listener.needs_client {
+                let is_hot = settings.sampler.hot_keys.is_hot(&request);
+                router = router.for_client(self.permit.client.id, is_hot);
+            }
+            router.dispatch(settings.root, request, reply_to);
+            self.pipeline.mark_indirect(number);
+        }
     }
 
     /// Not inlined, so that its loop has the registers to itself.
@@ -275,6 +293,8 @@ impl Dispatcher {
         };
         if router.dispatch_kept(settings.root, request, reply_to) == Journey::Indirect {
             self.pipeline.mark_indirect(number);
+        } else if self.keeps_reads_repeatable {
+            self.pipeline.keep_repeatable(number);
         }
         Ok(())
     }
@@ -362,7 +382,7 @@ impl Dispatcher {
             Action::Close(reply) => return self.close(reply, output),
             Action::Route(request) => return self.route(request, Place::ONLY, settings),
             Action::Later(task) | Action::Exclusive(task) => {
-                let (_, reply_to) = self.pipeline.push(request, Place::ONLY, self.received_at);
+                let reply_to = self.pipeline.push_own(request, self.received_at);
                 tokio::task::spawn_local(async move { reply_to.deliver(task.await) });
             }
         }

@@ -1,7 +1,7 @@
 //! One timer for a whole worker, which sends the replies that a slow server is holding back.
 //!
 //! A session writes when its batch of replies is whole. One that has had finished replies for a
-//! full tick is woken from here instead.
+//! full tick is woken from here instead, to write them, or to compact those that must wait on.
 
 use std::cell::RefCell;
 use std::rc::{Rc, Weak};
@@ -43,7 +43,7 @@ impl FlushTimer {
                 if let Some(pipeline) = pipeline.upgrade()
                     && pipeline.head() == head
                 {
-                    pipeline.wake();
+                    pipeline.wake_overdue();
                 }
             }
         }

@@ -9,6 +9,7 @@ use std::time::Duration;
 use cacheway_protocol::RequestLimits;
 use cacheway_routing::tree::{Router, Target};
 
+use super::account::Ledger;
 use super::flush_timer::FlushTimer;
 use super::pipeline::Pipeline;
 use crate::backend::worker::{Batcher, PoolMember};
@@ -16,6 +17,10 @@ use crate::clock;
 use crate::counters::ListenerCounters;
 use crate::hot_keys::Sampler;
 use crate::state::{ListenerState, Shared};
+
+/// How often sessions' time limits are looked at, and how often while memory is tight.
+const TICK: Duration = Duration::from_millis(500);
+const TIGHT_TICK: Duration = Duration::from_millis(100);
 
 /// A listener under one config. Idle sessions don't hold it, so they keep no old tree alive.
 pub struct ListenerSettings {
@@ -50,6 +55,9 @@ pub struct WorkerListener {
     pub(super) shared: Arc<Shared>,
     pub(super) flush_timer: Rc<FlushTimer>,
     pub(super) batcher: Rc<Batcher>,
+    pub(super) ledger: Rc<Ledger>,
+    /// Whether a session has gone to sleep since the last tick, that only the next will wake.
+    pub(super) is_tick_awaited: Cell<bool>,
     settings: RefCell<Rc<ListenerSettings>>,
     is_closing: Cell<bool>,
     pub(super) sessions: RefCell<BTreeMap<u64, Weak<Pipeline>>>,
@@ -63,6 +71,8 @@ impl WorkerListener {
         settings: ListenerSettings,
     ) -> Rc<WorkerListener> {
         let listener = Rc::new(WorkerListener {
+            ledger: Ledger::new(shared.clone(), settings.max_buffered),
+            is_tick_awaited: Cell::new(false),
             shared,
             flush_timer,
             batcher,
@@ -80,6 +90,7 @@ impl WorkerListener {
     }
 
     pub fn set_settings(&self, settings: ListenerSettings) {
+        self.ledger.set_limit(settings.max_buffered);
         self.settings.replace(Rc::new(settings));
         // The sessions' users or time limits may have changed.
         self.wake_sessions(|_| true);
@@ -105,15 +116,23 @@ impl WorkerListener {
     }
 }
 
-/// One timer for all sessions' limits on idling and logging in.
+/// One timer for all sessions' limits on idling, logging in and holding memory.
 async fn watch_deadlines(listener: Weak<WorkerListener>) {
+    let mut tick = TICK;
     loop {
-        tokio::time::sleep(Duration::from_millis(500)).await;
+        tokio::time::sleep(tick).await;
         let Some(listener) = listener.upgrade() else { return };
-        if listener.settings().has_deadlines() {
+        let allowance = listener.ledger.allowance();
+        let is_tight = listener.is_tick_awaited.take()
+            || allowance.is_tight
+            || listener.shared.budget.waiting() > 0;
+        tick = if is_tight { TIGHT_TICK } else { TICK };
+        listener.ledger.publish();
+        if is_tight || listener.settings().has_deadlines() {
             let now = clock::now();
             listener.wake_sessions(|pipeline| {
-                pipeline.deadline.get().is_some_and(|deadline| deadline <= now)
+                (is_tight && (pipeline.is_watched.get() || pipeline.account.holds_much(allowance)))
+                    || pipeline.deadline.get().is_some_and(|deadline| deadline <= now)
             });
         }
     }

@@ -9,12 +9,15 @@
 //! | `Pending` | `Invalidating` | The outcome leaves a delete owed, as when a `noreply` write fails |
 //! | `Pending` | `Invalidating` | An earlier slot on its key does so. A read then misses, whatever it finds |
 //! | `Invalidating` | `Ready` | That delete or request ends, in whatever way |
-//! | `Pending` | `Dropped` | A read's reply arrives while the ring holds too much |
+//! | `Pending` | `Dropped` | A read's reply arrives, and there is no room for it |
+//! | `Ready` | `Dropped` | The client doesn't read, and others wait for memory; or an earlier read of its key is sent again |
 //! | `Dropped` | `Pending` | Nothing is pending and there is room, so the read is sent again |
 //! | `Ready` | Written out | All older slots have been written out |
 //!
 //! A request is *indirect* if it may take further steps, as on a failover. A later request on its key
 //! could then overtake it, and so waits, unless both only read.
+//!
+//! `pacing.rs` decides what the ring may hold, `pieces.rs` writes large replies, and `messages.rs` adds pub/sub.
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
@@ -31,18 +34,21 @@ use cacheway_routing::consistency::is_owed;
 use cacheway_routing::tree::{ReplyTo, Sink, Verdict};
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::account::Account;
 use super::listener::{ListenerSettings, WorkerListener};
+use super::pacing::{SLOT_COST, SMALL_REPLY};
+use super::pieces::Progress;
 use crate::clock;
 use crate::counters::Stopwatch;
 
 /// A session sends no more requests while it holds this much of requests and replies.
-pub const BUFFER_TARGET: usize = 4 << 20;
+pub(super) const BUFFER_TARGET: usize = 4 << 20;
 
 /// Past this, the reply to a read is dropped, and the read is sent again when there is room.
-const DROP_READS_FROM: usize = 8 * BUFFER_TARGET;
+pub(super) const DROP_READS_FROM: usize = 8 * BUFFER_TARGET;
 
 /// This much of finished replies is worth a write of its own.
-const WRITE_FROM: usize = 64 * 1024;
+pub(super) const WRITE_FROM: usize = 64 * 1024;
 
 /// Requests in flight: before any reply has shown their size, and at most.
 const FIRST_WINDOW: usize = 64;
@@ -52,66 +58,110 @@ const MAX_WINDOW: usize = 512;
 const MAX_READ_PARTS: usize = 1024;
 const MAX_WRITE_PARTS: usize = 65_536;
 
+/// A write of this many keys goes together, however little room there is.
+const MIN_WRITE_PARTS: usize = 256;
+
 /// The key hash of a request that has several keys. It matches every other.
 const ANY_KEY: NonZeroU32 = NonZeroU32::MAX;
 
 pub struct Pipeline {
-    listener: Rc<WorkerListener>,
+    pub(super) listener: Rc<WorkerListener>,
     itself: Weak<Pipeline>,
-    ring: RefCell<Ring>,
+    pub(super) ring: RefCell<Ring>,
     /// Wakes the session, while it sleeps.
     waker: Cell<Option<Waker>>,
     /// When the session is to be woken, to see if it has been idle or anonymous for too long.
     pub deadline: Cell<Option<Instant>>,
+    /// Whether the session waits for memory, and so is to look again at each tick.
+    pub is_watched: Cell<bool>,
+    pub account: Account,
 }
 
 #[derive(Default)]
-struct Ring {
-    slots: VecDeque<Slot>,
+pub(super) struct Ring {
+    pub slots: VecDeque<Slot>,
     /// The number of the oldest slot.
-    head: u32,
+    pub head: u32,
     /// The number of the command that is being sent.
     command: u32,
     /// How many slots await an outcome. Those that are `invalidating` count too.
-    pending: usize,
-    dropped: usize,
+    pub pending: usize,
+    pub dropped: usize,
     invalidating: usize,
     indirect_reads: usize,
     indirect_writes: usize,
     /// A filter with a bit set for the key of each indirect write, and perhaps more.
     written_keys: u64,
-    request_bytes: usize,
-    reply_bytes: usize,
+    pub request_bytes: usize,
+    pub reply_bytes: usize,
     /// The size of the largest recent reply, and at least 1 once there has been any.
-    typical_reply: usize,
+    pub typical_reply: usize,
     /// The length of the last batch, as a guess at the next.
     last_batch: usize,
     /// Whether the flush timer knows that finished replies wait here.
     awaits_flush: bool,
     wake_on: WakeOn,
-    /// Whether replies have outgrown `limits.unread_replies`, which ends the session.
-    is_overfull: bool,
+    /// Why the session must end. Replies are let go from then on.
+    pub overrun: Option<Overrun>,
     /// Pub/sub messages, which have no slots.
-    messages: Output,
+    pub messages: Output,
+    /// The size of the buffers of the client's subscriptions, and the tasks that wait to fill them.
+    pub message_buffers: usize,
+    pub message_readers: Vec<Waker>,
+    /// What the session holds outside the ring, with the requests.
+    pub session_bytes: usize,
+    /// What has been set aside for the replies that are pending.
+    pub reserved: usize,
+    pub last_reply: usize,
+    pub pace: Pace,
+    /// Whether finished replies have had to wait. They are then compacted, until one leaves.
+    pub is_backed_up: bool,
+    /// Set while the oldest slot's reply is written in pieces.
+    pub progress: Option<Box<Progress>>,
 }
 
-struct Slot {
+/// How far the session may run ahead of its client. It is set anew for each round.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Pace {
+    pub is_tight: bool,
+    pub floor: usize,
+    /// Whether the client has yet to take what was written.
+    pub is_behind: bool,
+    /// No request is sent while this much is held.
+    pub buffer_target: usize,
+    /// No reply joins the output while that holds this much.
+    pub output_target: usize,
+    /// The most slots that the account has room for, and what the reply to each is expected to take.
+    pub slots: usize,
+    pub expected_reply: usize,
+    /// What is reserved for each reply, as far as there is room.
+    pub set_aside: usize,
+    /// The room that those were reckoned from, and how many requests were pending then.
+    pub room: usize,
+    pub pending: usize,
+}
+
+pub(super) struct Slot {
     /// `None` for what the session has answered itself.
-    request: Option<Request>,
-    place: Place,
-    state: State,
-    started: Instant,
+    pub request: Option<Request>,
+    pub place: Place,
+    pub state: State,
+    pub started: Instant,
     /// Whether the request is indirect, and has no outcome yet.
     is_indirect: bool,
+    /// Whether the session runs the request itself, so that the routes can't run it again.
+    pub is_own: bool,
+    pub is_compact: bool,
     /// Set once another request has been compared with this one.
     key_hash: Cell<Option<NonZeroU32>>,
 }
 
-enum State {
+pub(super) enum State {
     Pending,
     /// Holds the outcome that the client gets once the key is deleted.
     Invalidating(Box<Outcome>),
-    Dropped,
+    /// With the size of the reply that was let go.
+    Dropped(usize),
     Ready(Outcome),
 }
 
@@ -130,10 +180,18 @@ pub enum Overrun {
     UnreadReplies,
     #[error("it sends without reading its replies, and has outgrown limits.unread_requests")]
     UnreadRequests,
-    #[error(
-        "all clients' buffers together have outgrown max_buffered, and its are among the largest"
-    )]
+    #[error("max_buffered is used up, and its reply can neither be kept nor read again")]
     Buffers,
+    #[error("it holds a part of max_buffered that is needed, and has stopped reading or sending")]
+    Stalled,
+    #[error(
+        "it stopped half way through a reply, which was let go for max_buffered, and has changed"
+    )]
+    Changed,
+    #[error("its messages were held back for max_buffered, until a server gave up on it")]
+    MessagesLost,
+    #[error("it has left")]
+    Gone,
     #[error("it didn't log in within limits.handshake")]
     Login,
     #[error("it was idle for limits.idle")]
@@ -142,9 +200,18 @@ pub enum Overrun {
     Broken(#[from] BrokenReply),
 }
 
+impl Overrun {
+    /// Whether `max_buffered` is the reason.
+    pub fn is_for_memory(&self) -> bool {
+        matches!(self, Self::Buffers | Self::Stalled | Self::Changed | Self::MessagesLost)
+    }
+}
+
 impl Pipeline {
     pub fn new(listener: Rc<WorkerListener>) -> Rc<Pipeline> {
         Rc::new_cyclic(|itself| Pipeline {
+            account: Account::new(listener.ledger.clone()),
+            is_watched: Cell::new(false),
             listener,
             itself: itself.clone(),
             ring: RefCell::default(),
@@ -162,10 +229,28 @@ impl Pipeline {
         self.ring.borrow().slots.is_empty()
     }
 
+    /// Whether the session waits for any server.
     #[inline]
-    pub fn bytes(&self) -> usize {
-        let ring = self.ring.borrow();
-        ring.request_bytes + ring.reply_bytes + ring.messages.len()
+    pub fn has_pending(&self) -> bool {
+        self.ring.borrow().pending > 0
+    }
+
+    /// Whether there is a reply to write.
+    #[inline]
+    pub fn is_head_ready(&self) -> bool {
+        self.ring.borrow().is_head_ready()
+    }
+
+    #[inline]
+    pub fn request_bytes(&self) -> usize {
+        self.ring.borrow().request_bytes
+    }
+
+    /// Wakes a session whose finished replies have waited for a tick.
+    pub fn wake_overdue(&self) {
+        let ring = &mut *self.ring.borrow_mut();
+        ring.is_backed_up |= !ring.slots.is_empty() && !ring.is_head_ready();
+        self.wake();
     }
 
     #[inline]
@@ -198,8 +283,10 @@ impl Pipeline {
     /// How many requests may be in flight, so that their replies are likely to fit the buffer.
     #[inline]
     pub fn window(&self) -> usize {
-        let fitting = BUFFER_TARGET.checked_div(self.ring.borrow().typical_reply);
-        fitting.map_or(FIRST_WINDOW, |count| count.clamp(1, MAX_WINDOW))
+        let ring = self.ring.borrow();
+        let most = if ring.typical_reply == 0 { FIRST_WINDOW } else { MAX_WINDOW };
+        let fitting = BUFFER_TARGET / ring.pace.expected_reply.max(1);
+        fitting.clamp(1, most).min(ring.pace.slots)
     }
 
     /// Whether another command may start, with `unwritten` bytes waiting for the client already.
@@ -207,7 +294,7 @@ impl Pipeline {
     pub fn has_room(&self, window: usize, unwritten: usize) -> bool {
         let ring = self.ring.borrow();
         ring.slots.len() < window
-            && ring.request_bytes + ring.reply_bytes + unwritten < BUFFER_TARGET
+            && ring.request_bytes + ring.reply_bytes + unwritten < ring.pace.buffer_target
             && ring.dropped == 0
     }
 
@@ -215,12 +302,15 @@ impl Pipeline {
     #[inline]
     pub fn room_for_parts(&self, parts: &Parts, unwritten: usize) -> usize {
         let ring = self.ring.borrow();
-        if ring.dropped > 0 || ring.reply_bytes + unwritten >= BUFFER_TARGET {
+        if ring.dropped > 0 || ring.reply_bytes + unwritten >= ring.pace.buffer_target {
             return 0;
         }
-        let window = if !parts.writes() {
-            (DROP_READS_FROM / ring.typical_reply.max(1)).clamp(1, MAX_READ_PARTS)
-        } else if ring.pending == 0 {
+        if !parts.writes() {
+            let fitting = DROP_READS_FROM / ring.pace.expected_reply.max(1);
+            let window = fitting.clamp(1, MAX_READ_PARTS).min(ring.pace.slots);
+            return window.saturating_sub(ring.slots.len());
+        }
+        let window = if ring.pending == 0 {
             // The first part shows whether the parts are indirect.
             return 1;
         } else if ring.indirect_reads + ring.indirect_writes == 0 {
@@ -229,7 +319,9 @@ impl Pipeline {
             // Each indirect request is compared with all the others, so there can't be as many.
             MAX_READ_PARTS
         };
-        window.saturating_sub(ring.slots.len())
+        window
+            .min((ring.pace.room / SLOT_COST).max(MIN_WRITE_PARTS))
+            .saturating_sub(ring.slots.len())
     }
 
     /// Whether `request` could overtake an earlier one on its key, where their order matters.
@@ -261,6 +353,21 @@ impl Pipeline {
         (number, ReplyTo::new(self.clone(), tag))
     }
 
+    /// Adds a slot for a request that the session runs itself.
+    pub fn push_own(self: &Rc<Self>, request: Request, started: Instant) -> ReplyTo {
+        let blocks = request.command().blocks;
+        let (number, reply_to) = self.push(request, Place::ONLY, started);
+        let mut ring = self.ring.borrow_mut();
+        ring.slot(number).is_own = true;
+        // It may wait for ever.
+        if blocks {
+            ring.pace.set_aside = 0;
+            ring.pace.pending += 1;
+            ring.reserved = 0;
+        }
+        reply_to
+    }
+
     /// Adds a slot that is answered already.
     pub fn push_ready(&self, reply: Reply) {
         let mut ring = self.ring.borrow_mut();
@@ -273,12 +380,6 @@ impl Pipeline {
     pub fn push_invalidation(self: &Rc<Self>, delete: Request, outcome: Outcome) {
         let (number, reply_to) = self.push(delete.clone(), Place::ONLY, clock::recent());
         self.invalidate(number, delete, reply_to, outcome);
-    }
-
-    /// Queues pub/sub messages.
-    pub fn push_messages(&self, messages: &mut Output) {
-        self.ring.borrow_mut().messages.append(messages);
-        self.wake();
     }
 
     /// Makes later requests on the slot's key wait for it.
@@ -299,32 +400,6 @@ impl Pipeline {
         }
     }
 
-    /// Sends dropped reads again, once all before them are written. Returns whether there are any.
-    pub fn resend_dropped(self: &Rc<Self>, settings: &ListenerSettings, unwritten: usize) -> bool {
-        let mut ring = self.ring.borrow_mut();
-        if ring.dropped == 0 || ring.pending > 0 || unwritten >= BUFFER_TARGET {
-            return ring.dropped > 0;
-        }
-        let head = ring.head;
-        let window = BUFFER_TARGET / ring.typical_reply.max(1) + 1;
-        let mut requests = Vec::new();
-        for (index, slot) in ring.slots.iter_mut().enumerate().take(window) {
-            if let (State::Dropped, Some(request)) = (&slot.state, &slot.request) {
-                requests.push((head.wrapping_add(index as u32), request.clone()));
-                slot.state = State::Pending;
-            }
-        }
-        ring.dropped -= requests.len();
-        ring.pending = requests.len();
-        drop(ring);
-        for (number, request) in requests {
-            let reply_to = ReplyTo::new(self.clone(), tag_of(number, number));
-            settings.router.dispatch(settings.root, request, reply_to);
-            self.mark_indirect(number);
-        }
-        true
-    }
-
     /// Moves finished replies to `output`, oldest first. Returns whether there were any.
     #[inline]
     pub fn collect(
@@ -334,9 +409,12 @@ impl Pipeline {
         settings: &ListenerSettings,
     ) -> Result<bool, Overrun> {
         let ring = &mut *self.ring.borrow_mut();
+        if ring.overrun.is_some() {
+            return Err(ring.overrun.replace(Overrun::Gone).unwrap_or(Overrun::Gone));
+        }
         let first = ring.head;
         let batch = ring.slots.len();
-        if ring.is_head_ready() {
+        if ring.is_head_ready() && ring.progress.is_none() {
             output.reserve(ring.reply_bytes.min(WRITE_FROM / 4) + batch * 8);
             ring.write_ready(writer, output, settings)?;
         }
@@ -346,13 +424,14 @@ impl Pipeline {
             ring.last_batch = batch.min(MAX_WINDOW);
         }
         let has_messages = !ring.messages.is_empty();
-        if has_messages && !writer.is_mid_reply() {
+        if has_messages && !writer.is_mid_reply() && ring.progress.is_none() {
             output.append(&mut ring.messages);
         }
         let limit = &settings.listener.config.limits.unread_replies;
-        if ring.is_overfull || (has_messages && output.len() + ring.messages.len() > limit.0) {
+        if has_messages && output.len() + ring.messages.len() > limit.0 {
             return Err(Overrun::UnreadReplies);
         }
+        ring.is_backed_up &= ring.head == first;
         Ok(ring.head != first)
     }
 
@@ -390,20 +469,6 @@ impl Pipeline {
         }
         Some(outcome)
     }
-
-    /// Whether the reply for the slot at `index` is to be dropped, because too much is held already.
-    #[cold]
-    fn sheds(&self, ring: &mut Ring, index: usize) -> bool {
-        let slot = &ring.slots[index];
-        let (Some(request), 1..) = (&slot.request, index) else { return false };
-        let overwrites = |later: &Slot| later.writes() && later.may_share_a_key(slot.key_hash());
-        let can_wait = !request.effect().writes()
-            && !request.keys().is_empty()
-            && !ring.slots.range(index + 1..).any(overwrites);
-        ring.is_overfull |= !can_wait
-            && ring.reply_bytes > self.listener.settings().listener.config.limits.unread_replies.0;
-        can_wait || ring.is_overfull
-    }
 }
 
 impl Sink for Pipeline {
@@ -420,10 +485,9 @@ impl Sink for Pipeline {
         let index = (tag as u32).wrapping_sub(ring.head) as usize;
         ring.pending -= 1;
         ring.typical_reply = (ring.typical_reply - ring.typical_reply / 8).max(size | 1);
-        let is_too_much = size > 1024 && ring.reply_bytes + size > DROP_READS_FROM;
-        let state = if is_too_much && self.sheds(ring, index) {
-            ring.dropped += 1;
-            State::Dropped
+        ring.last_reply = size;
+        let state = if size > SMALL_REPLY || ring.is_backed_up {
+            self.keep_or_drop(ring, index, outcome)
         } else {
             ring.reply_bytes += size;
             State::Ready(outcome)
@@ -436,11 +500,11 @@ impl Sink for Pipeline {
 
         if ring.pending == 0
             || ring.wake_on == WakeOn::AnyReply
-            || ring.is_overfull
+            || ring.overrun.is_some()
             || (ring.reply_bytes >= WRITE_FROM && ring.is_head_ready())
         {
             self.wake();
-        } else if !ring.awaits_flush && ring.is_head_ready() {
+        } else if !ring.awaits_flush && (!ring.is_backed_up || ring.is_head_ready()) {
             ring.awaits_flush = true;
             self.listener.flush_timer.add(self.itself.clone(), ring.head);
         }
@@ -473,12 +537,12 @@ impl Ring {
     }
 
     #[inline]
-    fn slot(&mut self, number: u32) -> &mut Slot {
+    pub fn slot(&mut self, number: u32) -> &mut Slot {
         &mut self.slots[number.wrapping_sub(self.head) as usize]
     }
 
     #[inline]
-    fn is_head_ready(&self) -> bool {
+    pub fn is_head_ready(&self) -> bool {
         self.slots.front().is_some_and(|slot| matches!(slot.state, State::Ready(_)))
     }
 
@@ -507,8 +571,20 @@ impl Ring {
         let mut stopwatch = Stopwatch::stopped_at(clock::now());
         for Slot { request, place, state, started, .. } in &self.slots {
             let State::Ready(outcome) = state else { break };
-            if output.len() >= BUFFER_TARGET {
+            if output.len() >= self.pace.output_target {
                 break;
+            }
+            if self.pace.is_tight && reply_size(outcome) > self.pace.floor {
+                if written > 0 {
+                    break;
+                }
+                if let (Some(request), Ok(reply)) = (request, outcome)
+                    && self.can_read_again(0)
+                    && writer.begin_value(request, *place, reply, output)
+                {
+                    self.progress = Some(Box::default());
+                    break;
+                }
             }
             written += 1;
             reply_bytes += reply_size(outcome);
@@ -527,6 +603,9 @@ impl Ring {
         self.head = self.head.wrapping_add(written as u32);
         self.request_bytes -= request_bytes;
         self.reply_bytes -= reply_bytes;
+        if self.pace.is_tight && writer.staged_len() > self.pace.floor {
+            writer.stream(output);
+        }
         Ok(())
     }
 }
@@ -534,16 +613,25 @@ impl Ring {
 impl Slot {
     #[inline(always)]
     fn new(request: Option<Request>, place: Place, state: State, started: Instant) -> Slot {
-        Slot { request, place, state, started, is_indirect: false, key_hash: Cell::new(None) }
+        Slot {
+            request,
+            place,
+            state,
+            started,
+            is_indirect: false,
+            is_own: false,
+            is_compact: false,
+            key_hash: Cell::new(None),
+        }
     }
 
     #[inline]
-    fn writes(&self) -> bool {
+    pub fn writes(&self) -> bool {
         self.request.as_ref().is_some_and(|request| request.effect().writes())
     }
 
     #[inline]
-    fn key_hash(&self) -> NonZeroU32 {
+    pub fn key_hash(&self) -> NonZeroU32 {
         #[inline(never)]
         fn compute(slot: &Slot) -> NonZeroU32 {
             slot.request.as_ref().map_or(ANY_KEY, key_hash)
@@ -554,7 +642,7 @@ impl Slot {
     }
 
     #[inline]
-    fn may_share_a_key(&self, other: NonZeroU32) -> bool {
+    pub fn may_share_a_key(&self, other: NonZeroU32) -> bool {
         let own = self.key_hash();
         own == other || own == ANY_KEY || other == ANY_KEY
     }
@@ -562,7 +650,7 @@ impl Slot {
 
 /// A [`ReplyTo`]'s tag names the slot, and the command that the request is a part of.
 #[inline(always)]
-fn tag_of(command: u32, slot: u32) -> u64 {
+pub(super) fn tag_of(command: u32, slot: u32) -> u64 {
     u64::from(command) << 32 | u64::from(slot)
 }
 
@@ -582,12 +670,12 @@ fn filter_bits(hash: NonZeroU32) -> u64 {
 }
 
 #[inline]
-fn reply_size(outcome: &Outcome) -> usize {
+pub(super) fn reply_size(outcome: &Outcome) -> usize {
     outcome.as_ref().map_or(0, |reply| reply.bytes().len())
 }
 
 #[inline]
-fn count(settings: &ListenerSettings, request: &Request, outcome: &Outcome) {
+pub(super) fn count(settings: &ListenerSettings, request: &Request, outcome: &Outcome) {
     settings.counters.results.add(Verdict::of(request.class() == Class::Read, outcome));
     if outcome.as_ref().is_err_and(|failure| request.miss_instead_of(failure).is_some()) {
         settings.counters.errors_as_misses.add(1);

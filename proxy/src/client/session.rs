@@ -5,33 +5,43 @@
 //! | [`Wait`] | For | The session reads | It is woken by |
 //! |---|---|---|---|
 //! | `Input` | A whole request | Into the decoder | The socket, or a whole batch of replies |
-//! | `Room` | Replies to arrive or be written | Ahead, while its write is blocked | The same |
+//! | `Room` | Replies to arrive or be written, or memory | Ahead, while its client is behind | The same, or its turn in line |
 //! | `Order` | An earlier request on the next one's key | The same | The socket, or any reply |
 //! | `Exclusive` | A command that runs alone | Ahead, to see the client leave | The socket, or a whole batch |
 //! | `Closed` | The last replies, as after `quit` | Ahead, while its write is blocked | The same |
 //!
 //! The session is finished when every reply is written, and it is `Closed` or its input has ended.
+//!
+//! `account.rs` says how much a session may hold, and `stall.rs` for how long.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
+use std::pin::Pin;
 use std::rc::Rc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use cacheway_protocol::{Input, Output, ReplyWriter};
 use cacheway_routing::config::Listener;
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::task::spawn_local;
 use tokio::time::timeout;
 
 use super::access;
+use super::account::{Allowance, Turn};
 use super::dispatch::{Dispatcher, Wait};
+use super::intake::{Intake, Read};
 use super::listener::{ListenerSettings, WorkerListener};
-use super::pipeline::{BUFFER_TARGET, Overrun, Pipeline, WakeOn};
+use super::pipeline::{Overrun, Pipeline, WakeOn};
+use super::stall::{Stall, Verdict};
 use crate::backend::worker::ClientActivity;
 use crate::clock;
-use crate::net::{Accepted, Stream, borrow_buffer, poll_drain, poll_fill, return_buffer};
+use crate::net::{
+    Accepted, SCRATCH_SIZE, Stream, borrow_buffer, poll_drain, poll_fill, poll_fill_exactly,
+    return_buffer,
+};
 use crate::state::ClientPermit;
 
 /// How much is read ahead while a command blocks, in order to see the client leave.
@@ -39,6 +49,10 @@ const READ_AHEAD: usize = 1 << 20;
 
 /// What a piece that was read ahead costs besides its bytes.
 const PIECE_OVERHEAD: usize = 64;
+
+/// What TLS may hold for a socket that is full, and what it may while memory is tight.
+const TLS_BUFFER: usize = 64 * 1024;
+const TIGHT_TLS_BUFFER: usize = 16 * 1024;
 
 /// Closing with unread input resets the connection, which can cost the client its last reply. So
 /// input is read and dropped first, for up to this long.
@@ -51,20 +65,29 @@ struct Session {
     dispatcher: Dispatcher,
     writer: ReplyWriter,
     input: Input,
+    intake: Intake,
     /// What has been read ahead of the decoder, in the pieces that it came in.
     ahead: VecDeque<Bytes>,
     ahead_len: usize,
     output: Output,
     /// Whether the socket has refused some of `output`.
     is_blocked: bool,
+    /// Whether the session waits for the client to take what the kernel has for it.
+    is_lagging: bool,
+    /// Whether the session should read while its client is behind, and has no room to.
+    is_choked: bool,
+    tls_buffer: usize,
     /// Whether nothing more is to be read.
     has_input_ended: bool,
     /// When the session last made progress, if the listener limits idling.
     active_at: Instant,
     /// Since when the client has been without a user, on a listener that has some.
     anonymous_since: Option<Instant>,
-    /// The session's share of the buffered bytes that all clients hold.
-    charge: usize,
+    turn: Turn,
+    /// Set while the client holds memory, and it is the client's move.
+    stall: Option<Box<Stall>>,
+    /// The bytes that have been read and written since the session last slept.
+    moved: usize,
     activity: ClientActivity,
 }
 
@@ -110,29 +133,38 @@ fn serve(
     listener.sessions.borrow_mut().insert(permit.client.id, Rc::downgrade(&pipeline));
     let mut session = Session {
         dispatcher: Dispatcher::new(listener.clone(), pipeline.clone(), permit),
+        turn: Turn::new(listener.ledger.clone()),
+        tls_buffer: if matches!(stream, Stream::Tls(_)) { TLS_BUFFER } else { 0 },
         stream,
         listener,
         pipeline,
         writer: ReplyWriter::default(),
         input: Input::default(),
+        intake: Intake::default(),
         ahead: VecDeque::new(),
         ahead_len: 0,
         output: Output::default(),
         is_blocked: false,
+        is_lagging: false,
+        is_choked: false,
         has_input_ended: false,
         active_at: clock::now(),
         anonymous_since: None,
-        charge: 0,
+        stall: None,
+        moved: 0,
         activity: ClientActivity::default(),
     };
     async move {
         let end =
             poll_fn(|context| session.poll(context).map_or_else(Poll::Ready, |()| Poll::Pending))
                 .await;
-        session.listener.shared.budget.adjust(&mut session.charge, 0, 0);
+        session.pipeline.abandon();
         let Session { stream, listener, dispatcher, .. } = { session };
         listener.sessions.borrow_mut().remove(&dispatcher.permit().client.id);
         if let End::Dropped(reason) = &end {
+            if reason.is_for_memory() {
+                listener.shared.budget.disconnects.fetch_add(1, Relaxed);
+            }
             dispatcher.log_disconnect(&listener.settings(), reason);
         }
         let says_farewell = matches!(end, End::Finished) && dispatcher.is_closed();
@@ -156,35 +188,35 @@ impl Session {
         self.pipeline.clear_waker();
         let mut is_active = false;
         loop {
+            let allowance = self.listener.ledger.allowance();
+            if allowance.is_tight || self.is_lagging {
+                self.watch_client(context, allowance);
+            }
+            self.pipeline.set_pace(allowance, self.is_behind());
+            let was_behind = self.is_behind();
             borrow_buffer(&mut self.output);
             let wait = self.dispatcher.run(&mut self.input, &mut self.output, settings);
             let has_collected = self
                 .pipeline
                 .collect(&mut self.writer, &mut self.output, settings)
                 .map_err(End::Dropped)?;
-            let unwritten = self.output.len();
-            self.is_blocked = match poll_drain(&mut self.stream, context, &mut self.output) {
-                Poll::Ready(Ok(())) => false,
-                Poll::Ready(Err(_)) => return Err(End::Lost),
-                Poll::Pending => true,
-            };
+            let has_written = self.write(context, settings)?;
             return_buffer(&mut self.output);
-            let held = self.input.len()
-                + self.ahead_len
-                + self.output.len()
-                + self.pipeline.bytes()
-                + self.dispatcher.queued_bytes();
-            if !self.listener.shared.budget.adjust(&mut self.charge, held, settings.max_buffered) {
-                return Err(End::Dropped(Overrun::Buffers));
-            }
-            if has_collected || self.output.len() < unwritten {
+            self.charge();
+            if has_collected || has_written || (was_behind && !self.is_behind()) {
                 is_active = true;
                 // Collecting or writing may have made room for more.
-                if wait != Wait::Input || unwritten >= BUFFER_TARGET {
+                if wait != Wait::Input || allowance.is_tight || self.pipeline.is_head_ready() {
                     continue;
                 }
             }
             if self.read(context, wait, settings)? {
+                continue;
+            }
+            if wait == Wait::Room
+                && self.has_nothing_to_wait_for()
+                && self.pipeline.ask_for_reply(&mut self.turn, context.waker())
+            {
                 continue;
             }
             let is_spent = wait == Wait::Closed || (wait == Wait::Input && self.has_input_ended);
@@ -192,8 +224,19 @@ impl Session {
                 return Err(End::Finished);
             }
             self.input.release_if_empty();
+            self.turn.keep_if_wanted();
+            let is_holding = self.is_behind() || self.pipeline.is_backed_up() || allowance.is_tight;
+            if is_holding || !self.input.is_empty() || self.dispatcher.queued_bytes() > 0 {
+                self.hold(wait, is_holding).map_err(End::Dropped)?;
+            } else {
+                self.stall = None;
+                self.pipeline.is_watched.set(self.turn.is_in_line());
+            }
+            self.moved = 0;
+            self.pipeline.account.settle();
+            self.pipeline.resume_messages(self.is_behind());
             if settings.has_deadlines() {
-                self.active_at = if is_active {
+                self.active_at = if is_active || self.turn.is_in_line() {
                     clock::now()
                 } else {
                     self.active_at.max(self.dispatcher.received_at)
@@ -204,6 +247,149 @@ impl Session {
             self.pipeline.set_waker(context.waker(), wake_on);
             return Ok(());
         }
+    }
+
+    /// Whether the client has yet to take what was written.
+    #[inline]
+    fn is_behind(&self) -> bool {
+        self.is_blocked || self.is_lagging
+    }
+
+    /// Whether neither a server nor the client is going to make room.
+    #[inline]
+    fn has_nothing_to_wait_for(&self) -> bool {
+        !self.is_behind() && !self.pipeline.has_pending()
+    }
+
+    /// While memory is tight, a large reply isn't fetched until the client has taken the one before. The
+    /// kernel then has room for it, so it seldom stays here.
+    #[cold]
+    fn watch_client(&mut self, context: &mut Context, allowance: Allowance) {
+        if self.tls_buffer > TIGHT_TLS_BUFFER && !self.is_blocked {
+            self.tls_buffer = TIGHT_TLS_BUFFER;
+            self.stream.limit_tls_buffer(TIGHT_TLS_BUFFER);
+        }
+        let is_between_replies =
+            !self.is_blocked && !self.pipeline.has_pending() && !self.pipeline.is_head_ready();
+        if allowance.is_tight
+            && is_between_replies
+            && self.pipeline.expects_large_reply(allowance.floor)
+        {
+            self.is_lagging = self.stream.poll_peer_caught_up(context).is_pending();
+        } else {
+            self.stop_watching_client();
+        }
+    }
+
+    fn stop_watching_client(&mut self) {
+        if std::mem::take(&mut self.is_lagging) {
+            self.stream.stop_watching_peer();
+        }
+    }
+
+    /// Writes all that the socket takes, and returns whether that was anything.
+    #[inline]
+    fn write(&mut self, context: &mut Context, settings: &ListenerSettings) -> Result<bool, End> {
+        if self.is_lagging && !self.output.is_empty() {
+            self.stop_watching_client();
+        }
+        // A reply that was let go leaves nothing to write, though the socket is as full as it was.
+        if self.is_blocked && self.output.is_empty() && self.pipeline.has_dropped() {
+            let is_full = Pin::new(&mut self.stream).poll_write(context, &[]).is_pending();
+            if is_full {
+                return Ok(false);
+            }
+        }
+        let moved = self.moved;
+        loop {
+            let unwritten = self.output.len();
+            self.is_blocked = match poll_drain(&mut self.stream, context, &mut self.output) {
+                Poll::Ready(Ok(())) => false,
+                Poll::Ready(Err(_)) => return Err(End::Lost),
+                Poll::Pending => true,
+            };
+            self.moved += unwritten - self.output.len();
+            if self.is_blocked || !self.pipeline.has_piece() {
+                return Ok(self.moved > moved);
+            }
+            if self.write_piece(context, settings)?.is_pending() {
+                self.is_blocked = true;
+                return Ok(self.moved > moved);
+            }
+        }
+    }
+
+    #[cold]
+    fn write_piece(
+        &mut self,
+        context: &mut Context,
+        settings: &ListenerSettings,
+    ) -> Result<Poll<()>, End> {
+        let piece = self.pipeline.piece().map_err(End::Dropped)?;
+        if !piece.is_empty() {
+            let count = match Pin::new(&mut self.stream).poll_write(context, &piece) {
+                Poll::Ready(Ok(count @ 1..)) => count,
+                Poll::Ready(_) => return Err(End::Lost),
+                Poll::Pending => return Ok(Poll::Pending),
+            };
+            self.moved += count;
+            self.pipeline.advance_piece(count);
+            if count < piece.len() {
+                return Ok(Poll::Ready(()));
+            }
+        }
+        self.pipeline.finish_piece(&mut self.writer, &mut self.output, settings);
+        // An empty reply is progress too.
+        self.moved += 1;
+        Ok(Poll::Ready(()))
+    }
+
+    #[inline]
+    fn charge(&mut self) {
+        self.pipeline.charge(
+            self.intake.footprint(&self.input, self.pipeline.request_bytes())
+                + self.ahead_len
+                + self.output.footprint()
+                + self.writer.staged_len()
+                + self.dispatcher.queued_bytes()
+                + if self.is_blocked { self.tls_buffer } else { 0 },
+        );
+    }
+
+    /// Prepares to sleep on what may be much memory, or for long.
+    #[inline(never)]
+    fn hold(&mut self, wait: Wait, is_for_long: bool) -> Result<(), Overrun> {
+        if is_for_long {
+            self.pipeline.compact();
+            self.output.compact();
+            self.writer.compact();
+            self.intake.compact(&mut self.input);
+        }
+        self.charge();
+        let is_much = self.pipeline.account.holds_much(self.listener.ledger.allowance());
+        let is_unfinished = !self.input.is_empty() || self.dispatcher.queued_bytes() > 0;
+        let is_clients_move = self.is_behind()
+            || self.dispatcher.is_blocking()
+            || (wait == Wait::Input && is_unfinished && self.pipeline.is_empty());
+        self.pipeline.is_watched.set(self.is_choked || self.turn.is_in_line());
+        if self.is_choked {
+            self.listener.is_tick_awaited.set(true);
+        }
+        if !is_clients_move || self.turn.is_in_line() || !(is_much || self.is_choked) {
+            self.stall = None;
+            return Ok(());
+        }
+        let stall = self.stall.get_or_insert_with(|| Box::new(Stall::new()));
+        match stall.judge(self.moved, self.is_choked, &self.listener.shared.budget) {
+            Verdict::Wait => {}
+            Verdict::LetGo if !self.is_blocked => {}
+            Verdict::LetGo => {
+                self.pipeline.let_go(self.writer.is_mid_reply());
+                self.charge();
+            }
+            Verdict::Close => return Err(Overrun::Stalled),
+        }
+        Ok(())
     }
 
     /// Ends the session if its time to log in or to idle is up, and otherwise notes when it will be.
@@ -217,7 +403,7 @@ impl Session {
             Overrun::Login
         } else {
             self.anonymous_since = None;
-            if self.is_blocked || !waits_for_servers {
+            if self.is_behind() || !waits_for_servers {
                 deadline = config.limits.idle.map(|idle| self.active_at + idle.0);
             }
             Overrun::Idle
@@ -229,14 +415,39 @@ impl Session {
         Ok(())
     }
 
+    /// `None` if there is no room. Reading ahead never waits in line, since it has no end.
     #[cold]
-    fn read_ahead(&mut self, context: &mut Context) -> Poll<std::io::Result<usize>> {
+    fn read_ahead(&mut self, context: &mut Context) -> Option<Poll<std::io::Result<usize>>> {
+        let Allowance { floor, room, .. } = self.listener.ledger.allowance();
+        let most = room.min(SCRATCH_SIZE).max(floor.saturating_sub(self.ahead_len));
+        if most == 0 {
+            return None;
+        }
         let mut piece = Input::default();
-        poll_fill(&mut self.stream, context, &mut piece).map_ok(|count| {
+        Some(poll_fill_exactly(&mut self.stream, context, &mut piece, most).map_ok(|count| {
             self.ahead.push_back(Bytes::copy_from_slice(&piece));
             self.ahead_len += count + PIECE_OVERHEAD;
             count
-        })
+        }))
+    }
+
+    /// `None` if there is no room.
+    #[inline]
+    fn read_input(&mut self, context: &mut Context) -> Option<Poll<std::io::Result<usize>>> {
+        let allowance = self.listener.ledger.allowance();
+        let read = Read::plan(&self.input, allowance);
+        if let Some(size) = read.lacks(self.dispatcher.queued_bytes(), allowance)
+            && !self.ask_for_input(size, context)
+        {
+            return None;
+        }
+        Some(self.intake.poll_read(&mut self.stream, context, &mut self.input, read))
+    }
+
+    #[cold]
+    fn ask_for_input(&mut self, size: usize, context: &mut Context) -> bool {
+        self.has_nothing_to_wait_for()
+            && self.pipeline.account.ask(size, &mut self.turn, context.waker())
     }
 
     /// Reads if there is reason to, and returns whether anything has changed.
@@ -246,19 +457,20 @@ impl Session {
         wait: Wait,
         settings: &ListenerSettings,
     ) -> Result<bool, End> {
+        self.is_choked = false;
         if wait == Wait::Input
             && let Some(piece) = self.ahead.pop_front()
         {
             self.ahead_len -= piece.len() + PIECE_OVERHEAD;
             self.ahead.shrink_to(self.ahead.len() * 4);
-            self.input.growing().extend_from_slice(&piece);
+            self.intake.append(&mut self.input, &piece);
             return Ok(true);
         }
         let wants_input = match wait {
             _ if self.has_input_ended => false,
             Wait::Input => true,
             // Many clients send a whole pipeline before they read, and would wait for ever.
-            _ if self.is_blocked => true,
+            _ if self.is_behind() => true,
             Wait::Exclusive => self.ahead_len < READ_AHEAD,
             Wait::Room | Wait::Order | Wait::Closed => false,
         };
@@ -275,12 +487,18 @@ impl Session {
             return Err(End::Dropped(Overrun::UnreadRequests));
         }
         let read = match wait {
-            Wait::Input => poll_fill(&mut self.stream, context, &mut self.input),
+            Wait::Input => self.read_input(context),
             _ => self.read_ahead(context),
+        };
+        let Some(read) = read else {
+            self.is_choked = self.is_behind() || self.dispatcher.is_blocking();
+            return Ok(false);
         };
         match read {
             Poll::Ready(count) => {
-                self.has_input_ended = count.map_err(|_| End::Lost)? == 0;
+                let count = count.map_err(|_| End::Lost)?;
+                self.has_input_ended = count == 0;
+                self.moved += count;
                 self.dispatcher.received_at = clock::now();
                 self.listener.batcher.note_read(&mut self.activity, self.dispatcher.received_at);
             }

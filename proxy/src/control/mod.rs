@@ -6,6 +6,7 @@ mod config_file;
 mod drain;
 mod prepare;
 mod reload;
+mod reserve;
 #[cfg(feature = "simulation")]
 mod simulated;
 mod sockets;
@@ -73,6 +74,7 @@ async fn serve(file: ConfigFile, when_damaged: WhenDamaged) -> Result<(), String
         () = is_told_to_stop() => return Ok(()),
     };
     systemd::warn_of_unused_sockets();
+    tokio::task::spawn_local(reserve::keep_counting(reloader.shared.clone()));
     become_ready(&mut reloader).await;
     reloader.greet();
     systemd::notify_ready();

@@ -8,7 +8,7 @@ use cacheway_routing::config::{Address, Config};
 use tokio::task::spawn_local;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{ConfigFile, accept};
+use super::{ConfigFile, accept, reserve};
 use crate::net::Socket;
 use crate::state::{ListenerState, Shared};
 
@@ -37,6 +37,7 @@ impl Sockets {
 
     /// Accepts for the current config's listeners, in place of any earlier ones.
     pub fn accept(&mut self, shared: &Arc<Shared>) {
+        reserve::count(shared);
         let accept = |listener: &Arc<ListenerState>| {
             let socket = self.open.get(&listener.registry.address)?.clone();
             let task = spawn_local(accept::run(socket, listener.clone(), shared.clone()));

@@ -1,13 +1,17 @@
 //! Sockets of either family, and moving bytes between them and buffers.
 
 mod buffers;
+pub mod descriptors;
 mod dialer;
 mod names;
 mod socket;
 mod stream;
 mod tls;
 
-pub use buffers::{borrow_buffer, poll_drain, poll_drain_in_two, poll_fill, return_buffer};
+pub use buffers::{
+    GROW_FROM, SCRATCH_SIZE, borrow_buffer, next_capacity, poll_drain, poll_drain_in_two,
+    poll_fill, poll_fill_exactly, return_buffer,
+};
 pub use dialer::{Destination, Dialer, Doubt};
 pub use names::Names;
 pub use socket::{Accepted, Socket};

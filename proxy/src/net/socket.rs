@@ -2,6 +2,7 @@
 
 use std::io::{self, Read, Write};
 use std::net::SocketAddr;
+use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::FileTypeExt;
 use std::os::unix::net as unix;
 use std::path::{Path, PathBuf};
@@ -130,6 +131,16 @@ fn bind_unix(path: &Path) -> io::Result<Socket> {
 impl Accepted {
     pub fn peer(&self) -> Option<SocketAddr> {
         if let Accepted::Tcp(_, peer) = self { Some(*peer) } else { None }
+    }
+
+    /// `None` in a simulation.
+    pub fn descriptor(&self) -> Option<RawFd> {
+        match self {
+            Accepted::Tcp(stream, _) => Some(stream.as_raw_fd()),
+            Accepted::Unix(stream) => Some(stream.as_raw_fd()),
+            #[cfg(feature = "simulation")]
+            Accepted::Simulated(_) => None,
+        }
     }
 
     /// Says why, if the socket takes that at once, and closes.

@@ -2,12 +2,16 @@
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use socket2::{SockRef, TcpKeepalive};
-use tokio::io::{AsyncRead, AsyncWrite, DuplexStream, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, DuplexStream, Interest, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
+
+/// A peer has caught up when the kernel has less than this left to send it.
+const CAUGHT_UP: u32 = 16 * 1024;
 
 pub enum Stream {
     Tcp(TcpStream),
@@ -31,22 +35,69 @@ impl Stream {
 
     /// Keeps the kernel from taking megabytes to send, so that a write's progress shows the link's.
     pub fn limit_unsent(&self) {
-        #[cfg(target_os = "linux")]
-        match self {
-            Stream::Tcp(stream) => drop(SockRef::from(stream).set_tcp_notsent_lowat(128 * 1024)),
-            Stream::Tls(stream) => stream.get_ref().0.limit_unsent(),
-            _ => {}
+        if let Some(stream) = self.as_tcp() {
+            set_unsent_limit(stream, 128 * 1024);
         }
     }
 
     /// Closes so that the kernel discards what it hasn't sent, instead of sending it some day.
     pub fn reset(self) {
-        let inner = if let Stream::Tls(stream) = &self { stream.get_ref().0 } else { &self };
-        if let Stream::Tcp(stream) = inner {
+        if let Some(stream) = self.as_tcp() {
             let _ = SockRef::from(stream).set_linger(Some(Duration::ZERO));
         }
     }
+
+    /// Waits until the peer has taken nearly all that was written. Only TCP on Linux tells, and any
+    /// other stream is ready at once. While this is pending, writes block early, unless
+    /// [`Self::stop_watching_peer`] comes first.
+    pub fn poll_peer_caught_up(&self, context: &mut Context) -> Poll<()> {
+        let Some(stream) = self.as_tcp() else { return Poll::Ready(()) };
+        set_unsent_limit(stream, CAUGHT_UP);
+        let ask_kernel = || {
+            let mut sockets = [PollFd::new(stream, PollFlags::OUT)];
+            match poll(&mut sockets, Some(&Timespec::default())) {
+                Ok(0) => Err(io::Error::from(io::ErrorKind::WouldBlock)),
+                _ => Ok(()),
+            }
+        };
+        while ready!(stream.poll_write_ready(context)).is_ok()
+            && stream.try_io(Interest::WRITABLE, ask_kernel).is_err()
+        {}
+        self.stop_watching_peer();
+        Poll::Ready(())
+    }
+
+    pub fn stop_watching_peer(&self) {
+        if let Some(stream) = self.as_tcp() {
+            // Zero stands for the system's setting.
+            set_unsent_limit(stream, 0);
+        }
+    }
+
+    /// Bounds what TLS takes in for a socket that is full. Other streams hold nothing.
+    pub fn limit_tls_buffer(&mut self, limit: usize) {
+        if let Stream::Tls(stream) = self {
+            match &mut **stream {
+                tokio_rustls::TlsStream::Client(it) => it.get_mut().1.set_buffer_limit(Some(limit)),
+                tokio_rustls::TlsStream::Server(it) => it.get_mut().1.set_buffer_limit(Some(limit)),
+            }
+        }
+    }
+
+    fn as_tcp(&self) -> Option<&TcpStream> {
+        let inner = if let Stream::Tls(stream) = self { stream.get_ref().0 } else { self };
+        if let Stream::Tcp(stream) = inner { Some(stream) } else { None }
+    }
 }
+
+/// The socket counts as full while the kernel has this much that it hasn't sent.
+#[cfg(target_os = "linux")]
+fn set_unsent_limit(stream: &TcpStream, limit: u32) {
+    let _ = SockRef::from(stream).set_tcp_notsent_lowat(limit);
+}
+
+#[cfg(not(target_os = "linux"))]
+fn set_unsent_limit(_: &TcpStream, _: u32) {}
 
 macro_rules! delegate {
     ($self:ident.$method:ident($($argument:expr),*)) => {

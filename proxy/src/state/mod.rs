@@ -14,7 +14,7 @@ use arc_swap::ArcSwap;
 use cacheway_routing::tree::Lasting;
 use tokio::sync::{mpsc, oneshot};
 
-pub use budget::Budget;
+pub use budget::{Budget, Grant};
 pub use clients::{Client, ClientPermit, ClientRegistry};
 pub use generation::{EndpointState, Generation, ListenerFigures, ListenerState, StreamState};
 pub use inbox::{EntryPoint, Job, JobResults, Message, Mode, WorkerHandle};

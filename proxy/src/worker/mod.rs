@@ -99,6 +99,8 @@ impl Worker {
         let generation = self.shared.current.load_full();
         self.marker.follow_config();
         self.batcher.set_delay(generation.config.batch_delay.0);
+        let held = &self.backend_clients.thread.held;
+        held.set_limit(generation.config.max_buffered.0, self.shared.workers.len());
         let member = |(endpoint, state): (&Endpoint, &EndpointState)| {
             PoolMember::new(
                 self.backend_clients.to(&state.backend),

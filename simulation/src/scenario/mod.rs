@@ -1,5 +1,6 @@
 //! What a seed stands for: the proxies, their config, the keys and the pace of the clients.
 
+mod pressure;
 mod routes;
 
 use std::fmt;
@@ -8,6 +9,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+pub use self::pressure::Pressure;
 pub use self::routes::Facts;
 #[cfg(test)]
 pub use self::routes::Remote;
@@ -100,6 +102,7 @@ pub struct Scenario {
     pub facts: Facts,
     /// A Redis server is one of these, drawn anew at each start.
     pub generations: &'static [Generation],
+    pub pressure: Option<Pressure>,
     hot_from: u32,
     journal_size: &'static str,
     value_limit: usize,
@@ -145,6 +148,7 @@ impl Scenario {
             timing,
             facts,
             generations: if is_mixed { &Generation::ALL } else { &[Generation::Redis7_0] },
+            pressure: Pressure::draw(shape, protocol),
             hot_from: one_of(random, &[10, 60, 200]),
             journal_size: if overflows { "500B" } else { one_of(random, &["512MiB", "32KiB"]) },
             value_limit: if limits_values { HUGE } else { 1 << 20 },
@@ -164,6 +168,7 @@ impl Scenario {
         format!(
             "workers: {}\n\
              dns: {{refresh: {refresh:?}}}\n\
+             max_buffered: {}B\n\
              batch_delay: 0s\n\
              state_dir: /state\n\
              journal: {{max_size: {}}}\n\
@@ -173,6 +178,7 @@ impl Scenario {
              limits: {{value: {}B}}}}\n\
              {tree}",
             self.workers,
+            self.pressure.map_or(2 << 30, |pressure| pressure.max_buffered),
             self.journal_size,
             self.hot_from,
             self.hot_from * 3 / 4,
@@ -195,6 +201,7 @@ impl Scenario {
         counts.add("seeds", "with nested routes", u64::from(self.facts.routes.len() > 1));
         counts.add("seeds", "with older memcached", u64::from(self.memcached_releases.len() > 1));
         counts.add("seeds", "with bulky values", u64::from(self.has_bulky_values));
+        counts.add("seeds", "short of memory", u64::from(self.pressure.is_some()));
         counts.add("sentinel", "seeds", u64::from(self.facts.sentinel_group.is_some()));
         counts.add("sentinel", "failovers", 0);
         counts.add("names", "seeds", u64::from(self.facts.has_names));

@@ -85,6 +85,9 @@ impl Workload {
                 sleep(milliseconds(5)).await;
                 continue;
             };
+            if let Some(pressure) = scenario.pressure {
+                session.add_to(pressure);
+            }
             while self.goes_on(&world) && !one_in(&mut random, 300) {
                 sleep(up_to(&mut random, scenario.pause)).await;
                 if self.fill_pipeline(&mut session, scenario, &mut random).await.is_err() {

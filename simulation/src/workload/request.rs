@@ -27,6 +27,8 @@ pub struct Encoder {
     /// Which word is a value.
     value: Option<usize>,
     pub is_bulky: bool,
+    /// What is added to a `$value` that is text.
+    pub padding: usize,
 }
 
 impl Encoder {
@@ -65,6 +67,9 @@ impl Encoder {
             "$large" | "$huge" if self.is_bulky => self.push_value(id, keys[0].holds, BULKY),
             "$value" if self.is_bulky && keys[0].holds == Content::Text && random.u8(..8) == 0 => {
                 self.push_value(id, Content::Text, BULKY / 3);
+            }
+            "$value" if self.padding > 0 && keys[0].holds == Content::Text => {
+                self.push_value(id, Content::Text, self.padding);
             }
             "$value" => self.push_value(id, keys[0].holds, 0),
             "$large" => self.push_value(id, keys[0].holds, LARGE),

@@ -6,20 +6,23 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
-use super::commands::{self, Command, Expect, PING};
+use super::commands::{self, Command, Expect, GET, PING};
 use super::outcome::{self, Crossed};
 use super::reply::{Parser, Reply, Unparsed};
 use super::request::{Encoder, Operands};
 use super::values;
-use crate::history::{End, Id, Kind, Operation};
+use crate::history::{Action, End, Id, Kind, Operation};
 use crate::random::{milliseconds, one_in};
-use crate::scenario::{Content, Protocol};
+use crate::scenario::{Content, Pressure, Protocol};
 use crate::world::{Phase, Process, World};
 
 /// No request takes this long, whatever fails. A write waits up to 10 s for a key's lock.
 const PATIENCE: Duration = Duration::from_secs(120);
+
+/// A client whose pipeline isn't taken for this long reads some replies.
+const WRITE_PATIENCE: Duration = Duration::from_millis(20);
 
 const MAX_PAGES: usize = 5000;
 
@@ -38,6 +41,11 @@ pub struct Session {
     sent: Vec<(&'static Command, Range<Id>)>,
     /// The last CAS token that was seen for each key.
     cas: Vec<usize>,
+    /// Whether it sends large values and stalls, while memory is short.
+    adds_pressure: bool,
+    padding: usize,
+    /// Whether the pipeline has done something that the manual lets the proxy close a client for.
+    may_be_closed: bool,
 }
 
 /// The connection is of no further use.
@@ -56,7 +64,7 @@ impl Session {
         let process = world.proxies[proxy].process()?;
         let mut session = Session {
             world: world.clone(),
-            stream: process.dial()?,
+            stream: process.dial(world.scenario.pressure.map_or(1 << 20, |it| it.socket_size))?,
             process,
             number: world.new_connection(),
             random,
@@ -66,6 +74,9 @@ impl Session {
             parsed: 0,
             sent: Vec::new(),
             cas: vec![0; world.scenario.keys.len()],
+            adds_pressure: false,
+            padding: 0,
+            may_be_closed: false,
         };
         if world.scenario.protocol == Protocol::Redis {
             if one_in(&mut session.random, 4) {
@@ -76,6 +87,11 @@ impl Session {
             }
         }
         Some(session)
+    }
+
+    pub fn add_to(&mut self, pressure: Pressure) {
+        self.adds_pressure = true;
+        self.padding = pressure.padding;
     }
 
     async fn prepare(&mut self, text: &str) -> Result<(), Ended> {
@@ -98,6 +114,8 @@ impl Session {
         let id = operations.start;
         let cas = keys.first().map_or(0, |&key| self.cas[key]);
         let keys: Vec<_> = keys.iter().map(|&key| &world.scenario.keys[key]).collect();
+        // Appends stay small, or a server would refuse some that the client must assume to work.
+        self.encoder.padding = if command.action == Action::Replace { self.padding } else { 0 };
         self.encode(command.text, &Operands { keys: &keys, id, cas, cursor: b"0" });
         self.sent.push((command, operations));
         id
@@ -112,7 +130,19 @@ impl Session {
         }
         let mut sent = std::mem::take(&mut self.sent);
         let mut over = 0;
+        let get = &commands::table(world.scenario.protocol)[GET];
+        // A lone read of one key is never at fault. Other commands may have a reply that can't be read
+        // again, or that fails after its start was sent.
+        self.may_be_closed = self.adds_pressure
+            && !matches!(&sent[..], [(command, _)] if std::ptr::eq(*command, get));
         let mut result = self.send().await;
+        if self.adds_pressure
+            && let Some(time) = Pressure::draw_stall(&mut self.random)
+        {
+            world.log.history().counts.add("faults", "client stops reading", 1);
+            self.may_be_closed = true;
+            sleep(time).await;
+        }
         for (index, (command, operations)) in sent.iter().enumerate() {
             if result.is_err() || command.is_silent() {
                 continue;
@@ -154,6 +184,7 @@ impl Session {
         let operations = self.begin(command, keys);
         let id = operations.start;
         let keys: Vec<_> = keys.iter().map(|&key| &world.scenario.keys[key]).collect();
+        self.may_be_closed = self.adds_pressure;
         let mut cursor = b"0".to_vec();
         let mut members: Vec<Vec<u8>> = Vec::new();
         for _ in 0..MAX_PAGES {
@@ -239,12 +270,29 @@ impl Session {
     async fn send(&mut self) -> Result<(), Ended> {
         if one_in(&mut self.random, 32) {
             let cut = self.random.usize(..self.output.len());
-            self.stream.write_all(&self.output[..cut]).await.map_err(|_| Ended)?;
-            self.output.drain(..cut);
+            self.write(cut).await?;
             sleep(milliseconds(1)).await;
         }
-        self.stream.write_all(&self.output).await.map_err(|_| Ended)?;
-        self.output.clear();
+        self.write(self.output.len()).await
+    }
+
+    async fn write(&mut self, mut left: usize) -> Result<(), Ended> {
+        let deadline = Instant::now() + PATIENCE;
+        while left > 0 {
+            if let Ok(count) =
+                timeout(WRITE_PATIENCE, self.stream.write(&self.output[..left])).await
+            {
+                let count = count.map_err(|_| Ended)?;
+                self.output.drain(..count);
+                left -= count;
+            } else if Instant::now() > deadline {
+                self.world.log.report(Kind::NoRecovery, "a request was never read".into(), vec![]);
+                return Err(Ended);
+            } else {
+                self.input.reserve(4096);
+                let _ = timeout(Duration::ZERO, self.stream.read_buf(&mut self.input)).await;
+            }
+        }
         Ok(())
     }
 
@@ -288,6 +336,10 @@ impl Session {
                 return Ok(());
             }
             Ok(_) if self.process.phase() != Phase::Serving => return Err(Ended),
+            Ok(_) if self.may_be_closed => {
+                log.history().counts.add("excused", "closed for max_buffered", 1);
+                return Err(Ended);
+            }
             Ok(_) => "the proxy closed a client's connection",
             Err(_) => "a request was never answered",
         };

@@ -152,8 +152,8 @@ impl Process {
     }
 
     /// A client's connection, if the proxy listens.
-    pub fn dial(&self) -> Option<DuplexStream> {
-        let (near, far) = tokio::io::duplex(1 << 20);
+    pub fn dial(&self, socket_size: usize) -> Option<DuplexStream> {
+        let (near, far) = tokio::io::duplex(socket_size);
         self.listener.borrow().as_ref()?.send(far).ok()?;
         Some(near)
     }

@@ -18,7 +18,9 @@ const LARGE_VALUE: usize = 1_000_000;
 fn ask_without_reading(protocol: Protocol, rig: &Rig, count: usize) -> Client {
     let mut greedy = rig.client();
     let mut other = rig.client();
-    greedy.set("large", &"v".repeat(LARGE_VALUE)).unwrap();
+    // Not through `greedy`, whose small reply would have the proxy ask for hundreds of values at once.
+    // A busy machine can't move those within the pool's timeout.
+    other.set("large", &"v".repeat(LARGE_VALUE)).unwrap();
     greedy.send(protocol.get(&["large"]).repeat(count));
     let mut fetched = 0;
     wait_until("the proxy stops fetching", || {
@@ -42,11 +44,14 @@ fn assert_memory_stayed_bounded(rig: &Rig) {
 fn unread_replies_take_bounded_memory_and_give_it_back(protocol: Protocol) {
     let rig = Setup::new(protocol).start(1);
     let usage = rig.proxy.process.usage();
+    assert_served(&mut rig.client());
     let at_rest = usage.memory();
     let greedy = ask_without_reading(protocol, &rig, 1500);
     assert_memory_stayed_bounded(&rig);
     drop(greedy);
-    wait_until("the memory is given back", || usage.memory() < at_rest + 32 * MIB);
+    rig.proxy.admin().wait_for_metric("cacheway_buffered_bytes", &[], 0);
+    let growth = usage.peak_memory() - at_rest;
+    wait_until("the memory is given back", || usage.memory() < at_rest + growth / 2);
     assert_served(&mut rig.client());
     assert_memory_stayed_bounded(&rig);
 }

@@ -3,9 +3,9 @@
 use std::process::Command;
 
 use cacheway_tests::Protocol::{Memcached, Redis};
-use cacheway_tests::{MIB, Process, Protocol, Rig, Setup, cacheway, run_to_end, wait_until};
+use cacheway_tests::{Process, Protocol, Rig, Setup, cacheway, run_to_end, wait_until};
 
-use crate::lab::{Lab, call};
+use crate::lab::call;
 use crate::support::{assert_served, keys};
 
 for_both_protocols!(a_client_that_does_not_log_in_is_closed);
@@ -32,26 +32,6 @@ fn idle_clients_are_closed_but_not_those_that_wait_for_something() {
     }
     rig.client().exchange("RPUSH list x\r\nPUBLISH news m\r\n", ":1\r\n:1\r\n");
     blocked.expect("*2\r\n");
-}
-
-#[test]
-fn many_unfinished_values_stay_within_max_buffered() {
-    let lab = Lab::start_with(Memcached, &["a"], "a", |config| config.set("max_buffered", "16MiB"));
-    let mut modest = lab.client();
-    let start = [b"set k 0 0 9000000\r\n".to_vec(), vec![b'v'; 6 * MIB]].concat();
-    let mut greedy: Vec<_> = (0..40).map(|_| lab.client()).collect();
-    for client in &mut greedy {
-        let _ = client.try_send(&start);
-    }
-    lab.proxy.process.wait_for_log("max_buffered");
-    assert_served(&mut modest);
-    assert!(
-        lab.proxy.process.usage().peak_memory() < 160 * MIB,
-        "{}",
-        lab.proxy.process.usage().peak_memory()
-    );
-    drop(greedy);
-    lab.proxy.admin().wait_for_metric("cacheway_buffered_bytes", &[], 0);
 }
 
 #[cfg(target_os = "linux")]

@@ -206,3 +206,28 @@ fn servers_are_verified(protocol: Protocol) {
         );
     }
 }
+
+#[test]
+fn clients_that_do_not_read_stay_within_max_buffered() {
+    let authority = Authority::new();
+    let rig = Setup::new(Memcached)
+        .setting("max_buffered", "64MiB")
+        .listener("tls", &format!("{{{}}}", authority.identity()))
+        .pool("timeout", "60s")
+        .start(1);
+    let value = "0123456789".repeat(100_000);
+    rig.servers[0].client().set("large", &value).unwrap();
+    let at_rest = rig.proxy.process.usage().memory();
+    let mut clients: Vec<_> = (0..60).map(|_| authority.connect(rig.address(), None)).collect();
+    for client in &mut clients {
+        client.write_all("get large\r\n".repeat(8).as_bytes()).unwrap();
+    }
+    let expected = Memcached.found(&[("large", &value)]).repeat(8);
+    let mut received = vec![0; expected.len()];
+    for client in clients.iter_mut().rev() {
+        client.read_exact(&mut received).unwrap();
+        assert!(received == expected);
+    }
+    let growth = rig.proxy.process.usage().peak_memory() - at_rest;
+    assert!(growth <= 80 * MIB, "the proxy grew by {} MiB", growth / MIB);
+}

@@ -239,6 +239,14 @@ fn process(out: &mut Families, generation: &Generation, shared: &Shared) {
     series.gauge("ready", "0 while starting or draining.", shared.is_ready.load(Relaxed).into());
     let help = "Clients' requests and replies that count toward max_buffered.";
     series.gauge("buffered_bytes", help, shared.budget.bytes() as f64);
+    let help = "Clients that wait for a part of max_buffered.";
+    series.gauge("buffer_waiting_clients", help, shared.budget.waiting() as f64);
+    let help = "Reads that were sent again, since their replies had found no room.";
+    series.counter("buffer_rereads_total", help, shared.budget.rereads.load(Relaxed));
+    let help = "Clients that were closed for max_buffered.";
+    series.counter("buffer_disconnects_total", help, shared.budget.disconnects.load(Relaxed));
+    let help = "File descriptors that are kept back from clients.";
+    series.gauge("reserved_descriptors", help, crate::net::descriptors::kept_back() as f64);
     out.with(&[("version", env!("CARGO_PKG_VERSION"))]).gauge("build_info", "Always 1.", 1.0);
     for (index, worker) in shared.workers.iter().enumerate() {
         let mut series = out.with(&[("worker", &index.to_string())]);

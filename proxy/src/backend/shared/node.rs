@@ -32,7 +32,7 @@ use super::trial::{Stalls, Trial};
 use super::whereabouts::Whereabouts;
 use crate::clock;
 use crate::memory::Memory;
-use crate::net::Dialer;
+use crate::net::{Dialer, descriptors};
 use crate::sync::{Counter, Padded, lock};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -209,7 +209,7 @@ impl Node {
     ///
     /// Health is judged only at a failure, so a node that has gone back to answering is never taken down.
     pub fn count_failure(&self, requests: usize, failure: &Failure) {
-        if self.is_one_too_many(requests, failure) {
+        if !descriptors::is_shortage(failure) && self.is_one_too_many(requests, failure) {
             self.change(NodeStatus::Up, NodeStatus::Down);
         }
         self.context.rediscover.notify_one();

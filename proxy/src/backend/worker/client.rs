@@ -40,13 +40,16 @@ pub const STALE: &str = "has an out-of-date copy of the key, which awaits its de
 
 /// A thread's clients of backends. Each lasts while a config has its backend, or a request is on it.
 pub struct BackendClients {
-    thread: Thread,
+    pub thread: Thread,
     clients: HashMap<*const Backend, Weak<BackendClient>>,
 }
 
 impl BackendClients {
     pub fn new(index: usize, batcher: Rc<Batcher>) -> BackendClients {
-        BackendClients { thread: Thread { index, batcher }, clients: HashMap::new() }
+        BackendClients {
+            thread: Thread { index, batcher, held: Rc::default() },
+            clients: HashMap::new(),
+        }
     }
 
     pub fn to(&mut self, backend: &Arc<Backend>) -> Rc<BackendClient> {

@@ -30,6 +30,7 @@ use cacheway_protocol::{Dialect, Request};
 use super::batching::Batcher;
 use super::connection_pool::{ConnectionPool, LatencyAverage};
 use super::driver;
+use super::groups::HeldReplies;
 use super::pending::PendingRequest;
 use crate::backend::shared::Node;
 use crate::journal::LateWrite;
@@ -43,6 +44,7 @@ pub struct Thread {
     /// A worker's number. The control thread counts as the one after the last worker.
     pub index: usize,
     pub batcher: Rc<Batcher>,
+    pub held: Rc<HeldReplies>,
 }
 
 pub struct Queue {

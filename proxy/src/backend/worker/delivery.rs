@@ -67,7 +67,9 @@ impl Driver {
         let known = self.groups.held.len();
         self.decode_replies()?;
         if self.groups.has_fences() && self.encoded > 0 {
-            if self.groups.shrink_if_overfull(self.input.len()) && known > 0 {
+            if self.groups.shrink_if_overfull(self.input.len(), &self.queue.thread.held)
+                && known > 0
+            {
                 self.shed_values(known);
             }
         } else if self.groups.held.len() == self.encoded && !self.input.is_empty() {
@@ -137,6 +139,10 @@ impl Driver {
                         && may_repeat(request, pending, entries.range(index + 1..))
                 });
             if !can_shed {
+                // It may share a buffer with a value that is let go.
+                if let Ok(reply) = outcome {
+                    reply.compact();
+                }
                 continue;
             }
             *outcome = Ok(Reply::done(""));

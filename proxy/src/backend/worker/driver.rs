@@ -25,7 +25,7 @@ use super::delivery::OutOfStep;
 use super::groups::Groups;
 use super::lanes::LARGE;
 use super::progress::Progress;
-use crate::backend::shared::{Disconnect, Merging, Node, Stay, open_known, open_vital, slot_of};
+use crate::backend::shared::{Disconnect, Merging, Node, Stay, open_vital, slot_of};
 use crate::clock;
 use crate::net::{Stream, poll_drain, poll_drain_in_two, poll_fill};
 
@@ -91,8 +91,7 @@ pub async fn run(queue: Rc<Queue>) {
     let opened = if queue.purpose.get() == Purpose::Shared {
         Box::pin(open_vital(&queue.node, queue.dialect)).await
     } else {
-        queue.node.room.wait_for_turn().await;
-        Box::pin(open_known(&queue.node, queue.dialect)).await
+        Box::pin(queue.open_spare()).await
     };
     let (connection, profile) = match opened {
         Ok(opened) => opened,

@@ -9,7 +9,9 @@
 //!
 //! A server that answers no fence has no groups, and its replies are delivered as they come.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
+use std::rc::Rc;
 
 use cacheway_protocol::{Cause, Desync, Fence, Fenced, Input, Outcome, Output};
 
@@ -19,8 +21,40 @@ const MAX_REQUESTS: usize = 128;
 /// Groups shrink while their replies would come to more than this, since those are held together.
 const REPLY_BYTES: usize = 256 * 1024;
 
-/// Past this, a group's large values are let go, and read again in smaller groups.
+/// The most that [`HeldReplies`] allows, and the part of `max_buffered` that all workers' may take.
 const MAX_HELD: usize = 16 << 20;
+const SHARE_OF_BUFFERS: usize = 16;
+
+/// What all of a thread's connections hold in groups that have turned out large. Past the limit, such a
+/// group's large values are let go, and read again in smaller groups.
+pub struct HeldReplies {
+    bytes: Cell<usize>,
+    limit: Cell<usize>,
+}
+
+/// One group's part of that.
+struct Share {
+    of: Rc<HeldReplies>,
+    bytes: usize,
+}
+
+impl Default for HeldReplies {
+    fn default() -> HeldReplies {
+        HeldReplies { bytes: Cell::new(0), limit: Cell::new(MAX_HELD) }
+    }
+}
+
+impl HeldReplies {
+    pub fn set_limit(&self, max_buffered: usize, workers: usize) {
+        self.limit.set((max_buffered / SHARE_OF_BUFFERS / workers).min(MAX_HELD));
+    }
+}
+
+impl Drop for Share {
+    fn drop(&mut self) {
+        self.of.bytes.update(|bytes| bytes - self.bytes);
+    }
+}
 
 pub struct Groups {
     /// The last fence that was written.
@@ -33,6 +67,7 @@ pub struct Groups {
     pub held: Vec<Outcome>,
     /// The bytes that have been read since a group was last complete.
     bytes_read: usize,
+    share: Option<Share>,
 }
 
 impl Groups {
@@ -44,6 +79,7 @@ impl Groups {
             limit: MAX_REQUESTS,
             held: Vec::new(),
             bytes_read: 0,
+            share: None,
         }
     }
 
@@ -79,12 +115,20 @@ impl Groups {
     /// Whether the held replies have grown too large, with `unread` bytes left in the input. Groups
     /// then start again from the smallest size.
     #[inline]
-    pub fn shrink_if_overfull(&mut self, unread: usize) -> bool {
-        let is_overfull = self.bytes_read.saturating_sub(unread) > MAX_HELD;
-        if is_overfull {
-            self.limit = 1;
+    pub fn shrink_if_overfull(&mut self, unread: usize, all: &Rc<HeldReplies>) -> bool {
+        let bytes = self.bytes_read.saturating_sub(unread);
+        if bytes <= 2 * REPLY_BYTES {
+            return false;
         }
-        is_overfull
+        let share = self.share.get_or_insert_with(|| Share { of: all.clone(), bytes: 0 });
+        let total = all.bytes.get() - share.bytes + bytes;
+        if total > all.limit.get() {
+            self.limit = 1;
+            return true;
+        }
+        all.bytes.set(total);
+        share.bytes = bytes;
+        false
     }
 
     pub fn count_bytes(&mut self, count: usize) {
@@ -120,6 +164,7 @@ impl Groups {
             (None, _) => return Ok(false),
         }
         self.closed.pop_front();
+        self.share = None;
         let bytes = self.bytes_read.saturating_sub(input.len());
         self.bytes_read = input.len();
         self.limit = if bytes * MAX_REQUESTS <= REPLY_BYTES * requests {

@@ -1,4 +1,4 @@
-//! Closing *spare* connections, which take up a server's room though the proxy could do without them.
+//! Opening and closing *spare* connections, which take up a server's room though the proxy could do without them.
 //!
 //! | A spare connection | Closes |
 //! |---|---|
@@ -9,13 +9,31 @@ use std::pin::pin;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use cacheway_protocol::{Cause, Profile, resp};
 use tokio::time::sleep;
 
-use super::connection::Purpose;
+use super::connection::{Purpose, Queue};
 use super::driver::{Driver, End};
+use crate::backend::shared::{ControlConnection, OpenError, open_known};
 use crate::clock;
+use crate::net::descriptors;
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
+
+impl Queue {
+    /// A spare connection takes no descriptor and no room that is kept for those that all clients need.
+    pub async fn open_spare(&self) -> Result<(ControlConnection, Profile), OpenError> {
+        let node = &self.node;
+        node.room.wait_for_turn().await;
+        if node.context.memory.is_some() || descriptors::can_lend() {
+            open_known(node, self.dialect).await
+        } else if self.purpose.get() == Purpose::Lane {
+            Err(node.failure(Cause::Error, "can't be given another file descriptor").into())
+        } else {
+            Err(OpenError::Refused(resp::error(descriptors::NONE_TO_LEND)))
+        }
+    }
+}
 
 impl Driver {
     /// Runs the connection for as long as it is spare. `None` if it isn't, or no longer.

@@ -100,6 +100,7 @@ impl RedisSession {
                 return Ok(replies[0].clone());
             }
         }
+        crate::net::descriptors::note_database(database);
         self.set_dialect(dialect);
         Ok(Value::ok().reply(false))
     }

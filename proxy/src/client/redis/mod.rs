@@ -26,8 +26,15 @@ use super::broadcast;
 use super::listener::WorkerListener;
 use super::pipeline::Pipeline;
 use crate::backend::worker::PinnedConnections;
+use crate::net::descriptors;
 use crate::state::{Client, ClientPermit};
 use crate::sync::lock;
+
+/// What a subscription is taken to cost besides its name.
+const SUBSCRIPTION_OVERHEAD: usize = 192;
+
+/// Past this, a client's subscriptions count against the limits as an open transaction does.
+const FREE_SUBSCRIPTIONS: usize = 256 * 1024;
 
 /// What becomes of a command depends on the first of these states that holds.
 ///
@@ -93,7 +100,15 @@ impl RedisSession {
 
     #[inline]
     pub fn queued_bytes(&self) -> usize {
-        self.transaction.borrow().bytes
+        self.transaction.borrow().bytes + self.subscription_bytes()
+    }
+
+    #[inline]
+    fn subscription_bytes(&self) -> usize {
+        let Some(subscriber) = &*self.subscriber.borrow() else { return 0 };
+        let (names, count) = subscriber.size.get();
+        // A name is kept as wanted, and again as confirmed.
+        (2 * names + count * SUBSCRIPTION_OVERHEAD).saturating_sub(FREE_SUBSCRIPTIONS)
     }
 
     /// Whether `request` must see the effect of all earlier commands, on whichever server or
@@ -163,6 +178,16 @@ impl RedisSession {
             Verb::Publish(kind) => Action::Later(pubsub::publish(&settings, kind, request)),
             Verb::PubSub => {
                 Action::Later(pubsub::publish(&settings, ChannelKind::Channel, request))
+            }
+            Verb::Subscribe(_) if !self.is_subscribed() && !descriptors::can_lend() => {
+                Action::Reply(resp::error(descriptors::NONE_TO_LEND))
+            }
+            Verb::Subscribe(_)
+                if self.subscription_bytes() + request.size() > settings.limits.request =>
+            {
+                Action::Reply(resp::error(
+                    "ERR subscriptions are larger than the listener's limits.unread_requests",
+                ))
             }
             Verb::Subscribe(kind) => {
                 exclusive(self.subscriber().change(kind, Change::Subscribe, request))

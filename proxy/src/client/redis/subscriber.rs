@@ -39,6 +39,8 @@ pub(super) struct Subscriber {
     inbox: Rc<Inbox>,
     wanted: RefCell<IndexSet<Subscription>>,
     shard_channels: Cell<usize>,
+    /// The lengths of the wanted names, and how many they are.
+    pub size: Cell<(usize, usize)>,
     /// The nodes whose connections have failed, the latest last. One that gets no requests is never
     /// marked as down, and must not be picked again and again.
     lost: RefCell<IndexSet<Address>>,
@@ -52,6 +54,7 @@ impl Subscriber {
             inbox: Rc::new(inbox),
             wanted: RefCell::default(),
             shard_channels: Cell::default(),
+            size: Cell::default(),
             lost: RefCell::default(),
             connections: Default::default(),
         });
@@ -146,6 +149,10 @@ impl Subscriber {
             Change::Subscribe => (wanted.insert(subscription.clone()), 1),
             Change::Unsubscribe => (wanted.swap_remove(subscription), -1),
         };
+        if has_changed {
+            let length = step * subscription.1.len() as isize;
+            self.size.update(|(bytes, _)| (bytes.saturating_add_signed(length), wanted.len()));
+        }
         if has_changed && subscription.0 == ChannelKind::Shard {
             self.shard_channels.update(|count| count.saturating_add_signed(step));
         }

@@ -20,8 +20,9 @@ use super::pubsub::{Change, Subscription, is_broadcast};
 use crate::backend::shared::{ControlConnection, Node, Stay, open_known};
 use crate::client::access;
 use crate::client::listener::WorkerListener;
+use crate::client::messages::MessageIntake;
 use crate::client::pipeline::Pipeline;
-use crate::net::{poll_drain, poll_fill};
+use crate::net::{descriptors, poll_drain};
 use crate::state::Client;
 
 /// A connection that is quiet from one check to the next is sent a `PING`, and given up at the third.
@@ -195,11 +196,15 @@ impl Reader {
 
     /// Connects, and reads until the connection ends.
     async fn read(&self, mut rounds: mpsc::Receiver<Round>) -> Option<()> {
+        if !descriptors::can_lend() {
+            return None;
+        }
         let (ControlConnection { mut stream, mut input, stay, .. }, _) =
             open_known(&self.node, Dialect::default()).await.ok()?;
         self.stay.set(stay).ok()?;
         let limits = self.node.context.pool.load().reply_limits();
         let mut frames = FrameReader::default();
+        let mut intake = MessageIntake::new(&self.inbox.pipeline.upgrade()?);
         let mut waiting = None;
         let mut refusal = None;
         let mut check = pin!(sleep(CHECK_EVERY));
@@ -212,12 +217,14 @@ impl Reader {
                     poll_fn(|context| poll_drain(&mut stream, context, &mut commands)).await.ok()?;
                     waiting = Some(done);
                 }
-                count = poll_fn(|context| poll_fill(&mut stream, context, &mut input)) => {
+                count = poll_fn(|context| intake.poll_fill(&mut stream, context, &mut input)) => {
                     count.ok().filter(|&count| count > 0)?;
                     liveness = Liveness::Heard;
                 }
                 () = &mut check => {
                     liveness = match liveness {
+                        // The silence is the proxy's own.
+                        _ if intake.is_paused => Liveness::Heard,
                         Liveness::Heard => Liveness::Quiet,
                         Liveness::Quiet => Liveness::Asked,
                         Liveness::Asked => return None,

@@ -11,6 +11,7 @@ use cacheway_protocol::{Outcome, Reply, Request, Status, Verb};
 use super::{RedisSession, exclusive};
 use crate::client::access;
 use crate::client::action::Action;
+use crate::net::SCRATCH_SIZE;
 
 /// What a queued command or a watched key is taken to cost besides its own bytes.
 const OVERHEAD: usize = 96;
@@ -76,7 +77,9 @@ impl RedisSession {
             transaction.spoil();
             return refusal;
         }
-        transaction.queued.get_or_insert_default().push(request.detached());
+        // A larger request has had a buffer made for it.
+        let request = if request.size() > SCRATCH_SIZE { request } else { request.detached() };
+        transaction.queued.get_or_insert_default().push(request);
         Value::status("QUEUED").reply(false)
     }
 
