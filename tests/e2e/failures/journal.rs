@@ -89,6 +89,7 @@ fn a_get_behind_a_lost_noreply_set_misses() {
     relay.stall(Direction::Requests);
     client.send("set k 0 0 3 noreply\r\nnew\r\n");
     wait_until("the set is sent again", || lab.journal("a", "held_keys") == 1);
+    lab.proxy.admin().wait_for_metric("cacheway_server_connections", &[], 1);
     client.send("get k\r\n");
     lab.proxy.admin().wait_for_metric("cacheway_server_queue", &[], 2);
     // The set has had its second try, and the get has one left.
