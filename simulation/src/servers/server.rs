@@ -266,6 +266,13 @@ impl Server {
         }
     }
 
+    /// Without its replicas, a Redis refuses writes and deletes, and serves reads.
+    pub fn set_lacks_replicas(&mut self, lacks: bool) {
+        if let Model::Redis(model) = &mut self.model {
+            model.lacks_replicas = lacks;
+        }
+    }
+
     /// Without memory, both refuse to store. memcached then drops the old value, and Redis keeps it.
     pub fn set_memory(&mut self, memory: Memory) {
         match &mut self.model {

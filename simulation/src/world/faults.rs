@@ -39,6 +39,7 @@ const FAULTS: &[(&str, u32, Inject)] = &[
     ("server restarts", 5, restart_server),
     ("server evicts", 3, evict),
     ("server out of memory", 3, |it| it.server().full_until.set(it.until)),
+    ("server refuses writes", 4, |it| it.server().lacks_replicas_until.set(it.until)),
     ("server skips replies", 5, skip_replies),
     ("server repeats a reply", 4, |it| it.slip(Slip::Repeats)),
     ("server adds an error", 3, |it| it.slip(Slip::AddsError)),

@@ -23,6 +23,7 @@ pub struct Server {
     pub frozen_until: Cell<Option<Instant>>,
     pub down_until: Cell<Instant>,
     pub full_until: Cell<Instant>,
+    pub lacks_replicas_until: Cell<Instant>,
     /// Until this time it holds back these replies, and those behind them.
     pub hang: Cell<(Instant, Hang)>,
     log: Rc<Log>,
@@ -55,6 +56,7 @@ impl Server {
             frozen_until: Cell::new(None),
             down_until: Cell::new(now),
             full_until: Cell::new(now),
+            lacks_replicas_until: Cell::new(now),
             hang: Cell::new((now, Hang::Reads)),
             log,
         }
@@ -70,6 +72,7 @@ impl Server {
         let mut model = self.model.borrow_mut();
         let is_full = Instant::now() < self.full_until.get();
         model.set_memory(if is_full { Memory::Exhausted } else { Memory::Available });
+        model.set_lacks_replicas(Instant::now() < self.lacks_replicas_until.get());
         model.receive_observed(session, bytes, self.log.unix_time(), replies, observe)
     }
 

@@ -32,6 +32,8 @@ pub struct Redis {
     started: Option<Duration>,
     /// Whether it is a replica with `replica-read-only yes`.
     pub is_demoted: bool,
+    /// Whether it has fewer replicas than its `min-replicas-to-write`.
+    pub lacks_replicas: bool,
     pub run_id: u64,
 }
 
@@ -137,6 +139,14 @@ impl Redis {
         text
     }
 
+    fn refusal_to_write(&self) -> Option<&'static str> {
+        if self.is_demoted {
+            Some("READONLY You can't write against a read only replica.")
+        } else {
+            self.lacks_replicas.then_some("NOREPLICAS Not enough good replicas to write.")
+        }
+    }
+
     /// The checks that come before a command is run or queued.
     fn admit(&self, session: &Session, args: &[&[u8]]) -> Result<&'static Command, String> {
         let Some(command) = table::find(args[0]) else {
@@ -151,8 +161,10 @@ impl Redis {
         if let Some(refusal) = self.keyspace.generation.refusal(command.name, args.len() - 1) {
             return Err(refusal);
         }
-        if self.is_demoted && command.writes() {
-            return Err("READONLY You can't write against a read only replica.".to_owned());
+        if let Some(refusal) = self.refusal_to_write()
+            && command.writes()
+        {
+            return Err(refusal.to_owned());
         }
         // A queue takes memory, whatever is in it.
         let is_queued = session.transaction.is_some()
@@ -208,10 +220,11 @@ impl Redis {
         if transaction.is_doomed {
             return Err("EXECABORT Transaction discarded because of previous errors.");
         }
-        if self.is_demoted && transaction.queued.iter().any(|(row, _)| row.writes()) {
-            return Err(
-                "EXECABORT Transaction discarded because of: READONLY You can't write against a read only replica.",
-            );
+        if let Some(refusal) = self.refusal_to_write()
+            && transaction.queued.iter().any(|(row, _)| row.writes())
+        {
+            let text = format!("EXECABORT Transaction discarded because of: {refusal}");
+            return Ok(Reply::Error(text.into()));
         }
         if self.is_disturbed(&watches) {
             return Ok(Reply::NilArray);
