@@ -28,7 +28,7 @@ pub use simulated::Proxy;
 
 use self::reload::Reloader;
 use crate::backend::shared::NodeStatus;
-use crate::journal::WhenDamaged;
+use crate::journal::{Flush, WhenDamaged};
 use crate::state::Shared;
 use crate::{systemd, threads};
 
@@ -136,8 +136,12 @@ async fn until(condition: impl Fn() -> bool) {
 
 fn is_settled(shared: &Shared) -> bool {
     shared.current.load().endpoints.iter().all(|endpoint| {
-        let topology = endpoint.backend.topology();
-        topology.is_complete()
-            && topology.nodes().iter().all(|node| node.status() != NodeStatus::Recovering)
+        let backend = &endpoint.backend;
+        let topology = backend.topology();
+        let awaits_operator = backend.backlog.summary().flush == Some(Flush::Overflowed)
+            && !backend.pool().flush_on_overflow;
+        let is_recovering =
+            topology.nodes().iter().any(|node| node.status() == NodeStatus::Recovering);
+        topology.is_complete() && (awaits_operator || !is_recovering)
     })
 }

@@ -2,20 +2,24 @@
 //!
 //! | A key is | Its requests | It leaves when | And is then |
 //! |---|---|---|---|
-//! | Free | Pass | A write times out, or loses its connection | Held |
+//! | Free | Pass | A write times out, loses its connection, or is in flight when a delete of its key is journaled | Held |
 //! | Held | Reads pass, and writes and the replay wait | The write's connection answers | Free |
 //! | | | The window has passed | Due |
 //! | Due | The same | The write's connection answers, or the server does on a new one | Free |
 //!
 //! A key has one hold for each such write, and is free when all are over.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use cacheway_protocol::{Key, Protocol};
 
 use super::format::Record;
 use super::state::{Hold, Pending, Stage, State, unix_millis};
 use super::{Backlog, Commit, StoredKey, StoredKeys, key_of};
+use crate::clock;
+
+/// No request is in flight for this long.
+const NEVER: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// A write that may still land, for as long as its connection may answer.
 pub struct LateWrite {
@@ -26,7 +30,22 @@ pub struct LateWrite {
     pub journaled: Option<Commit>,
 }
 
+/// Holds a write's keys for as long as that is in flight, which is until this is dropped.
+pub struct WriteInFlight(Option<LateWrite>);
+
+impl Drop for WriteInFlight {
+    fn drop(&mut self) {
+        if let Some(write) = self.0.take() {
+            write.answered(false);
+        }
+    }
+}
+
 impl Backlog {
+    pub fn hold_in_flight(&self, keys: StoredKeys) -> WriteInFlight {
+        WriteInFlight(Some(self.hold(keys, clock::now() + NEVER, false)))
+    }
+
     /// Keeps newer writes off `keys` until the write that may still land is known to have, or until
     /// `until` has passed and the server has been seen alive since.
     pub fn hold(&self, keys: StoredKeys, until: Instant, is_durable: bool) -> LateWrite {

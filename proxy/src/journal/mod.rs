@@ -28,7 +28,7 @@ use tokio::time::{sleep, timeout};
 
 pub use backlog::{Access, Backlog, Obstacle, Replaying, Summary};
 pub use file::{OpenError, WhenDamaged};
-pub use holds::LateWrite;
+pub use holds::{LateWrite, WriteInFlight};
 pub use keys::{StoredKey, StoredKeys, key_of, stored_key};
 pub use pacing::{Delivery, Pacer, Timing};
 pub use progress::{Commit, Progress};

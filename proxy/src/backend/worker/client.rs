@@ -20,10 +20,10 @@ use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::time::Duration;
 
-use cacheway_protocol::{Cause, Effect, Origin, Reply, Request, resp};
+use cacheway_protocol::{Cause, Effect, Failure, Origin, Reply, Request, resp};
 
 use super::batching::Batcher;
-use super::connection::Thread;
+use super::connection::{Entry, Thread};
 use super::connection_pool::ConnectionPool;
 use super::departed::Departed;
 use super::pending::PendingRequest;
@@ -167,7 +167,36 @@ impl BackendClient {
             }
             _ => return self.send(&connections, None, request, pending),
         };
+        self.fail_unsent(request, pending, failure);
+    }
+
+    fn fail_unsent(&self, request: Request, pending: PendingRequest, failure: Failure) {
+        // On a Cluster, a client has only one request on a key under way.
+        if pending.member.can_promise(&request) && !self.backend.is_cluster() {
+            self.hold_writes_before(&request);
+        }
         pending.fail(request, failure);
+    }
+
+    /// A delete that is journaled is replayed on another connection. It would overtake the writes of
+    /// its key that are still on this worker's, where its own client may have sent one first.
+    fn hold_writes_before(&self, delete: &Request) {
+        let keys = delete.keys();
+        let mut queues = self.departed.queues();
+        queues.extend(self.view.borrow().pools.iter().flat_map(|pool| pool.shared_queues()));
+        for queue in queues {
+            for Entry { request, pending, .. } in queue.entries.borrow_mut().iter_mut() {
+                if let Some(pending) = pending
+                    && request.effect().writes()
+                    && request.effect() != Effect::Remove
+                    && pending.outlived.is_none()
+                    && request.keys().iter().any(|key| keys.contains(key))
+                {
+                    let hold = self.backend.backlog.hold_in_flight(StoredKeys::of(request));
+                    pending.outlived = Some(Box::new(hold));
+                }
+            }
+        }
     }
 
     pub fn has_parked_on(&self, keys: &StoredKeys) -> bool {
@@ -207,8 +236,7 @@ impl BackendClient {
         let now = clock::now();
         let parked_at = **pending.parked_at.get_or_insert_with(|| Box::new(now));
         if now - parked_at >= pending.member.pool.timeout.0 {
-            pending.fail(request, self.backend.failure(Cause::Timeout, why));
-            return;
+            return self.fail_unsent(request, pending, self.backend.failure(Cause::Timeout, why));
         }
         let mut parked = self.parked.borrow_mut();
         // A client that waits for a connection of its own has nothing else in flight to be overtaken by.

@@ -65,6 +65,10 @@ impl Departed {
         })
     }
 
+    pub fn queues(&self) -> Vec<Rc<Queue>> {
+        self.connections.borrow().iter().filter_map(|it| it.queue.upgrade()).collect()
+    }
+
     fn forget_drained(&self) {
         let is_waited_for = |queue: Rc<Queue>| {
             queue.entries.borrow().iter().rev().any(|entry| entry.pending.is_some())

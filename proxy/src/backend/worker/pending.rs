@@ -10,7 +10,7 @@ use cacheway_routing::tree::{ReplyTo, Verdict};
 use super::client::STALE;
 use super::pinned::PinnedConnections;
 use super::pool_member::{PoolMember, Role};
-use crate::journal::{Access, Commit, LateWrite, Obstacle, StoredKeys};
+use crate::journal::{Access, Commit, LateWrite, Obstacle, StoredKeys, WriteInFlight};
 
 /// Stands for no limit, and can still be added to any time.
 const FOREVER: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
@@ -25,6 +25,8 @@ pub struct PendingRequest {
     pub parked_at: Option<Box<Instant>>,
     /// Whether the request has been sent again after a lost connection, which it may have got through.
     pub is_retry: bool,
+    /// Set for a write once a later delete of its key has been journaled, whose replay must come after it.
+    pub outlived: Option<Box<WriteInFlight>>,
     pub redirects: u8,
     /// Whether the request must not share a batch.
     pub goes_alone: bool,

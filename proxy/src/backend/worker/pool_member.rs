@@ -138,6 +138,7 @@ impl PoolMember {
             pinned,
             parked_at: None,
             is_retry: false,
+            outlived: None,
             redirects: 0,
             goes_alone: false,
         }

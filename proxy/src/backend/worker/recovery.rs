@@ -229,14 +229,15 @@ impl Driver {
 }
 
 /// For each entry, whether a later request on its key would take effect before a second try. That is
-/// a write that was sent behind a read or a `gat`, or any request that is parked.
+/// a write that was sent behind a read or a `gat`, a delete that has been journaled, or any request that is parked.
 fn overtaken(entries: &VecDeque<Entry>, sent: usize) -> Vec<bool> {
     let mut written = HashSet::new();
     let mut is_overtaken = vec![false; entries.len()];
     for (index, entry) in entries.iter().enumerate().rev() {
         let keys = StoredKeys::of(&entry.request);
         if let Some(pending) = &entry.pending {
-            is_overtaken[index] = pending.member.client.has_parked_on(&keys);
+            is_overtaken[index] =
+                pending.outlived.is_some() || pending.member.client.has_parked_on(&keys);
         }
         let effect = entry.request.effect();
         if !effect.writes() || effect == Effect::Retime {
