@@ -77,6 +77,8 @@ struct Session {
     /// Whether the session should read while its client is behind, and has no room to.
     is_choked: bool,
     tls_buffer: usize,
+    /// Whether all that has been read is dispatched, or is less than a request.
+    needs_input: bool,
     /// Whether nothing more is to be read.
     has_input_ended: bool,
     /// When the session last made progress, if the listener limits idling.
@@ -147,6 +149,7 @@ fn serve(
         is_blocked: false,
         is_lagging: false,
         is_choked: false,
+        needs_input: true,
         has_input_ended: false,
         active_at: clock::now(),
         anonymous_since: None,
@@ -195,7 +198,7 @@ impl Session {
             self.pipeline.set_pace(allowance, self.is_behind());
             let was_behind = self.is_behind();
             borrow_buffer(&mut self.output);
-            let wait = self.dispatcher.run(&mut self.input, &mut self.output, settings);
+            let wait = self.dispatch(settings);
             let has_collected = self
                 .pipeline
                 .collect(&mut self.writer, &mut self.output, settings)
@@ -210,7 +213,12 @@ impl Session {
                     continue;
                 }
             }
+            // A reply that a route has had at hand may have found no room.
+            if wait != Wait::Room && self.pipeline.has_dropped() {
+                continue;
+            }
             if self.read(context, wait, settings)? {
+                self.needs_input = false;
                 continue;
             }
             if wait == Wait::Room
@@ -247,6 +255,15 @@ impl Session {
             self.pipeline.set_waker(context.waker(), wake_on);
             return Ok(());
         }
+    }
+
+    #[inline]
+    fn dispatch(&mut self, settings: &ListenerSettings) -> Wait {
+        let wait = self.dispatcher.run(&mut self.input, &mut self.output, settings);
+        self.needs_input |= wait == Wait::Input;
+        // Waiting in line for a reply first would lose that turn while the request waits for its own.
+        let has_no_request = wait == Wait::Room && self.needs_input && self.pipeline.is_empty();
+        if has_no_request && !self.is_behind() { Wait::Input } else { wait }
     }
 
     /// Whether the client has yet to take what was written.
