@@ -189,13 +189,7 @@ async fn try_keys(world: &Rc<World>, proxy: usize, random: &mut Rng) -> Option<(
         }
         let tried: Vec<Operation> = world.log.history().operations[first_read..].to_vec();
         let is_lost = !scenario.facts.may_miss && tried.last()?.found.is_none();
-        // A connection that broke while idle holds the key of its first write, as the manual says.
-        let is_held = |error: &str| {
-            error.ends_with("may yet apply an earlier write to the key")
-                && scenario.timing.lost_write_window > scenario.timing.timeout
-        };
-        let mut errors = tried.iter().filter_map(|operation| operation.error.as_deref());
-        if is_lost || errors.any(|error| !is_held(error)) {
+        if is_lost || tried.iter().any(|operation| operation.error.is_some()) {
             let text = "a key can't be stored and read, though all is healthy".into();
             world.log.report(Kind::NoRecovery, text, vec![first_read, write, read]);
         }

@@ -1,5 +1,7 @@
 //! A write that timed out may still land, and must not land on top of a newer one.
 
+use std::time::{Duration, Instant};
+
 use cacheway_tests::Protocol::Redis;
 use cacheway_tests::{Direction, Protocol, cacheway, hit, run_to_end, wait_until};
 
@@ -9,6 +11,7 @@ use crate::support::{assert_server_error, keys};
 for_both_protocols! {
     a_newer_write_comes_after_the_late_one,
     a_delete_is_replayed_after_it,
+    a_delete_is_replayed_after_a_write_that_is_still_in_flight,
     a_flush_does_not_take_the_place_of_that_delete,
     it_does_not_outlast_a_clients_flush,
     it_does_not_outlast_the_removal_of_its_prefix,
@@ -229,4 +232,24 @@ fn a_delete_that_was_only_slow_does_not_remove_what_came_after_it() {
     lab.put("a", "k", "later");
     lab.heal("a");
     assert_eq!(lab.value("a", "k").as_deref(), Some("later"));
+}
+
+fn a_delete_is_replayed_after_a_write_that_is_still_in_flight(protocol: Protocol) {
+    const WINDOW: Duration = Duration::from_secs(1);
+    let lab = Lab::start_with(protocol, &["a"], "a", |config| {
+        set_option(config, "a", "lost_write_window", &format!("{WINDOW:?}"));
+    });
+    let mut client = lab.client();
+    client.set("k", "old").unwrap();
+    lab.relay("a").forget_connections();
+    lab.relay("a").stall_at(Direction::Requests, "slow");
+    client.send(protocol.set("k", "slow"));
+    wait_until("the set is sent again", || lab.journal("a", "held_keys") == 1);
+    let held_at = Instant::now();
+    client.send(protocol.delete("k"));
+    wait_until("the first try's hold is long over", || held_at.elapsed() > WINDOW * 2);
+    lab.heal("a");
+    client.expect(protocol.stored());
+    client.read_status().unwrap();
+    assert_eq!(client.get("k"), Ok(None));
 }

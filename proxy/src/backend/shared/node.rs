@@ -290,6 +290,10 @@ impl Node {
     pub fn change(&self, from: NodeStatus, to: NodeStatus) {
         let mut history = lock(&self.history);
         if self.status() == from {
+            // A connection that was idle throughout the outage may be dead, and not know it.
+            if from == NodeStatus::Down {
+                self.renew_connections();
+            }
             self.end_passed_trial(&mut history);
             self.enter(to, history);
         }

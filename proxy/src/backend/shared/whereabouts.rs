@@ -77,8 +77,8 @@ impl Identity {
 #[derive(Default)]
 pub struct Whereabouts {
     state: Mutex<State>,
-    /// How many stays have ended while they had connections.
-    moves: AtomicU64,
+    /// How often workers have been told to give their connections up.
+    renewals: AtomicU64,
 }
 
 #[derive(Default)]
@@ -107,8 +107,8 @@ pub struct Visit<'a> {
 }
 
 impl Whereabouts {
-    pub fn moves(&self) -> u64 {
-        self.moves.load(Acquire)
+    pub fn renewals(&self) -> u64 {
+        self.renewals.load(Acquire)
     }
 
     pub fn ip(&self) -> Option<IpAddr> {
@@ -202,16 +202,21 @@ impl Node {
         }
     }
 
+    /// Has workers open new connections, and close the present ones once those have drained.
+    pub(super) fn renew_connections(&self) {
+        self.whereabouts.renewals.fetch_add(1, Release);
+        if let Some(backend) = self.context.backend.upgrade() {
+            backend.announce_change();
+        }
+    }
+
     /// Workers hear of the end before the next stay has any.
     fn end_stay(&self, state: &mut State, why: &str) {
         let past = std::mem::take(&mut state.past);
         let ended = std::mem::replace(state, State { past, ..State::default() });
         ended.stay.is_over.store(true, Release);
         if Arc::strong_count(&ended.stay) > 1 {
-            self.whereabouts.moves.fetch_add(1, Release);
-            if let Some(backend) = self.context.backend.upgrade() {
-                backend.announce_change();
-            }
+            self.renew_connections();
             tracing::info!(server = %self.address, why, "the server has moved");
         }
     }

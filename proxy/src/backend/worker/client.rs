@@ -7,7 +7,7 @@
 //! |---|---|---|---|
 //! | An earlier request on the key is parked | Parked | Parked | Parked |
 //! | The key has no known master | Parked | Parked | Parked |
-//! | The server has moved, and the request would overtake one on an old connection | Parked | Parked | Parked |
+//! | The server has moved or been down, and the request would overtake one on an old connection | Parked | Parked | Parked |
 //! | The backend needs a flush, or the node isn't up | Fails | Fails, and is journaled | Fail |
 //! | The key's delete is pending | Fails as stale | Fails, and is journaled | Parked |
 //! | The server is in quarantine | Fails as stale | A client's fails, and is journaled | Fail as stale, but for whole-value writes |
@@ -140,7 +140,7 @@ impl BackendClient {
             Err(refusal) => return pending.finish(request, Ok(refusal)),
         };
         if serves_clients && self.departed.would_be_overtaken_by(&request) {
-            return self.park(request, pending, "has moved, with a request on the key under way");
+            return self.park(request, pending, "has a request on the key on an old connection");
         }
         let is_read = !request.effect().writes();
         let can_miss =

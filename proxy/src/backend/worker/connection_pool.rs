@@ -20,8 +20,8 @@ const LATENCY_LIFETIME: Duration = Duration::from_millis(250);
 
 pub struct ConnectionPool {
     pub node: Arc<Node>,
-    /// How often the node had moved when this was made.
-    moves: u64,
+    /// The node's count of them when this was made.
+    renewals: u64,
     pub thread: Thread,
     pub latency: Rc<LatencyAverage>,
     /// Empty while there are `lanes`, so that the plain path needn't look at those.
@@ -52,7 +52,7 @@ impl LatencyAverage {
 impl ConnectionPool {
     pub fn new(node: Arc<Node>, thread: Thread) -> Rc<ConnectionPool> {
         Rc::new(ConnectionPool {
-            moves: node.whereabouts.moves(),
+            renewals: node.whereabouts.renewals(),
             node,
             thread,
             latency: Rc::default(),
@@ -64,9 +64,9 @@ impl ConnectionPool {
         })
     }
 
-    /// Whether the node is still at the server that these connections go to.
+    /// Whether the node has neither moved nor been down since these connections were made.
     pub fn is_current(&self) -> bool {
-        self.moves == self.node.whereabouts.moves()
+        self.renewals == self.node.whereabouts.renewals()
     }
 
     pub fn shared_queues(&self) -> Vec<Rc<Queue>> {

@@ -21,6 +21,8 @@ for_both_protocols!(
     uploads_that_never_finish_are_closed_for_one_that_does,
     requests_for_a_frozen_server_wait_outside,
     small_requests_for_a_frozen_server_count_too,
+    a_local_copy_that_finds_no_room_is_read_again,
+    clients_that_read_and_write_large_values_all_get_their_turns,
 );
 
 const LIMIT: usize = 64 * MIB;
@@ -351,4 +353,32 @@ fn large_bodies_at_the_admin_port_take_turns() {
     crowd.offer(head + &" ".repeat(size - 1));
     assert_eq!(bench.proxy.admin().post("/invalidate", r#"{"keys": ["a"]}"#).0, 200);
     bench.assert_bounded();
+}
+
+fn a_local_copy_that_finds_no_room_is_read_again(protocol: Protocol) {
+    let route = "{local_cache: {route: a, keys: all, size: 512MiB, ttl: 1h}}";
+    let bench = Bench::start_with(Listener::new(protocol, route), 64 * KIB);
+    let value = "v".repeat(40 * KIB);
+    bench.servers[0].client().set("k", &value).unwrap();
+    for _ in 0..4 {
+        assert!(bench.proxy.client("app").get("k") == hit(&value));
+    }
+}
+
+fn clients_that_read_and_write_large_values_all_get_their_turns(protocol: Protocol) {
+    let bench = Bench::start_with(Listener::new(protocol, "a"), 256 * KIB);
+    let value = "v".repeat(30 * KIB);
+    std::thread::scope(|scope| {
+        for number in 0..100 {
+            let mut client = bench.proxy.client("app");
+            let value = &value;
+            scope.spawn(move || {
+                let key = number.to_string();
+                for _ in 0..10 {
+                    assert_eq!(client.set(&key, value), Ok(()));
+                    assert!(client.get(&key) == hit(value));
+                }
+            });
+        }
+    });
 }
