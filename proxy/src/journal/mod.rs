@@ -45,6 +45,7 @@ const WATCH_EVERY: Duration = Duration::from_millis(500);
 /// A start has no client waiting, so the disk gets this many times as long.
 const START_PATIENCE: u32 = 5;
 
+#[derive(Default)]
 pub struct Journal {
     state: Mutex<State>,
     has_work: Notify,
@@ -102,12 +103,7 @@ impl Journal {
     }
 
     fn start(write: impl AsyncFnOnce(&Journal) + Send + 'static) -> std::io::Result<Arc<Journal>> {
-        let journal = Arc::new(Journal {
-            state: Mutex::default(),
-            has_work: Notify::new(),
-            progress: Mutex::default(),
-            has_progressed: Notify::new(),
-        });
+        let journal = Arc::new(Journal::default());
         let shared = journal.clone();
         threads::spawn("journal".into(), async move || {
             write(&shared).await;

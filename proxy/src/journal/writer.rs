@@ -203,3 +203,38 @@ pub async fn run_without_file(journal: &Journal) {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::journal::format::Record;
+    use crate::journal::{WhenDamaged, stored_key};
+
+    #[tokio::test]
+    async fn records_that_are_appended_during_a_compaction_outlast_it() {
+        let folder = tempfile::tempdir().unwrap();
+        let open = |state: &mut State| {
+            let restore = |name: &str, record: Record| state.restore(name, record);
+            JournalFile::open(folder.path(), WhenDamaged::Refuse, restore).unwrap().0
+        };
+        let journal = Journal::default();
+        let mut writer = Writer::new(&journal, open(&mut journal.state()));
+        journal.state().max_bytes = 8192;
+        let owe = |key: u16| journal.state().owe_delete("a", &stored_key(key, b"key"));
+        for key in (0..50).cycle().take(2000) {
+            owe(key);
+        }
+        let mut count = 50;
+        while count == 50 || writer.snapshot.is_some() {
+            owe(count);
+            count += 1;
+            let work = writer.take_work();
+            writer.write(work).await;
+        }
+        assert!(count > 53 && writer.file.len() < 8192, "a compaction in several pieces");
+        drop(writer);
+        let mut loaded = State::default();
+        open(&mut loaded);
+        assert_eq!(loaded.ledger("a").pending.len(), usize::from(count));
+    }
+}
