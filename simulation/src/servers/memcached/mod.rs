@@ -75,7 +75,7 @@ impl Memcached {
                 MemcachedRelease::V1_6_18 => "VERSION 1.6.18",
             }),
             // memcached's uptime starts at 2.
-            b"stats" => request.answer(&format!(
+            b"stats" => request.answer(format!(
                 "STAT uptime {}\r\nSTAT time {}\r\nSTAT curr_items {}\r\nEND",
                 uptime.as_secs() + 2,
                 now.as_secs(),
