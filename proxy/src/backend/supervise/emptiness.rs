@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use cacheway_protocol::resp::Value;
-use cacheway_protocol::{Dialect, Failure, Protocol};
+use cacheway_protocol::{Cause, Dialect, Failure, Protocol};
 use futures_util::future::try_join_all;
 
 use crate::backend::shared::{Backend, Node, NodeStatus, ask_on_new_connection, open_known};
@@ -36,18 +36,21 @@ pub async fn last_empty(backend: &Backend) -> Option<Empty> {
     backend.confirm_masters(ask_on_new_connection).await.ok()?;
     let asked = clock::now();
     let unix_asked = clock::unix_time();
-    let ask = async |node: Arc<Node>| {
-        figures_of(&node).await.inspect_err(|failure| {
-            if failure.cause == cacheway_protocol::Cause::Down {
-                node.change(NodeStatus::Recovering, NodeStatus::Down);
-            }
-        })
-    };
+    let masters = backend.all_masters().ok()?;
     let mut longest = Duration::ZERO;
-    for figures in try_join_all(backend.all_masters().ok()?.into_iter().map(ask)).await.ok()? {
+    for figures in try_join_all(masters.iter().map(ask)).await.ok()? {
         longest = longest.max(figures?.time_since_empty(unix_asked)?);
     }
     Some(Empty { at: asked.checked_sub(longest)?, is_current: longest.is_zero() })
+}
+
+/// A node that waits for its flush gets no other request, so only this shows that it has died.
+async fn ask(node: &Arc<Node>) -> Result<Option<Figures>, Failure> {
+    let figures = figures_of(node).await;
+    if figures.as_ref().is_err_and(|failure| failure.cause == Cause::Down) {
+        node.change(NodeStatus::Recovering, NodeStatus::Down);
+    }
+    figures
 }
 
 /// `None` for a server whose figures prove nothing.
