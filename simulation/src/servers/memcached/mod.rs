@@ -40,7 +40,7 @@ impl Memcached {
         let Some((line, line_length)) = first_line(input) else { return Step::Incomplete };
         let mut words = words(line);
         let refusal = self.refusal(&mut words);
-        let uptime = now - *self.started.get_or_insert(now);
+        let uptime = now.saturating_sub(*self.started.get_or_insert(now));
         let start = output.len();
         let items = &mut self.items;
         items.advance_to(now.as_secs());

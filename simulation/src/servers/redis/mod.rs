@@ -96,7 +96,7 @@ impl Redis {
             return Step::Took(length);
         }
         self.keyspace.advance_to(now);
-        let uptime = now - *self.started.get_or_insert(now);
+        let uptime = now.saturating_sub(*self.started.get_or_insert(now));
         if args.len() == 1 && name.eq_ignore_ascii_case(b"info") {
             Reply::bulk(self.info(now, uptime)).write(session.version, output);
             return Step::Took(length);
