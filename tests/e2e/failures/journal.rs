@@ -234,3 +234,15 @@ fn with_a_full_disk_a_missed_delete_fails_instead_of_being_promised() {
     lab.heal("a");
     assert_served(&mut lab.client());
 }
+
+#[test]
+fn a_transaction_behind_a_refused_delete_does_not_see_the_old_value() {
+    let lab = Lab::start(Redis, &["a"], "a");
+    let mut client = lab.client();
+    client.set("k", "old").unwrap();
+    assert_eq!(call(&mut lab.server("a").client(), "CONFIG SET min-replicas-to-write 1"), ok());
+    // With `PING` in it, the transaction doesn't count as a read.
+    let requests = "DEL k\r\nMULTI\r\nPING\r\nGET k\r\nEXEC\r\n";
+    client.exchange(requests, ":0\r\n+OK\r\n+QUEUED\r\n+QUEUED\r\n");
+    assert_server_error(Redis, client.read_status());
+}

@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use cacheway_protocol::resp::Blocking;
-use cacheway_protocol::{Cause, Failure, Origin, Outcome, Reply, Request, Status};
+use cacheway_protocol::{Cause, Effect, Failure, Origin, Outcome, Reply, Request, Status};
 use cacheway_routing::tree::{ReplyTo, Verdict};
 
 use super::client::STALE;
@@ -67,13 +67,17 @@ impl PendingRequest {
             Ok(reply) if request.origin() == Origin::Invalidation && reply.leaves_old_value() => {
                 reply.into_failure(request.protocol())
             }
-            // A delete ahead of this read in the same queue may have failed, and been journaled.
+            // A delete ahead of this request in the same queue may have failed, and been journaled.
             Ok(_)
-                if !request.effect().writes()
+                if !matches!(request.effect(), Effect::Replace | Effect::Remove)
                     && backend.backlog.obstacle(&StoredKeys::of(&request), Access::Uses)
                         >= Some(Obstacle::Quarantine) =>
             {
-                backend.failure(Cause::Stale, STALE)
+                if request.effect().writes() {
+                    backend.failure(Cause::Error, STALE).applied_if(true)
+                } else {
+                    backend.failure(Cause::Stale, STALE)
+                }
             }
             Ok(reply) => return self.deliver(&request, Ok(reply)),
         };
