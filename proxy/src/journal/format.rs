@@ -6,7 +6,7 @@
 use std::io::{self, BufRead, Read};
 
 const MAGIC: &[u8; 8] = b"CWJOURNL";
-const VERSION: u32 = 2;
+const VERSION: u32 = 3;
 const RECORD_HEADER_LEN: usize = 12;
 
 /// Where the mark is, which says how much of the file has been synced. Version 1 has none.
@@ -34,6 +34,8 @@ pub enum Record<'a> {
     Quarantine(u64),
     /// The proxy has stopped, and the file has all that it had acknowledged.
     Closed,
+    /// The whole of the named note. An empty one is removed.
+    Note(&'a [u8]),
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -90,6 +92,7 @@ pub fn append(out: &mut Vec<u8>, backlog: &str, record: Record) {
         Record::Lifetime(time) => (8, &[][..], Some(time.to_le_bytes())),
         Record::Quarantine(time) => (9, &[][..], Some(time.to_le_bytes())),
         Record::Closed => (10, &[][..], None),
+        Record::Note(content) => (11, content, None),
     };
     let start = out.len();
     out.resize(start + RECORD_HEADER_LEN, 0);
@@ -112,7 +115,7 @@ pub fn read(
     mut file: impl BufRead,
     mut apply: impl FnMut(&str, Record),
 ) -> Result<Ending, Unreadable> {
-    let synced = read_header(&mut file)?;
+    let (version, synced) = read_header(&mut file)?;
     let mut len = if synced.is_some() { FILE_HEADER_LEN } else { MARK_AT };
     let mut bytes = Vec::new();
     let tail = loop {
@@ -133,30 +136,31 @@ pub fn read(
         match parse(body) {
             Some(("", Record::Closed)) if file.fill_buf()?.is_empty() => break Tail::Closed,
             Some((_, Record::Closed)) | None => return Err(Unreadable::Damaged(len)),
+            Some((_, Record::Note(_))) if version < 3 => return Err(Unreadable::Damaged(len)),
             Some((backlog, record)) => apply(backlog, record),
         }
         len += bytes.len();
     };
     match synced {
         Some(synced) if (len as u64) < synced => Err(Unreadable::Shortened { whole: len, synced }),
-        _ => Ok(Ending { len, tail, is_current: synced.is_some() }),
+        _ => Ok(Ending { len, tail, is_current: version == VERSION }),
     }
 }
 
-/// Returns what the mark says, if the version has one.
-fn read_header(file: &mut impl Read) -> Result<Option<u64>, Unreadable> {
+/// Returns the version, and what the mark says if that has one.
+fn read_header(file: &mut impl Read) -> Result<(u32, Option<u64>), Unreadable> {
     let mut header = Vec::new();
     read_more(file, &mut header, MARK_AT)?;
-    match header.strip_prefix(MAGIC).and_then(|rest| word(rest, 0)) {
+    let version = match header.strip_prefix(MAGIC).and_then(|rest| word(rest, 0)) {
         None | Some(0) => return Err(Unreadable::NotAJournal),
-        Some(1) => return Ok(None),
-        Some(VERSION) => {}
+        Some(1) => return Ok((1, None)),
+        Some(version @ ..=VERSION) => version,
         Some(newer) => return Err(Unreadable::Newer(newer)),
-    }
+    };
     read_more(file, &mut header, MARK_LEN)?;
     match header[MARK_AT..].split_first_chunk() {
         Some((length, checksum)) if word(checksum, 0) == Some(crc32fast::hash(length)) => {
-            Ok(Some(u64::from_le_bytes(*length)))
+            Ok((version, Some(u64::from_le_bytes(*length))))
         }
         _ => Err(Unreadable::Damaged(MARK_AT)),
     }
@@ -223,6 +227,7 @@ fn parse(body: &[u8]) -> Option<(&str, Record<'_>)> {
         (8, 8) => Record::Lifetime(u64::from_le_bytes(*key.first_chunk()?)),
         (9, 8) => Record::Quarantine(u64::from_le_bytes(*key.first_chunk()?)),
         (10, 0) => Record::Closed,
+        (11, _) => Record::Note(key),
         _ => return None,
     };
     Some((str::from_utf8(backlog).ok()?, record))
@@ -234,8 +239,8 @@ mod tests {
 
     const SERVER: &str = "10.0.0.1:11211";
 
-    /// Version 1 has the first seven.
-    const RECORDS: [Record; 9] = [
+    /// Version 1 has the first seven, and version 2 the first nine.
+    const RECORDS: [Record; 10] = [
         Record::Pending(b"\0\0user:1"),
         Record::Held(b"\0\0user:1", 1_800_000_000_000),
         Record::Released(b"\0\0user:1"),
@@ -245,6 +250,7 @@ mod tests {
         Record::Done(b"\x03\0ends in zeros\0\0"),
         Record::Lifetime(10_000),
         Record::Quarantine(12_000),
+        Record::Note(br#"{"version":1}"#),
     ];
 
     /// A file of which nothing is known to have been synced.
@@ -283,6 +289,13 @@ mod tests {
     #[test]
     fn a_version_2_file_opens() {
         let file = include_bytes!("../../../tests/fixtures/journal-v2");
+        assert_eq!(records(file).unwrap(), (9, Tail::Closed));
+        assert!(!read(&file[..], |_, _| {}).unwrap().is_current);
+    }
+
+    #[test]
+    fn a_version_3_file_opens() {
+        let file = include_bytes!("../../../tests/fixtures/journal-v3");
         assert_eq!(records(file).unwrap(), (RECORDS.len(), Tail::Closed));
         let mut sample = synced();
         append(&mut sample, "", Record::Closed);

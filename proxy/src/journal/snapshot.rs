@@ -14,6 +14,9 @@ pub struct Snapshot {
 impl Snapshot {
     /// Writes all but the pending keys.
     pub fn begin(state: &State, out: &mut Vec<u8>) -> Snapshot {
+        for (name, note) in &state.notes {
+            format::append(out, name, Record::Note(note));
+        }
         for (name, ledger) in &state.ledgers {
             let mut append = |record| format::append(out, name, record);
             for record in ledger.expiry.records() {

@@ -25,6 +25,7 @@ pub const MAX_UNWRITTEN: usize = 64 << 20;
 #[derive(Default)]
 pub struct State {
     pub ledgers: IndexMap<String, Ledger>,
+    pub notes: IndexMap<String, Arc<[u8]>>,
     /// Records that the writer hasn't taken yet.
     pub unwritten: Vec<u8>,
     /// Whether some were dropped, so that only a snapshot can bring the file up to date.
@@ -203,7 +204,8 @@ impl State {
                 + ledger.pending.len() * name.len()
                 + ledger.holds.len() * (name.len() + 300)
         };
-        self.ledgers.iter().map(of_ledger).sum()
+        let notes = self.notes.iter().map(|(name, note)| name.len() + note.len() + 32);
+        self.ledgers.iter().map(of_ledger).chain(notes).sum()
     }
 
     /// Brings the state within its limit, at the cost of the largest backlogs.
@@ -233,7 +235,11 @@ impl State {
 
     /// Takes in a record that was read from the file.
     pub fn restore(&mut self, name: &str, record: Record) {
-        let ledger = self.ledger(name);
+        let ledger = match record {
+            Record::Note([]) => return drop(self.notes.shift_remove(name)),
+            Record::Note(content) => return drop(self.notes.insert(name.into(), content.into())),
+            _ => self.ledger(name),
+        };
         match record {
             Record::Pending(key) => ledger.insert(key, 0),
             Record::Done(key) => ledger.remove(key),
@@ -252,7 +258,7 @@ impl State {
                 ledger.expiry.restore_quarantine(time);
                 ledger.loss.note();
             }
-            Record::Closed => {}
+            Record::Closed | Record::Note(_) => {}
         }
         ledger.publish();
     }

@@ -348,3 +348,25 @@ async fn an_empty_server_is_still_owed_what_may_land_late_or_came_after_the_ques
     let obstacles = ["plain", "late", "again"].map(|name| obstacle(&backlog, name));
     assert_eq!(obstacles, [None, Some(Obstacle::Pending), Some(Obstacle::Pending)]);
 }
+
+#[tokio::test]
+async fn notes_outlast_a_crash_and_a_compaction_and_make_no_backlog() {
+    let folder = tempfile::tempdir().unwrap();
+    let (journal, _) = open(folder.path()).await;
+    journal.keep_note("of/kept", b"first");
+    journal.keep_note("of/removed", b"something");
+    journal.remove_note("of/removed");
+    journal.keep_note("of/kept", b"second").on_disk().await.unwrap();
+
+    let after_crash = crash(folder.path());
+    let (journal, _) = open(after_crash.path()).await;
+    assert_eq!(journal.notes_under("of/"), ["kept"]);
+    assert_eq!(journal.note("of/kept").as_deref(), Some(&b"second"[..]));
+    assert_eq!(journal.summaries().len(), 1);
+
+    let mut file = format::file_header();
+    Snapshot::begin(&journal.state(), &mut file);
+    let mut compacted = State::default();
+    format::read(&file[..], |name, record| compacted.restore(name, record)).unwrap();
+    assert_eq!(compacted.notes, journal.state().notes);
+}

@@ -1,0 +1,35 @@
+//! Notes: small named documents that must outlast a restart, such as a pool's former placements.
+//!
+//! They share the journal's file, and so its safety against crashes. Each is JSON with a `version`
+//! of its own, which its owner checks.
+
+use std::sync::Arc;
+
+use super::format::Record;
+use super::{Commit, Journal};
+
+impl Journal {
+    pub fn note(&self, name: &str) -> Option<Arc<[u8]>> {
+        self.state().notes.get(name).cloned()
+    }
+
+    /// What follows `prefix` in the name of each note that starts with it.
+    pub fn notes_under(&self, prefix: &str) -> Vec<String> {
+        let state = self.state();
+        state.notes.keys().filter_map(|name| Some(name.strip_prefix(prefix)?.to_owned())).collect()
+    }
+
+    /// Replaces the note. It can be read at once, and is written even if nobody waits for that.
+    pub fn keep_note(self: &Arc<Self>, name: &str, content: &[u8]) -> Commit {
+        let mut state = self.state();
+        if state.notes.get(name).map_or(&[][..], |note| note) != content {
+            state.log(name, Record::Note(content));
+            state.restore(name, Record::Note(content));
+        }
+        self.commit(&mut state)
+    }
+
+    pub fn remove_note(self: &Arc<Self>, name: &str) -> Commit {
+        self.keep_note(name, &[])
+    }
+}
