@@ -7,6 +7,7 @@
 
 pub mod config;
 pub mod consistency;
+pub mod handoff;
 pub mod import;
 mod placement;
 mod routes;

@@ -28,6 +28,7 @@ mod documented_configs;
 mod example_configs;
 mod failures;
 mod faults;
+mod handoff;
 mod harness;
 mod hot_keys;
 mod import;

@@ -1,7 +1,7 @@
 //! What a request's row in the command table says of it.
 
 use super::Request;
-use crate::command::{Code, Effect, Operation, Verb, redis};
+use crate::command::{Code, Effect, Operation, Protocol, Verb, redis};
 
 impl Request {
     /// What it asks of the session, if it is a session's command or a transaction.
@@ -31,6 +31,12 @@ impl Request {
     #[inline]
     pub fn flushes(&self) -> bool {
         matches!(self.verb(), Some(Verb::FlushAll | Verb::FlushDb))
+    }
+
+    /// Whether it empties a whole server before it is answered, unlike `flush_all` with a delay.
+    pub fn flushes_all_now(&self) -> bool {
+        self.verb() == Some(Verb::FlushAll)
+            && (self.protocol() == Protocol::Redis || self.payload() == b"flush_all\r\n")
     }
 
     /// Whether it is a step of a walk, such as `SSCAN`. Its cursor means nothing to another server,

@@ -43,6 +43,11 @@ impl Key {
         Key { is_relayed: true, ..self }
     }
 
+    /// The same key, as a route that renames keys passes it on.
+    pub fn renamed(&self, name: &[u8]) -> Key {
+        Key { name: Frame::copy_from_slice(name), ..*self }
+    }
+
     /// A key that goes with this one. It starts alike, so prefixes and hash tags treat it alike.
     pub fn beside(&self, suffix: &str) -> Key {
         /// Leaves a Memcached key room for a rewrite, and for base64.

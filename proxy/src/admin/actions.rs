@@ -4,7 +4,8 @@ use hyper::StatusCode;
 use tokio::sync::oneshot;
 
 use super::{Refusal, Request, parameter, required};
-use crate::state::Shared;
+use crate::clock;
+use crate::state::{News, Shared};
 
 pub(super) fn explain(request: &Request, shared: &Shared) -> Result<String, Refusal> {
     let command = required(request, "command")?;
@@ -28,7 +29,7 @@ pub(super) async fn reload(shared: &Shared) -> Result<String, Refusal> {
     }
 }
 
-/// Lets a server whose backlog has lost deletes back in: by flushing it, or on the operator's word.
+/// Clears a server whose backlog has lost deletes, or that is suspect: by flushing it, or on the operator's word.
 pub(super) async fn flush(request: &Request, shared: &Shared) -> Result<String, Refusal> {
     let server = required(request, "server")?;
     let conflict = |message: &str| Err((StatusCode::CONFLICT, message.to_owned()));
@@ -37,18 +38,25 @@ pub(super) async fn flush(request: &Request, shared: &Shared) -> Result<String, 
         let message = "there is no such server; /status lists them under `journal`";
         return Err((StatusCode::NOT_FOUND, message.into()));
     };
-    if !summary.has_lost_deletes() {
+    let generation = shared.current.load_full();
+    let is_doubtful = generation.history.doubtful_servers().contains_key(server.as_str());
+    let is_suspect = generation.history.suspects().any(|(suspect, _)| suspect == server);
+    let is_done = parameter(request, "done").as_deref() == Some("true");
+    if !(summary.has_lost_deletes() || is_suspect || (is_doubtful && is_done)) {
         return conflict("this server doesn't need a flush");
     }
-    let generation = shared.current.load_full();
-    let mut backends = generation.endpoints.iter().map(|endpoint| &endpoint.backend);
-    if parameter(request, "done").as_deref() == Some("true") {
+    let began = clock::now();
+    let mut backends = generation.distinct_endpoints().map(|(_, state)| &state.backend);
+    if is_done {
         tracing::warn!(server, "an operator says that the server has been flushed");
         let backlog = shared.journal.backlog(&server);
         let _ = backlog.finish_flush(backlog.begin_flush()).on_disk().await;
     } else if let Some(backend) = backends.find(|backend| backend.location().to_string() == server)
     {
         let _turn = backend.backlog.replay_turn().await;
+        if !summary.has_lost_deletes() {
+            backend.backlog.owe_flush();
+        }
         backend.flush().await.map_err(|failure| (StatusCode::BAD_GATEWAY, failure.text()))?;
     } else if server.starts_with("stream/") {
         return conflict(
@@ -59,5 +67,6 @@ pub(super) async fn flush(request: &Request, shared: &Shared) -> Result<String, 
             "the server is not in the config; flush it yourself, and call again with `done=true`",
         );
     }
+    shared.handoffs.tell(News::Emptied(server, began)).await;
     Ok("flushed\n".into())
 }

@@ -131,7 +131,7 @@ async fn respond(request: Request, admin: &Admin, caller: &Caller) -> Result<Res
         }
         "/status" => aside(admin, move |shared| json(status::report(shared))).await?,
         "/routes" => aside(admin, move |shared| json(status::routes(shared))).await?,
-        "/config" => json(serde_json::to_value(&shared.current.load().config).unwrap_or_default()),
+        "/config" => json(serde_json::to_value(&*shared.current.load().config).unwrap_or_default()),
         "/explain" => text(actions::explain(&request, shared)?),
         "/hot-keys" => json(status::hot_keys(shared)),
         "/invalidate" => invalidate::serve(request, admin, caller).await?,

@@ -12,7 +12,7 @@ use crate::backend::shared::Node;
 use crate::clock;
 use crate::counters::{BUCKETS, Histogram, PerWorker, sum};
 use crate::hot_keys::HotKey;
-use crate::state::{EndpointState, Generation, ListenerState, Shared};
+use crate::state::{EndpointState, Generation, ListenerState, Shared, suspicion};
 use crate::sync::lock;
 
 pub(super) fn report(shared: &Shared) -> Value {
@@ -40,6 +40,8 @@ pub(super) fn report(shared: &Shared) -> Value {
         "events": events(shared),
         "servers": generation.distinct_endpoints().map(|(endpoint, state)| server(endpoint, state)).collect::<Value>(),
         "undiscovered": generation.undiscovered().map(|(pool, server)| json!({"pool": pool, "server": server})).collect::<Value>(),
+        "handoffs": generation.history.report(shared.handoffs.now()),
+        "suspects": generation.history.suspects().map(|(server, _)| json!({"server": server, "warning": suspicion(server)})).collect::<Value>(),
         "journal": {"size_bytes": progress.file_size, "error": progress.error, "backlogs": backlogs.collect::<Value>()},
     })
 }

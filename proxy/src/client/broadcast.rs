@@ -10,6 +10,8 @@ use futures_util::future::join_all;
 use super::listener::ListenerSettings;
 use crate::backend::shared::Node;
 use crate::backend::worker::PoolMember;
+use crate::clock;
+use crate::state::{Missed, News};
 
 /// One node, as one pool reaches it.
 #[derive(Clone)]
@@ -74,7 +76,17 @@ pub async fn all_replies(
 }
 
 /// `flush_all`, `FLUSHALL` or `FLUSHDB`. The reply waits for every server whose values can be served.
-pub async fn flush(settings: Rc<ListenerSettings>, request: Request) -> Outcome {
+pub fn flush(settings: Rc<ListenerSettings>, request: Request) -> impl Future<Output = Outcome> {
+    // Keys don't move until it has ended, since it knows only this generation's servers.
+    let counted = settings.work.task();
+    async move {
+        let outcome = flush_if_allowed(&settings, request).await;
+        drop(counted);
+        outcome
+    }
+}
+
+async fn flush_if_allowed(settings: &ListenerSettings, request: Request) -> Outcome {
     let protocol = request.protocol();
     if !settings.listener.config.allow_flush {
         let error = if protocol == Protocol::Redis { "ERR" } else { "CLIENT_ERROR" };
@@ -83,7 +95,7 @@ pub async fn flush(settings: Rc<ListenerSettings>, request: Request) -> Outcome 
         return Ok(Reply::refused(protocol, text));
     }
     tracing::warn!(listener = settings.listener.name, "a client flushes every server");
-    flush_exclusively(&settings.router, protocol, flush_servers(&settings, &request)).await
+    flush_exclusively(&settings.router, protocol, flush_servers(settings, &request)).await
 }
 
 async fn flush_servers(settings: &ListenerSettings, request: &Request) -> Outcome {
@@ -94,11 +106,56 @@ async fn flush_servers(settings: &ListenerSettings, request: &Request) -> Outcom
             drop(flush_one(&target));
         }
     }
-    match all_replies(confirmed_masters(confirming).await?.iter().map(flush_one)).await? {
+    outdate_other_owners(settings, request).await?;
+    let began = clock::now();
+    let replies = all_replies(confirmed_masters(confirming).await?.iter().map(flush_one)).await?;
+    if replies.is_ok() && settings.listener.has_doubts && request.flushes_all_now() {
+        for member in confirming.iter().filter(|member| member.pool.database.is_none()) {
+            drop(
+                settings
+                    .handoffs
+                    .tell(News::Emptied(member.backend().location().to_string(), began)),
+            );
+        }
+    }
+    match replies {
         Ok(_) if request.protocol() == Protocol::Redis => Ok(Reply::done("+OK\r\n")),
         Ok(_) => Ok(Reply::done("OK\r\n")),
         Err(refusal) => Ok(refusal),
     }
+}
+
+async fn outdate_other_owners(
+    settings: &ListenerSettings,
+    request: &Request,
+) -> Result<(), Failure> {
+    let mut commits = Vec::new();
+    for owner in &settings.listener.other_owners {
+        let backend = &owner.backend;
+        let is_flushed =
+            |member: &Rc<PoolMember>| member.backend().standing.shares_keys_with(&backend.standing);
+        if !settings.must_confirm_flush.iter().any(is_flushed) {
+            let is_whole =
+                request.verb() != Some(Verb::FlushDb) && backend.pool().database.is_none();
+            commits.push(
+                settings
+                    .handoffs
+                    .outdate(owner, if is_whole { Missed::Everything } else { Missed::SomeKeys }),
+            );
+        }
+    }
+    for commit in commits {
+        // A client that sent `noreply` can't be told, so the flush goes on.
+        if let Err(error) = commit.on_disk().await
+            && !request.is_silent()
+        {
+            let text = format!(
+                "a former owner would miss the flush, and the journal can't be written: {error}"
+            );
+            return Err(Failure::new(request.protocol(), Cause::Error, &text).applied_if(true));
+        }
+    }
+    Ok(())
 }
 
 /// Sends the flush at once. The future journals what it leaves undone.

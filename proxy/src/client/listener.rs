@@ -12,11 +12,11 @@ use cacheway_routing::tree::{Router, Target};
 use super::account::Ledger;
 use super::flush_timer::FlushTimer;
 use super::pipeline::Pipeline;
-use crate::backend::worker::{Batcher, PoolMember};
+use crate::backend::worker::{Batcher, PoolMember, Work};
 use crate::clock;
 use crate::counters::ListenerCounters;
 use crate::hot_keys::Sampler;
-use crate::state::{ListenerState, Shared};
+use crate::state::{Handoffs, ListenerState, Shared};
 
 /// How often sessions' time limits are looked at, and how often while memory is tight.
 const TICK: Duration = Duration::from_millis(500);
@@ -39,6 +39,10 @@ pub struct ListenerSettings {
     pub shadows: Vec<Rc<PoolMember>>,
     /// The backends whose values a client can be given, including copies on the side.
     pub must_confirm_flush: Vec<Rc<PoolMember>>,
+    /// The former owners that a key may still be read from, and that don't serve.
+    pub warm_sources: Vec<Rc<PoolMember>>,
+    pub handoffs: Arc<Handoffs>,
+    pub work: Rc<Work>,
     /// The users that the proxy logs in to Memcached servers as, if the listener has none of its own.
     pub server_users: Vec<String>,
 }

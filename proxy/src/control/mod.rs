@@ -4,6 +4,8 @@ mod accept;
 mod built_in;
 mod config_file;
 mod drain;
+mod handoff;
+mod journal_settings;
 mod prepare;
 mod reload;
 mod reserve;
@@ -27,9 +29,8 @@ pub use config_file::ConfigFile;
 pub use simulated::Proxy;
 
 use self::reload::Reloader;
-use crate::backend::shared::NodeStatus;
+use crate::backend::shared::{Backend, NodeStatus};
 use crate::journal::{Flush, WhenDamaged};
-use crate::state::Shared;
 use crate::{systemd, threads};
 
 /// The longest that start-up waits for backlogs to be replayed and for clusters to be discovered.
@@ -88,7 +89,7 @@ async fn serve(file: ConfigFile, when_damaged: WhenDamaged) -> Result<(), String
                 }
                 Some(request) = requests.recv() => drop(request.send(reloader.reload().await)),
                 () = changes.settled() => reloader.reload_if_changed().await,
-                surroundings = reloader.changed_surroundings() => reloader.adapt(surroundings).await,
+                chore = reloader.next_chore() => reloader.attend(chore).await,
             }
         }
     };
@@ -105,7 +106,10 @@ async fn serve(file: ConfigFile, when_damaged: WhenDamaged) -> Result<(), String
 }
 
 async fn become_ready(reloader: &mut Reloader) {
-    let _ = timeout(WARM_UP, until(|| is_settled(&reloader.shared))).await;
+    let generation = reloader.shared.current.load_full();
+    let all_settled =
+        || generation.distinct_endpoints().all(|(_, state)| is_settled(&state.backend));
+    let _ = timeout(WARM_UP, until(all_settled)).await;
     reloader.start_serving();
     reloader.shared.is_ready.store(true, Relaxed);
     tracing::info!(workers = reloader.shared.workers.len(), "ready");
@@ -134,14 +138,13 @@ async fn until(condition: impl Fn() -> bool) {
     }
 }
 
-fn is_settled(shared: &Shared) -> bool {
-    shared.current.load().endpoints.iter().all(|endpoint| {
-        let backend = &endpoint.backend;
-        let topology = backend.topology();
-        let awaits_operator = backend.backlog.summary().flush == Some(Flush::Overflowed)
-            && !backend.pool().flush_on_overflow;
-        let is_recovering =
-            topology.nodes().iter().any(|node| node.status() == NodeStatus::Recovering);
-        topology.is_complete() && (awaits_operator || !is_recovering)
-    })
+/// Whether waiting a moment would no longer help a backend to serve.
+fn is_settled(backend: &Backend) -> bool {
+    let topology = backend.topology();
+    let is_recovering = topology.nodes().iter().any(|node| node.status() == NodeStatus::Recovering);
+    topology.is_complete() && (awaits_operator(backend) || !is_recovering)
+}
+
+fn awaits_operator(backend: &Backend) -> bool {
+    backend.backlog.summary().flush == Some(Flush::Overflowed) && !backend.pool().flush_on_overflow
 }

@@ -13,7 +13,7 @@ use crate::net::{Dialer, Tls};
 use crate::state::{Generation, Shared};
 
 /// How long compiling a config may take, with reading its secrets.
-const LOAD_LIMIT: Duration = Duration::from_secs(60);
+pub const LOAD_LIMIT: Duration = Duration::from_secs(60);
 
 /// How often a `discover` pool's members are looked up while it has none, or one is out.
 const LOOK_IN_TROUBLE: Duration = Duration::from_secs(1);
@@ -36,13 +36,34 @@ pub enum Lookups {
 pub struct Prepared {
     pub loaded: Loaded,
     tls: Tls,
-    surroundings: Surroundings,
+    pub surroundings: Surroundings,
 }
 
 impl Prepared {
+    /// Lets the running config reach this one's servers, as upcoming owners.
+    pub fn lend_connectors(&self, dialer: &Dialer) {
+        let running = dialer.tls.load();
+        let mut connectors = self.tls.connectors.clone();
+        connectors.extend(running.connectors.clone());
+        dialer.tls.store(Arc::new(Tls { acceptors: running.acceptors.clone(), connectors }));
+    }
+
     /// Puts the name servers and certificates into effect, so the config can't be refused after this.
-    pub fn install(self, dialer: &Dialer) -> (Loaded, Surroundings) {
+    pub fn install(
+        mut self,
+        dialer: &Dialer,
+        previous: Option<&Generation>,
+    ) -> (Loaded, Surroundings) {
         dialer.names.configure(&self.loaded.config.dns);
+        // Its servers may go on as former owners.
+        let known = dialer.tls.load();
+        for settings in
+            previous.iter().flat_map(|it| it.tree.endpoints()).flat_map(|it| &it.pool.tls)
+        {
+            if let Some(connector) = known.connectors.get(settings) {
+                self.tls.connectors.entry(settings.clone()).or_insert_with(|| connector.clone());
+            }
+        }
         dialer.tls.store(Arc::new(self.tls));
         (self.loaded, self.surroundings)
     }
@@ -102,7 +123,8 @@ pub async fn next_look(shared: &Shared) {
 
 fn lacks_discovered_server(generation: &Generation) -> bool {
     let mut pools = generation.config.pools.values();
-    let mut discovered = generation.endpoints().filter(|(it, _)| it.pool.discover.is_some());
+    let mut discovered =
+        generation.distinct_endpoints().filter(|(it, _)| it.pool.discover.is_some());
     pools.any(|pool| pool.discover.is_some() && pool.servers.is_empty())
         || discovered.any(|(_, state)| {
             let topology = state.backend.topology();

@@ -3,35 +3,66 @@
 //! | Step | Requests are served by | If it fails |
 //! |---|---|---|
 //! | Prepare: read, compile, look up members, load certificates | The old generation | Nothing has changed |
+//! | Wait for `handoff.settle`, if the config moves keys, and prepare again | The old config | The same, in effect |
 //! | Bind the new listeners' sockets | The old generation | Those sockets are closed again |
-//! | Publish the new generation, and move the supervisors to it | Each worker's own, old or new | It can't |
-//! | Wait until every worker has followed | The same | It can't |
+//! | [Publish](super::handoff) the new generation, until every worker has followed | Each worker's own, old or new | It can't |
 //! | Accept clients, and follow streams and sources | The new; those in flight finish on the old | It can't |
 
+use std::collections::VecDeque;
 use std::io::Write;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use arc_swap::ArcSwap;
-use cacheway_routing::config::Loaded;
+use cacheway_routing::config::{Config, Span};
+use cacheway_routing::handoff::{Change, History};
 use cacheway_routing::tree::Lasting;
-use futures_util::future::join_all;
-use indexmap::IndexMap;
-use tokio::sync::{mpsc, oneshot};
+use futures_util::future::{LocalBoxFuture, OptionFuture};
+use tokio::sync::mpsc;
 use tokio::task::spawn_local;
+use tokio::time::sleep_until;
 
-use super::ConfigFile;
-use super::prepare::{Lookups, Surroundings, next_look, prepare};
+use super::handoff::{self, Publisher};
+use super::journal_settings::journal_settings;
+use super::prepare::{LOAD_LIMIT, Lookups, Prepared, Surroundings, next_look, prepare};
 use super::sockets::{Sockets, bind_one};
-use super::supervisors::Supervisors;
-use crate::journal::{self, Journal, WhenDamaged};
+use super::{ConfigFile, awaits_operator};
+use crate::journal::{Journal, WhenDamaged};
 use crate::net::Dialer;
-use crate::state::{Generation, Message, ReloadRequest, Shared, WorkerHandle};
+use crate::state::{Generation, Handoffs, Placed, ReloadRequest, Shared, suspicion};
 use crate::sync::lock;
 use crate::{clock, invalidation, worker};
 
-/// The disk gets this long, or as long as any server does.
-const LEAST_DISK_PATIENCE: Duration = Duration::from_secs(2);
+/// The most configs that wait for `handoff.settle`. A further one takes the place of the last.
+const MAX_WAITING: usize = 16;
+
+pub enum Chore {
+    Adapt(Surroundings),
+    Settled,
+    Tidy,
+}
+
+/// A config that has passed its checks, and what it would do to the keys.
+struct Plan {
+    prepared: Prepared,
+    /// It expects the config.
+    history: History,
+    change: Change,
+}
+
+/// A config that waits for `handoff.settle`.
+struct Waiting {
+    due: Instant,
+    bytes: Vec<u8>,
+    surroundings: Surroundings,
+    config: Arc<Config>,
+}
+
+/// What an operator is told of a config that was accepted.
+struct Notes {
+    of_config: Vec<String>,
+    of_keys: Vec<String>,
+}
 
 pub struct Reloader {
     pub shared: Arc<Shared>,
@@ -39,13 +70,16 @@ pub struct Reloader {
     /// What the file held when it was last tried.
     last_bytes: Vec<u8>,
     /// What it held when it was last accepted.
-    serving_bytes: Vec<u8>,
+    accepted_bytes: Vec<u8>,
     surroundings: Surroundings,
+    /// Outlasts other chores, which would otherwise put the next look off.
+    look: Option<LocalBoxFuture<'static, Surroundings>>,
+    waiting: VecDeque<Waiting>,
     invalidation: invalidation::Tasks,
     /// The settings that only a restart changes, as they were at start.
     fixed: Vec<(&'static str, String)>,
     sockets: Sockets,
-    supervisors: Supervisors,
+    publisher: Publisher,
 }
 
 impl Reloader {
@@ -58,7 +92,7 @@ impl Reloader {
         let lasting = Arc::new(Lasting::default());
         let dialer = Arc::new(Dialer::default());
         let prepared = prepare(&file, &bytes, &lasting, &dialer, &Surroundings::default()).await?;
-        let (loaded, surroundings) = prepared.install(&dialer);
+        let (loaded, surroundings) = prepared.install(&dialer, None);
         for warning in file.warnings(&loaded) {
             tracing::warn!("{warning}");
         }
@@ -68,7 +102,7 @@ impl Reloader {
             Some(admin) => Some(bind_one(&file, "the admin port", &admin.address).await?),
             None => None,
         };
-        let settings = journal_settings(&loaded);
+        let settings = journal_settings(&loaded.config, &loaded.tree);
         let state_dir = file.state_dir(&loaded.config)?;
         let journal = match &state_dir {
             Some(folder) => Journal::open(folder, settings, when_damaged)
@@ -85,11 +119,15 @@ impl Reloader {
         let count = loaded.config.workers.0.unwrap_or_else(cores);
         let (workers, inboxes): (Vec<_>, Vec<_>) = (0..count).map(|_| worker::channel()).unzip();
         let fixed = loaded.config.fixed_settings();
+        let handoffs = Arc::new(Handoffs::new(journal.clone()));
+        let history = handoff::resume(&loaded, &journal, &handoffs).await;
+        let placed = Placed::new(Arc::new(loaded.config), loaded.tree, &history, &lasting);
         let shared = Arc::new(Shared {
-            current: ArcSwap::from_pointee(Generation::new(loaded, None, &journal, &dialer, count)),
+            current: ArcSwap::from_pointee(Generation::new(placed, None, &journal, &dialer, count)),
             workers,
             jobs: 0.into(),
             journal,
+            handoffs,
             lasting,
             hot_keys: Arc::default(),
             dialer,
@@ -106,18 +144,19 @@ impl Reloader {
         if let Some(socket) = admin {
             spawn_local(crate::admin::serve(socket, shared.clone()));
         }
-        let mut supervisors = Supervisors::default();
-        supervisors.follow(&shared.current.load());
+        let publisher = Publisher::start(shared.clone()).await;
         Ok(Reloader {
             shared,
             file,
             last_bytes: bytes.clone(),
-            serving_bytes: bytes,
+            accepted_bytes: bytes,
             surroundings,
+            look: None,
+            waiting: VecDeque::new(),
             invalidation: invalidation::Tasks::new(state_dir),
             fixed,
             sockets,
-            supervisors,
+            publisher,
         })
     }
 
@@ -172,30 +211,89 @@ impl Reloader {
     async fn apply_file(&mut self) -> Result<Vec<String>, String> {
         self.last_bytes =
             self.file.read_in_time().await.inspect_err(|_| self.last_bytes.clear())?;
-        self.apply(self.last_bytes.clone(), self.surroundings.clone()).await
+        let notes = self.apply(self.last_bytes.clone(), self.surroundings.clone()).await?;
+        Ok([notes.of_config, notes.of_keys].concat())
     }
 
-    /// Applies the config that is serving once more, with new members or certificates.
-    pub async fn adapt(&mut self, surroundings: Surroundings) {
-        match self.apply(self.serving_bytes.clone(), surroundings).await {
+    /// Completes when there is something to do that nobody has asked for. It may be dropped and called
+    /// again.
+    pub async fn next_chore(&mut self) -> Chore {
+        if self.look.is_none() {
+            self.look = Some(Box::pin(self.changed_surroundings()));
+        }
+        let look = OptionFuture::from(self.look.as_mut());
+        let settled =
+            OptionFuture::from(self.waiting.front().map(|first| sleep_until(first.due.into())));
+        tokio::select! {
+            biased;
+            Some(()) = settled => Chore::Settled,
+            Some(surroundings) = look => {
+                self.look = None;
+                Chore::Adapt(surroundings)
+            }
+            () = self.publisher.untidy(!self.waiting.is_empty()) => Chore::Tidy,
+        }
+    }
+
+    pub async fn attend(&mut self, chore: Chore) {
+        let result = match chore {
+            Chore::Tidy => return self.publisher.tidy(!self.waiting.is_empty()).await,
+            Chore::Settled => self.apply_settled().await,
+            Chore::Adapt(surroundings) => self.adapt(surroundings).await,
+        };
+        for note in result.into_iter().flatten() {
+            tracing::warn!("{note}");
+        }
+    }
+
+    /// Applies the last config once more, with new members or certificates.
+    async fn adapt(&mut self, surroundings: Surroundings) -> Option<Vec<String>> {
+        let result = self.apply(self.accepted_bytes.clone(), surroundings).await;
+        match &result {
             Ok(_) => tracing::info!("took up a change of discovered servers or of certificates"),
             Err(error) => tracing::error!(
                 "can't take up a change of discovered servers or of certificates: {error}"
             ),
         }
+        result.ok().map(|notes| notes.of_keys)
     }
 
-    /// Completes when they differ from those in use. It may be dropped and called again.
-    pub fn changed_surroundings(&self) -> impl Future<Output = Surroundings> + use<> {
+    async fn apply_settled(&mut self) -> Option<Vec<String>> {
+        let Waiting { bytes, surroundings, .. } = self.waiting.pop_front()?;
+        let result = async {
+            let plan = self.plan(&bytes, &surroundings).await?;
+            self.take_over(plan).await
+        };
+        match result.await {
+            Ok(notes) => {
+                tracing::info!("the change of servers has settled, and taken effect");
+                return Some(notes);
+            }
+            Err(error) => {
+                tracing::error!(
+                    "a config that has settled can't take effect, and the old one goes on serving: {error}"
+                );
+                lock(&self.shared.reloads).error = Some(error);
+            }
+        }
+        if self.waiting.is_empty() {
+            self.publisher.history.withdraw(self.shared.handoffs.now());
+        }
+        None
+    }
+
+    /// Completes when they differ from those of the last config.
+    fn changed_surroundings(&self) -> impl Future<Output = Surroundings> + use<> {
         let shared = self.shared.clone();
         let file = self.file.clone();
         let known = self.surroundings.clone();
+        let waiting = self.waiting.back().map(|last| last.config.clone());
         async move {
             loop {
                 next_look(&shared).await;
-                let generation = shared.current.load_full();
-                let found =
-                    known.renewed(&file, &generation.config, &shared.dialer, Lookups::All).await;
+                let config =
+                    waiting.clone().unwrap_or_else(|| shared.current.load().config.clone());
+                let found = known.renewed(&file, &config, &shared.dialer, Lookups::All).await;
                 if found != known {
                     return found;
                 }
@@ -203,52 +301,108 @@ impl Reloader {
         }
     }
 
-    async fn apply(&mut self, bytes: Vec<u8>, known: Surroundings) -> Result<Vec<String>, String> {
-        let shared = self.shared.clone();
-        let prepared = prepare(&self.file, &bytes, &shared.lasting, &shared.dialer, &known).await?;
-        self.sockets.bind(&self.file, &prepared.loaded.config).await?;
-
-        let (loaded, surroundings) = prepared.install(&shared.dialer);
-        self.serving_bytes = bytes;
-        self.surroundings = surroundings;
-        let needs_restart = loaded.config.needs_restart(&self.fixed);
-        let mut notes = self.file.warnings(&loaded);
+    async fn apply(&mut self, bytes: Vec<u8>, known: Surroundings) -> Result<Notes, String> {
+        let plan = self.plan(&bytes, &known).await?;
+        let surroundings = plan.prepared.surroundings.clone();
+        let needs_restart = plan.prepared.loaded.config.needs_restart(&self.fixed);
+        let mut of_config = self.file.warnings(&plan.prepared.loaded);
         for name in &needs_restart {
-            notes.push(format!("`{name}` has changed, which takes effect only after a restart"));
+            of_config
+                .push(format!("`{name}` has changed, which takes effect only after a restart"));
         }
-        lock(&shared.reloads).needs_restart = needs_restart;
-
-        shared.journal.configure(&journal_settings(&loaded));
-        let old = shared.current.load_full();
-        let workers = shared.workers.len();
-        let generation =
-            Generation::new(loaded, Some(&old), &shared.journal, &shared.dialer, workers);
-        shared.current.store(Arc::new(generation));
-        self.supervisors.follow(&shared.current.load());
-        let tell = |worker: &WorkerHandle| {
-            let (done, is_done) = oneshot::channel();
-            let _ = worker.inbox.send(Message::Reload(done));
-            is_done
+        let mut of_keys = match self.due_time(plan.change) {
+            Some(due) => self.let_settle(plan, bytes.clone(), due).await,
+            None => {
+                let waiting = std::mem::take(&mut self.waiting);
+                self.take_over(plan).await.inspect_err(|_| self.waiting = waiting)?
+            }
         };
-        join_all(shared.workers.iter().map(tell)).await;
+        of_keys.extend(self.publisher.history.suspects().map(|(server, _)| suspicion(server)));
+        of_keys.extend(self.awaiting_flush());
+        self.accepted_bytes = bytes;
+        self.surroundings = surroundings;
+        self.look = None;
+        lock(&self.shared.reloads).needs_restart = needs_restart;
+        Ok(Notes { of_config, of_keys })
+    }
+
+    /// A warning for each server that has missed deletes which can't be replayed.
+    fn awaiting_flush(&self) -> Vec<String> {
+        let generation = self.shared.current.load();
+        let awaits =
+            generation.distinct_endpoints().filter(|(_, state)| awaits_operator(&state.backend));
+        let warning = |server| {
+            format!(
+                "server {server} is out until it is emptied: call `POST /flush?server={server}`, or restart it without its data"
+            )
+        };
+        awaits.map(|(endpoint, _)| warning(&endpoint.location)).collect()
+    }
+
+    async fn plan(&self, bytes: &[u8], known: &Surroundings) -> Result<Plan, String> {
+        let Shared { lasting, dialer, handoffs, .. } = &*self.shared;
+        let prepared = prepare(&self.file, bytes, lasting, dialer, known).await?;
+        let mut history = self.publisher.history.clone();
+        let now = handoffs.now();
+        let compare = move |_: &ConfigFile| {
+            let change = history.expect(&prepared.loaded.config, &prepared.loaded.tree, now);
+            Ok(Plan { prepared, history, change })
+        };
+        self.file.in_time(LOAD_LIMIT, compare).await
+    }
+
+    /// When a config may take over, unless that is now. None overtakes one that has come before it.
+    fn due_time(&self, change: Change) -> Option<Instant> {
+        if !change.moves_keys || change.settle.is_zero() {
+            return None;
+        }
+        let own = change.is_new.then(|| clock::now() + change.settle);
+        own.max(self.waiting.back().map(|last| last.due))
+    }
+
+    async fn let_settle(
+        &mut self,
+        Plan { prepared, history, .. }: Plan,
+        bytes: Vec<u8>,
+        due: Instant,
+    ) -> Vec<String> {
+        prepared.lend_connectors(&self.shared.dialer);
+        let mut notes = self.publisher.announce(history, &prepared.loaded).await;
+        if self.waiting.len() == MAX_WAITING
+            || self.waiting.back().is_some_and(|last| last.due == due)
+        {
+            self.waiting.pop_back();
+        }
+        let config = Arc::new(prepared.loaded.config);
+        self.waiting.push_back(Waiting { due, bytes, surroundings: prepared.surroundings, config });
+        let left = Duration::from_secs(
+            due.saturating_duration_since(clock::now()).as_secs_f64().ceil() as u64,
+        );
+        notes.push(format!(
+            "this config moves keys, and takes effect in {}, when `handoff.settle` has passed",
+            Span(left)
+        ));
+        notes
+    }
+
+    async fn take_over(
+        &mut self,
+        Plan { prepared, history, change }: Plan,
+    ) -> Result<Vec<String>, String> {
+        let shared = self.shared.clone();
+        self.sockets.bind(&self.file, &prepared.loaded.config).await?;
+        let mut notes = Vec::new();
+        // Even with the same places, `handoff.warm` may be about to need locks that writes don't yet take.
+        if change.moves_keys || self.publisher.history.has_other_places() {
+            prepared.lend_connectors(&shared.dialer);
+            notes = self.publisher.announce(history, &prepared.loaded).await;
+        } else {
+            self.publisher.history = history;
+        }
+        let (loaded, _) = prepared.install(&shared.dialer, Some(&shared.current.load()));
+        self.publisher.switch(loaded, change.settle, !self.waiting.is_empty()).await;
         self.start_serving();
         shared.journal.forget_unused();
         Ok(notes)
-    }
-}
-
-fn journal_settings(Loaded { config, tree, .. }: &Loaded) -> journal::Settings {
-    let mut lifetimes = IndexMap::new();
-    for (endpoint, lifetime) in tree.endpoints().iter().zip(tree.value_lifetimes()) {
-        // Pools that share a server share its backlog.
-        let longest = lifetimes.entry(endpoint.location.to_string()).or_insert(lifetime);
-        *longest = lifetime.max(*longest);
-    }
-    lifetimes.extend(tree.streams().iter().map(|stream| (stream.name.clone(), Duration::MAX)));
-    let timeouts = config.pools.values().map(|pool| pool.timeout.0);
-    journal::Settings {
-        max_bytes: config.journal.max_size.0,
-        patience: timeouts.fold(LEAST_DISK_PATIENCE, Duration::max),
-        lifetimes,
     }
 }

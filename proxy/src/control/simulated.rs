@@ -25,6 +25,18 @@ impl Proxy {
         self.0.reload().await.map(drop)
     }
 
+    /// Does the proxy's own chores until `order` comes. A chore that has begun is finished first.
+    pub async fn run_until<T>(&mut self, order: impl Future<Output = T>) -> T {
+        let mut order = std::pin::pin!(order);
+        loop {
+            tokio::select! {
+                biased;
+                order = &mut order => return order,
+                chore = self.0.next_chore() => self.0.attend(chore).await,
+            }
+        }
+    }
+
     pub async fn stop(mut self) {
         super::stop(&mut self.0, std::future::pending()).await;
     }

@@ -50,7 +50,7 @@ async fn survey(file: &ConfigFile) -> Result<Survey, String> {
     let dialer = Arc::new(Dialer::default());
     let prepared =
         prepare(file, &file.read()?, &lasting, &dialer, &Surroundings::default()).await?;
-    let (loaded, _) = prepared.install(&dialer);
+    let (loaded, _) = prepared.install(&dialer, None);
     let journal = Journal::without_file(&Default::default())
         .map_err(|error| format!("can't start: {error}"))?;
     let tree = &loaded.tree;

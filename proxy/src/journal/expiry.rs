@@ -49,6 +49,12 @@ impl Expiry {
         self.shorter.map(|(_, from)| from)
     }
 
+    /// No value that was stored before this is left.
+    pub fn oldest_value(&self) -> Option<Instant> {
+        let lifetime = self.lifetime.filter(|lifetime| *lifetime <= MAX_LIFETIME)?;
+        clock::now().checked_sub(lifetime + MARGIN)
+    }
+
     pub fn quarantine_left(&self) -> Option<Duration> {
         self.quarantine_until.map(|until| until.saturating_duration_since(clock::now()))
     }

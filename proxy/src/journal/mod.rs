@@ -10,6 +10,7 @@ mod format;
 mod holds;
 mod keys;
 mod losses;
+mod moves;
 mod notes;
 mod pacing;
 mod progress;

@@ -6,11 +6,15 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use cacheway_protocol::Class;
-use cacheway_routing::config::{Config, Discovery, Listener, Loaded};
+use cacheway_routing::config::{Config, Discovery, Listener};
 use cacheway_routing::consistency::must_confirm_flush;
-use cacheway_routing::tree::{Endpoint, Meter, ServerId, Stream, Tally, Target, Tree, Verdict};
+use cacheway_routing::handoff::{History, Ownership};
+use cacheway_routing::tree::{
+    Endpoint, Lasting, Meter, ServerId, Stream, Tally, Target, Tree, Verdict,
+};
 
 use super::clients::ClientRegistry;
+use super::handoffs::OtherOwner;
 use crate::backend::shared::{Backend, BackendId};
 use crate::counters::{
     Histogram, ListenerCounters, PerWorker, ServerCounters, SourceCounters, per_worker, sum,
@@ -21,8 +25,10 @@ use crate::net::Dialer;
 pub struct Generation {
     /// 1 at start, and one more for each reload.
     pub number: u64,
-    pub config: Config,
+    pub config: Arc<Config>,
     pub tree: Arc<Tree>,
+    pub history: History,
+    pub ownership: Ownership,
     pub listeners: Vec<Arc<ListenerState>>,
     /// One for each of the tree's endpoints.
     pub endpoints: Vec<EndpointState>,
@@ -34,6 +40,21 @@ pub struct Generation {
     last_client_id: Arc<AtomicU64>,
 }
 
+/// A config whose tree has been joined to the placements that its keys have had.
+pub struct Placed {
+    config: Arc<Config>,
+    tree: Tree,
+    history: History,
+    ownership: Ownership,
+}
+
+impl Placed {
+    pub fn new(config: Arc<Config>, tree: Tree, history: &History, lasting: &Lasting) -> Placed {
+        let (tree, ownership) = history.attach(&config, tree, lasting);
+        Placed { config, tree, history: history.clone(), ownership }
+    }
+}
+
 pub struct ListenerState {
     pub name: String,
     pub config: Listener,
@@ -43,6 +64,12 @@ pub struct ListenerState {
     pub serving: Vec<ServerId>,
     pub shadows: Vec<ServerId>,
     pub must_confirm_flush: Vec<ServerId>,
+    /// The former and upcoming owners of its keys that a flush doesn't reach.
+    pub other_owners: Vec<OtherOwner>,
+    /// The former owners that its keys may be read from, and that aren't `serving`.
+    pub warm_sources: Vec<ServerId>,
+    /// Whether the hand-offs want to hear of a flush.
+    pub has_doubts: bool,
     pub renames_keys: bool,
     pub needs_client: bool,
 }
@@ -63,38 +90,12 @@ pub struct StreamState {
 impl Generation {
     /// Takes over from `previous` whatever is still there: clients, health, connections, counters.
     pub fn new(
-        Loaded { config, tree, .. }: Loaded,
+        Placed { config, tree, history, ownership }: Placed,
         previous: Option<&Generation>,
         journal: &Arc<Journal>,
         dialer: &Arc<Dialer>,
         workers: usize,
     ) -> Generation {
-        let last_client_id = previous.map(|old| old.last_client_id.clone()).unwrap_or_default();
-        let old_listeners = previous.map_or(&[][..], |previous| &previous.listeners);
-        let listener = |(name, config): (&String, &Listener)| {
-            let root = tree.root(name)?;
-            let same_socket = old_listeners.iter().map(|old| &old.registry).find(|registry| {
-                registry.address == config.address && registry.protocol == config.protocol()
-            });
-            let new_registry = || ClientRegistry::new(config, last_client_id.clone());
-            let same_name = old_listeners.iter().find(|old| old.name == *name);
-            let serving = tree.serving_under(root);
-            let mut shadows = tree.servers_under(root);
-            shadows.retain(|server| serving.binary_search(server).is_err());
-            Some(Arc::new(ListenerState {
-                name: name.clone(),
-                config: config.clone(),
-                registry: same_socket.cloned().unwrap_or_else(new_registry),
-                root,
-                counters: same_name.map_or_else(|| per_worker(workers), |old| old.counters.clone()),
-                serving,
-                shadows,
-                must_confirm_flush: must_confirm_flush(&tree, root),
-                renames_keys: tree.renames_keys(root),
-                needs_client: tree.needs_client(root),
-            }))
-        };
-
         let old_endpoints = || previous.into_iter().flat_map(Generation::endpoints);
         let name = |endpoint: &Endpoint| (endpoint.pool_name.clone(), endpoint.location.clone());
         let mut backends: HashMap<_, _> = old_endpoints()
@@ -109,6 +110,45 @@ impl Generation {
                 .or_insert_with(|| Backend::new(endpoint, journal, dialer, workers))
                 .clone(),
             counters: counters.entry(name(endpoint)).or_insert_with(|| per_worker(workers)).clone(),
+        };
+        let endpoints: Vec<_> = tree.endpoints().iter().map(endpoint).collect();
+
+        let has_doubts = !history.doubtful_servers().is_empty();
+        let last_client_id = previous.map(|old| old.last_client_id.clone()).unwrap_or_default();
+        let old_listeners = previous.map_or(&[][..], |previous| &previous.listeners);
+        let listener = |(name, config): (&String, &Listener)| {
+            let root = tree.root(name)?;
+            let same_socket = old_listeners.iter().map(|old| &old.registry).find(|registry| {
+                registry.address == config.address && registry.protocol == config.protocol()
+            });
+            let new_registry = || ClientRegistry::new(config, last_client_id.clone());
+            let same_name = old_listeners.iter().find(|old| old.name == *name);
+            let serving = tree.serving_under(root);
+            let mut shadows = tree.servers_under(root);
+            shadows.retain(|server| serving.binary_search(server).is_err());
+            let must_confirm_flush = must_confirm_flush(&tree, root);
+            let others =
+                outside(&tree, ownership.other_owners(name), &must_confirm_flush).into_iter();
+            let other_owner = |server: ServerId| OtherOwner {
+                backend: endpoints[server.index()].backend.clone(),
+                is_in_config: ownership.is_in_config(server),
+            };
+            let warm_sources = outside(&tree, ownership.warm_sources(name), &serving);
+            Some(Arc::new(ListenerState {
+                name: name.clone(),
+                config: config.clone(),
+                registry: same_socket.cloned().unwrap_or_else(new_registry),
+                root,
+                counters: same_name.map_or_else(|| per_worker(workers), |old| old.counters.clone()),
+                serving,
+                other_owners: others.map(other_owner).collect(),
+                warm_sources,
+                has_doubts,
+                shadows,
+                must_confirm_flush,
+                renames_keys: tree.renames_keys(root),
+                needs_client: tree.needs_client(root),
+            }))
         };
 
         let old_tallies: HashMap<_, _> =
@@ -132,10 +172,12 @@ impl Generation {
             sources: config.sources.keys().map(source).collect(),
             number: previous.map_or(1, |previous| previous.number + 1),
             listeners: config.listeners.iter().filter_map(listener).collect(),
-            endpoints: tree.endpoints().iter().map(endpoint).collect(),
+            endpoints,
             tallies: tree.meters().iter().map(tally).collect(),
             tree: Arc::new(tree),
             config,
+            history,
+            ownership,
             last_client_id,
         }
     }
@@ -152,11 +194,19 @@ impl Generation {
         self.tree.endpoints().iter().zip(&self.endpoints)
     }
 
-    /// Like [`Self::endpoints`], but a server that a pool lists twice comes once.
+    /// The config's own servers, without those that only a hand-off has. One that a pool lists twice
+    /// comes once.
     pub fn distinct_endpoints(&self) -> impl Iterator<Item = (&Endpoint, &EndpointState)> {
         let mut seen = HashSet::new();
         self.endpoints()
+            .take(self.ownership.configured_servers())
             .filter(move |(endpoint, _)| seen.insert((&endpoint.pool_name, &endpoint.location)))
+    }
+
+    /// The backend whose backlog has this name.
+    pub fn backend_of(&self, server: &str) -> Option<&Arc<Backend>> {
+        let mut backends = self.endpoints.iter().map(|endpoint| &endpoint.backend);
+        backends.find(|backend| backend.location().to_string() == server)
     }
 
     /// Each pool and name for which no server is known: a Cluster, a Sentinel master, or what a
@@ -172,6 +222,20 @@ impl Generation {
             Discovery::Srv(service) => Some((&**name, service.clone())),
         }))
     }
+}
+
+/// Those of `servers` that hold keys which none of `these` does.
+fn outside(tree: &Tree, mut servers: Vec<ServerId>, these: &[ServerId]) -> Vec<ServerId> {
+    if !servers.is_empty() {
+        let store = |server: &ServerId| {
+            (&tree.endpoint(*server).location, tree.endpoint(*server).pool.database)
+        };
+        let known: HashSet<_> = these.iter().map(store).collect();
+        servers.retain(|server| {
+            !known.contains(&store(server)) && !known.contains(&(store(server).0, None))
+        });
+    }
+    servers
 }
 
 /// One listener's totals over all workers.

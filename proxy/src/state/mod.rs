@@ -3,6 +3,7 @@
 mod budget;
 mod clients;
 mod generation;
+mod handoffs;
 mod inbox;
 
 use std::collections::HashSet;
@@ -16,7 +17,10 @@ use tokio::sync::{mpsc, oneshot};
 
 pub use budget::{Budget, Grant};
 pub use clients::{Client, ClientPermit, ClientRegistry};
-pub use generation::{EndpointState, Generation, ListenerFigures, ListenerState, StreamState};
+pub use generation::{
+    EndpointState, Generation, ListenerFigures, ListenerState, Placed, StreamState,
+};
+pub use handoffs::{Handoffs, MISSED_FLUSH, Missed, News, suspicion};
 pub use inbox::{EntryPoint, Job, JobResults, Message, Mode, WorkerHandle};
 
 use crate::hot_keys::HotKeys;
@@ -29,6 +33,7 @@ pub struct Shared {
     /// How many jobs the workers have been given. They take turns.
     pub jobs: AtomicUsize,
     pub journal: Arc<Journal>,
+    pub handoffs: Arc<Handoffs>,
     pub lasting: Arc<Lasting>,
     pub dialer: Arc<Dialer>,
     pub budget: Budget,
@@ -57,8 +62,10 @@ impl Shared {
     /// The backlog of each server in the config, and of each removed one that is still owed something.
     pub fn backlogs(&self) -> impl Iterator<Item = (String, Summary)> {
         let generation = self.current.load();
-        let configured: HashSet<String> =
-            generation.endpoints().map(|(endpoint, _)| endpoint.location.to_string()).collect();
+        let configured: HashSet<String> = generation
+            .distinct_endpoints()
+            .map(|(endpoint, _)| endpoint.location.to_string())
+            .collect();
         self.journal
             .summaries()
             .into_iter()

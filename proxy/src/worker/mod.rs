@@ -6,6 +6,8 @@ mod invalidate;
 use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 use cacheway_routing::tree::{Endpoint, Marker, Router, ServerId};
 use indexmap::IndexMap;
@@ -13,11 +15,16 @@ use tokio::sync::mpsc;
 use tokio::task::spawn_local;
 
 use self::host::WorkerHost;
-use crate::backend::worker::{BackendClients, Batcher, PoolMember};
+use crate::backend::worker::{BackendClients, Batcher, PoolMember, Work};
 use crate::client::{self, FlushTimer, ListenerSettings, WorkerListener};
 use crate::hot_keys::Sampler;
-use crate::state::{ClientRegistry, EndpointState, Generation, Message, Shared, WorkerHandle};
+use crate::state::{
+    ClientRegistry, EndpointState, Generation, Handoffs, Message, Shared, WorkerHandle,
+};
 use crate::threads;
+
+/// How often an earlier generation's work is looked at.
+const OLD_WORK_CHECK: Duration = Duration::from_millis(2);
 
 pub fn channel() -> (WorkerHandle, mpsc::UnboundedReceiver<Message>) {
     let (inbox, messages) = mpsc::unbounded_channel();
@@ -41,6 +48,7 @@ pub fn spawn(
             flush_timer: Rc::default(),
             listeners: IndexMap::new(),
             current: None,
+            work: Rc::default(),
         };
         spawn_local(worker.flush_timer.clone().run());
         spawn_local(worker.batcher.clone().run());
@@ -68,6 +76,8 @@ struct Worker {
     flush_timer: Rc<FlushTimer>,
     listeners: IndexMap<*const ClientRegistry, Rc<WorkerListener>>,
     current: Option<(Router, Arc<Generation>)>,
+    /// What is under way in the current generation.
+    work: Rc<Work>,
 }
 
 impl Worker {
@@ -97,6 +107,10 @@ impl Worker {
     /// Requests in flight keep the old tree alive, and finish on it.
     fn follow_config(&mut self) {
         let generation = self.shared.current.load_full();
+        let old_work = std::mem::take(&mut self.work);
+        if old_work.has_any() {
+            count_as_old(old_work, self.shared.handoffs.clone());
+        }
         self.marker.follow_config();
         self.batcher.set_delay(generation.config.batch_delay.0);
         let held = &self.backend_clients.thread.held;
@@ -107,6 +121,7 @@ impl Worker {
                 endpoint.pool.clone(),
                 state.counters[self.index].clone(),
                 self.marker.clone(),
+                self.work.clone(),
             )
         };
         let host = Rc::new(WorkerHost {
@@ -115,6 +130,7 @@ impl Worker {
                 .streams()
                 .map(|(stream, state)| (state.backlog.clone(), stream.sync_every))
                 .collect(),
+            work: self.work.clone(),
         });
         let tallies =
             generation.tallies.iter().map(|workers| workers[self.index].clone()).collect();
@@ -140,6 +156,9 @@ impl Worker {
                 real: members(if real.is_empty() { &listener.serving } else { &real }),
                 shadows: members(&listener.shadows),
                 must_confirm_flush: members(&listener.must_confirm_flush),
+                warm_sources: members(&listener.warm_sources),
+                handoffs: self.shared.handoffs.clone(),
+                work: self.work.clone(),
                 server_users: client::server_users(&generation.tree, listener),
             };
             let registry = Arc::as_ptr(&listener.registry);
@@ -163,4 +182,20 @@ impl Worker {
         self.current = Some((router, generation.clone()));
         self.backend_clients.forget_unused();
     }
+}
+
+/// Lets the control thread wait for what an earlier generation has under way.
+fn count_as_old(work: Rc<Work>, handoffs: Arc<Handoffs>) {
+    handoffs.old_writes.fetch_add(1, SeqCst);
+    handoffs.old_work.fetch_add(1, SeqCst);
+    spawn_local(async move {
+        while work.has_writes() {
+            tokio::time::sleep(OLD_WORK_CHECK).await;
+        }
+        handoffs.old_writes.fetch_sub(1, SeqCst);
+        while work.has_any() {
+            tokio::time::sleep(OLD_WORK_CHECK).await;
+        }
+        handoffs.old_work.fetch_sub(1, SeqCst);
+    });
 }

@@ -84,7 +84,7 @@ impl Config {
         changed.map(|(name, _)| name).collect()
     }
 
-    fn definitions(&self) -> Definitions<'_> {
+    pub(crate) fn definitions(&self) -> Definitions<'_> {
         let listeners = self.listeners.iter();
         Definitions {
             listeners: listeners.map(|(name, it)| (&**name, it.protocol(), &it.route)).collect(),

@@ -33,6 +33,7 @@ pub(crate) use copies::{Copies, is_plain_read};
 pub(crate) use exclusive::exclusively;
 pub use exclusive::flush_exclusively;
 pub(crate) use leader::Presence;
+pub(crate) use probe::holds;
 pub(crate) use quorum::{Ack, Quorum};
 pub(crate) use reuse::Reuse;
 pub use rule::{is_owed, must_confirm_flush};

@@ -5,7 +5,7 @@ use cacheway_protocol::{Failure, Key, Outcome, Protocol, Request};
 use crate::tree::{OwnRequests, Router, Target, found};
 
 /// Whether `target` holds `key`. A copy that awaits its delete doesn't. The probe is sent at once.
-pub(super) fn holds(
+pub(crate) fn holds(
     router: &Router,
     probes: OwnRequests,
     target: Target,

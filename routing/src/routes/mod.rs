@@ -3,6 +3,7 @@
 //! To add a route: write its file, with a `Config` that implements [`Spec`], declare it in its
 //! folder's `mod.rs`, and add a line to `kinds!` below.
 
+mod choosers;
 mod hot;
 mod resilience;
 mod select;
@@ -17,6 +18,7 @@ use std::sync::Arc;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Deserializer, Serialize};
 
+pub(crate) use choosers::chooser;
 pub(crate) use select::routing_prefix::is_alias;
 pub use select::routing_prefix::without_routing_prefix;
 

@@ -13,6 +13,12 @@ pub(crate) struct Findings<'a> {
 }
 
 impl Findings<'_> {
+    /// For building again from a config that has passed its checks.
+    pub fn ignored<T>(build: impl FnOnce(&mut Findings) -> T) -> T {
+        let document = &Document::empty();
+        build(&mut Findings { document, errors: Vec::new(), warnings: Vec::new() })
+    }
+
     pub fn error(&mut self, path: &Path, message: impl Into<String>, hint: impl Into<String>) {
         self.errors.push(self.document.problem(path, message).with_hint(hint));
     }

@@ -9,7 +9,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Deserializer, Serialize};
 
 use super::forms::text_or_map;
-use super::{Address, Discovery, Secret, ServerTls};
+use super::{Address, Discovery, Handoff, Secret, ServerTls};
 use crate::placement::{Algorithm, KeyHash, KeyRule, Member, Placement, PlacementError};
 use crate::yaml::{Size, Span};
 
@@ -57,11 +57,14 @@ pub struct Pool {
     /// Let the proxy flush a server whose backlog overflowed, instead of waiting for an operator.
     #[serde(default)]
     pub flush_on_overflow: bool,
+    /// What is done about the keys that a change of servers or routes moves.
+    #[serde(default)]
+    pub(crate) handoff: Handoff,
     /// How long a write that timed out is feared to land late.
     #[serde(default = "Span::milliseconds::<5000>")]
     pub late_write_window: Span,
     /// The same for a write whose connection broke. Half of `timeout`, up to 500ms, if left out.
-    lost_write_window: Option<Span>,
+    pub(crate) lost_write_window: Option<Span>,
     /// Send a down server's keys to the living ones. Old values can then come back.
     #[serde(default)]
     pub rehash: bool,
@@ -228,8 +231,13 @@ impl Pool {
         }
     }
 
-    /// Gives each key an index into [`Self::shards`].
-    pub(crate) fn place(&self) -> Result<Placement, PlacementError> {
+    /// Whether the promise holds for the pool, so that a hand-off has something to keep.
+    pub(crate) fn hands_off(&self) -> bool {
+        self.journal && !self.rehash
+    }
+
+    /// One for each of [`Self::shards`].
+    pub(crate) fn members(&self) -> Vec<Member> {
         let named = |name: &str| Member {
             address: name.to_owned(),
             name: Some(name.to_owned()),
@@ -240,12 +248,16 @@ impl Pool {
             name: server.name.clone(),
             weight: server.weight,
         };
-        let members: Vec<_> = match self.protocol {
+        match self.protocol {
             PoolProtocol::RedisCluster => vec![named("cluster")],
             PoolProtocol::RedisSentinel => self.masters.iter().map(|name| named(name)).collect(),
             _ if self.memory.is_some() => vec![named("memory")],
             _ => self.servers.iter().map(listed).collect(),
-        };
+        }
+    }
+
+    /// Gives each key an index into [`Self::shards`].
+    pub(crate) fn place(&self) -> Result<Placement, PlacementError> {
         let tag = match &self.hash_tag {
             Some(tag) => tag.as_bytes().try_into().ok(),
             None => (self.protocol() == Protocol::Redis).then_some(*b"{}"),
@@ -255,7 +267,7 @@ impl Pool {
             stop: self.hash_stop.clone().map(String::into_bytes),
             salt: self.salt.clone().into_bytes(),
         };
-        Placement::new(self.placement, self.hash.unwrap_or_default(), rule, &members)
+        Placement::new(self.placement, self.hash.unwrap_or_default(), rule, &self.members())
     }
 }
 

@@ -25,6 +25,13 @@ pub trait Caller: Any {
 /// A key, as one server knows it.
 pub(crate) type Place = (ServerId, Vec<u8>);
 
+/// Sends the requests on one key to another server than the routes choose.
+#[derive(Clone)]
+pub(crate) struct Detour {
+    pub from: Place,
+    pub to: ServerId,
+}
+
 /// What the routes above have settled for a request and for all that is done on its behalf.
 #[derive(Clone, Default)]
 pub(super) struct Scope {
@@ -35,12 +42,18 @@ pub(super) struct Scope {
     realm: u64,
     /// Where an invalidation must not go, because the new value is there.
     spared: Vec<Place>,
+    detours: Vec<Detour>,
     pub caller: Option<Rc<dyn Caller>>,
     client: u64,
     pub is_hot: bool,
 }
 
 impl Scope {
+    pub fn instead_of(&self, server: ServerId, request: &Request) -> ServerId {
+        let applies = |detour: &&Detour| detour.from.0 == server && detour.from.1 == request.key();
+        self.detours.iter().find(applies).map_or(server, |detour| detour.to)
+    }
+
     pub fn spares(&self, tree: &Tree, server: ServerId, request: &Request) -> bool {
         let is_here =
             |(other, key): &Place| tree.store(*other) == tree.store(server) && key == request.key();
@@ -86,6 +99,10 @@ impl Router {
 
     pub(crate) fn sparing(&self, places: Vec<Place>) -> Router {
         self.with_scope(|scope| scope.spared.extend(places))
+    }
+
+    pub(crate) fn with_detours(&self, detours: &[Detour]) -> Router {
+        self.with_scope(|scope| scope.detours.extend_from_slice(detours))
     }
 
     /// A router that holds the locks of `keys`, against every worker and every tree. Whatever

@@ -37,6 +37,21 @@ pub trait Host {
     fn sleep(&self, time: Duration) -> LocalBoxFuture<'static, ()>;
 
     fn spawn(&self, task: LocalBoxFuture<'static, ()>);
+
+    /// Like [`Self::spawn`], for a blocking command's task, which may never end.
+    fn spawn_blocked(&self, task: LocalBoxFuture<'static, ()>) {
+        self.spawn(task);
+    }
+
+    /// Whether two servers are known to hold the same keys, as one server under two names does.
+    fn share_keys(&self, _one: ServerId, _other: ServerId) -> bool {
+        false
+    }
+
+    /// Whether a former owner has missed a flush, so that none of its values may be used.
+    fn has_missed_flush(&self, _server: ServerId) -> bool {
+        false
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

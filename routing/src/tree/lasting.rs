@@ -3,7 +3,7 @@
 use std::any::{Any, TypeId};
 use std::collections::HashMap;
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use super::OwnFailures;
@@ -60,6 +60,16 @@ impl Lasting {
             name,
             count: AtomicU64::new(0),
         })
+    }
+
+    /// Says whether requests may be under way in trees that place keys differently. Every write of a
+    /// moved key then takes its lock, since another tree may be copying it.
+    pub fn set_changing(&self, is_changing: bool) {
+        self.locks.is_changing.store(is_changing, SeqCst);
+    }
+
+    pub fn is_changing(&self) -> bool {
+        self.locks.is_changing.load(SeqCst)
     }
 
     pub fn events(&self) -> Vec<Arc<Event>> {

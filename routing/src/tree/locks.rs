@@ -4,6 +4,7 @@
 //! passes that are out and holds back new ones.
 
 use std::collections::HashMap;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use futures_util::future::join_all;
@@ -21,6 +22,8 @@ pub(super) struct KeyLocks {
     gates: [Arc<RwLock<()>>; SHARDS],
     /// Two flushes could otherwise each close a gate that the other waits for.
     flush_turn: Turn<()>,
+    /// See [`super::Lasting::set_changing`].
+    pub is_changing: AtomicBool,
 }
 
 pub(super) type Pass = OwnedRwLockReadGuard<()>;

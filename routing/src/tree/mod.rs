@@ -8,6 +8,7 @@ mod call;
 mod explain;
 mod host;
 mod lasting;
+mod layout;
 mod lifetimes;
 mod locks;
 mod meter;
@@ -30,11 +31,14 @@ use std::sync::Arc;
 use cacheway_protocol::Key;
 use indexmap::IndexMap;
 
-pub(crate) use build::{Builder, Definitions, InlineRoute, RouteSpec, Spec, build};
+pub(crate) use build::{
+    Builder, Definitions, Entrance, InlineRoute, RouteSpec, Spec, build, extend,
+};
 pub use call::{Call, Caller};
-pub(crate) use call::{Place, within};
+pub(crate) use call::{Detour, Place, within};
 pub use host::{Condition, Host};
 pub use lasting::{Event, Lasting};
+pub(crate) use layout::{Care, Choice, Hashing, Layout, Part, PartId, Placing};
 pub use meter::{Meter, Tally, Verdict};
 pub(crate) use needs::Need;
 pub use needs::Requirement;
@@ -44,7 +48,8 @@ pub(crate) use pool::Shards;
 pub(crate) use refusals::{Feature, Refusals};
 pub use reply_to::{ReplyTo, Sink};
 pub(crate) use route::{
-    Branch, ChildRole, Description, Route, RouteNode, Selector, Serving, Step, Tried, nothing_here,
+    Branch, ChildRole, Chooser, Description, Route, RouteNode, Selector, Serving, Step, Tried,
+    nothing_here,
 };
 pub(crate) use router::WeakRouter;
 pub use router::{Journey, Router};
@@ -63,7 +68,7 @@ use crate::settings::Pool;
 pub type Inlet = SourceRoute;
 
 /// One shard of one pool.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Endpoint {
     pub pool_name: String,
     pub pool: Arc<Pool>,
@@ -98,6 +103,10 @@ impl Tree {
 
     pub fn endpoint(&self, server: ServerId) -> &Endpoint {
         &self.endpoints[server.index()]
+    }
+
+    pub fn numbered_endpoints(&self) -> impl Iterator<Item = (ServerId, &Endpoint)> {
+        (0..).map(ServerId).zip(&self.endpoints)
     }
 
     pub fn meters(&self) -> &[Meter] {
@@ -148,6 +157,10 @@ impl Tree {
 
     pub fn writes(&self) -> &Arc<Writes> {
         &self.writes
+    }
+
+    pub(crate) fn is_changing(&self) -> bool {
+        self.locks.is_changing.load(std::sync::atomic::Ordering::SeqCst)
     }
 
     /// Whether a route under `target` needs a router from [`Router::for_client`].

@@ -7,7 +7,7 @@ use cacheway_protocol::resp::Value;
 use cacheway_protocol::{Cause, Failure, Outcome, Reply, Request};
 use futures_util::future::LocalBoxFuture;
 
-use super::{Journey, ReplyTo, Router, Target, View};
+use super::{Journey, Placing, ReplyTo, Router, Target, View};
 
 /// A route that picks a child by key alone, and does nothing else.
 pub(crate) trait Selector: Send + Sync {
@@ -15,6 +15,12 @@ pub(crate) trait Selector: Send + Sync {
 
     /// The child that the key goes to while all servers are up, and why.
     fn branch(&self, key: &[u8]) -> Branch;
+}
+
+/// The part of a route that decides where a key can live, apart from any tree.
+pub(crate) trait Chooser: Send + Sync {
+    /// Calls `follow` for each child that gets `key`, with the key as that child gets it.
+    fn choose(&self, key: &[u8], follow: &mut dyn FnMut(Target, &[u8]));
 }
 
 pub(crate) trait Route: Send + Sync {
@@ -123,6 +129,10 @@ pub(crate) struct Description {
     pub renames_keys: bool,
     /// The child that gets every read, if the route only serves a read after that has failed.
     pub reads_first_from: Option<Target>,
+    /// The child that gets every read, if the route does nothing else with one.
+    pub passes_reads_to: Option<Target>,
+    /// Needed unless a key can be in every child, under its own name.
+    pub placing: Option<Placing>,
     /// The key prefixes that it has rules for.
     pub prefixes: Vec<String>,
     /// For a route that shares keys out at random: what makes its choice differ from another's.
@@ -131,6 +141,12 @@ pub(crate) struct Description {
     pub keeps_lifetimes: bool,
     /// The longest that a value lives which it sends to a child after the first.
     pub later_lifetime: Option<Duration>,
+}
+
+impl Description {
+    pub fn placing(placing: Placing) -> Description {
+        Description { placing: Some(placing), ..Description::default() }
+    }
 }
 
 pub(super) enum Logic {

@@ -117,6 +117,8 @@ impl Router {
                     trail.fall_back_on(&self.worker, index);
                     journey = Journey::Indirect;
                     target = first;
+                } else if let Some(next) = node.description.passes_reads_to {
+                    target = next;
                 } else {
                     // The node's meter is on the trail already.
                     target = Target::new(Hop::Route(index), None);
@@ -194,6 +196,7 @@ impl Router {
         if scope.spares(self.tree(), server, &request) {
             return reply_to.answer(Ok(nothing_here(&request).assumed()));
         }
+        let server = scope.instead_of(server, &request);
         let caller = if request.origin() == Origin::Client { scope.caller.as_ref() } else { None };
         self.host().send(server, request, reply_to, caller)
     }
@@ -201,11 +204,13 @@ impl Router {
     /// Has the route at `node` answer the request, in a task of its own.
     pub(super) fn serve(self, node: u32, request: Request, tried: Tried, reply_to: ReplyTo) {
         let host = self.worker.host.clone();
-        host.spawn(Box::pin(async move {
+        let blocks = request.blocking().is_some();
+        let task = Box::pin(async move {
             reply_to.deliver(match &self.node(node).logic {
                 Logic::Route(route) => route.serve(&self, request, tried).await,
                 _ => Err(unserved(&request)),
             });
-        }));
+        });
+        if blocks { host.spawn_blocked(task) } else { host.spawn(task) }
     }
 }

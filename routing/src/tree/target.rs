@@ -37,6 +37,15 @@ impl ServerId {
 }
 
 impl Target {
+    /// Stands for a child by its position, where there is no tree.
+    pub(crate) fn numbered(position: usize) -> Target {
+        Target::new(Hop::Route(position as u32), None)
+    }
+
+    pub(crate) fn number(self) -> usize {
+        self.0.get() as u32 as usize
+    }
+
     #[inline]
     pub(super) fn new(hop: Hop, meter: Option<u16>) -> Target {
         let hop = match hop {

@@ -25,7 +25,11 @@ impl View<'_> {
         self.0.scope.as_ref().is_some_and(|scope| scope.is_hot)
     }
 
-    pub(super) fn is_up(self, server: ServerId, key: &[u8]) -> bool {
+    pub fn share_keys(self, one: ServerId, other: ServerId) -> bool {
+        self.0.host().share_keys(one, other)
+    }
+
+    pub fn is_up(self, server: ServerId, key: &[u8]) -> bool {
         !self.0.host().condition(server, key).is_down
     }
 

@@ -50,6 +50,11 @@ impl Document {
         Ok(Self { root: load::tree(&text, env)? })
     }
 
+    pub(crate) fn empty() -> Document {
+        let content = node::Content::List(Vec::new());
+        Document { root: Arc::new(YamlNode { position: Position::START, content }) }
+    }
+
     /// Avoid `untagged` and `flatten` in `T`: serde buffers their input, which loses positions and
     /// leaves numbers as text.
     pub fn read<T: DeserializeOwned>(&self) -> Result<T, Problem> {

@@ -252,7 +252,7 @@ impl Process {
         };
         self.phase.set(Phase::Serving);
         log.event(format!("proxy {index} is ready"));
-        while let Some(order) = orders.recv().await {
+        while let Some(order) = running.run_until(orders.recv()).await {
             match order {
                 Order::Reload => {
                     if let Err(error) = running.reload().await {

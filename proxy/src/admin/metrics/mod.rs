@@ -24,6 +24,7 @@ pub fn render(shared: &Shared) -> String {
     servers(&mut out, &generation);
     health(&mut out, &generation);
     journal(&mut out, shared);
+    handoffs(&mut out, &generation, shared);
     streams(&mut out, &generation);
     sources(&mut out, &generation);
     process(&mut out, &generation, shared);
@@ -120,9 +121,18 @@ fn servers(out: &mut Families, generation: &Generation) {
     }
 }
 
+fn handoffs(out: &mut Families, generation: &Generation, shared: &Shared) {
+    let count = generation.history.report(shared.handoffs.now()).len();
+    let help = "Pools, listeners, sources and streams whose keys have former or upcoming owners.";
+    out.with(&[]).gauge("handoffs", help, count as f64);
+    let count = generation.history.suspects().count();
+    let help = "Servers that have got keys back, and may hold old values of them.";
+    out.with(&[]).gauge("suspect_servers", help, count as f64);
+}
+
 fn health(out: &mut Families, generation: &Generation) {
     let mut seen = HashSet::new();
-    for (endpoint, state) in generation.endpoints() {
+    for (endpoint, state) in generation.distinct_endpoints() {
         for node in state.backend.topology().nodes() {
             if !seen.insert((&endpoint.pool_name, node.address.clone())) {
                 continue;

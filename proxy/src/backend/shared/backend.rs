@@ -17,6 +17,7 @@ use super::duty::Duty;
 use super::handshake::open_known;
 use super::node::{Node, NodeContext, NodeStatus, server_failure};
 use super::slot_map::{SlotMap, slot_of};
+use super::standing::Standing;
 use crate::journal::{Backlog, Journal};
 use crate::memory::Memory;
 use crate::net::{Destination, Dialer};
@@ -92,6 +93,7 @@ pub struct Backend {
     pub id: BackendId,
     pub backlog: Backlog,
     pub context: Arc<NodeContext>,
+    pub standing: Standing,
     /// A node that has just sent a redirect, and so knows something new.
     pub informant: Mutex<Option<Address>>,
     /// Told when a server that the config lists has answered `READONLY`.
@@ -124,6 +126,7 @@ impl Backend {
                 dialer: dialer.clone(),
                 memory,
             }),
+            standing: Standing::default(),
             informant: Mutex::new(None),
             refused_write: Notify::new(),
             map_turn: Mutex::new(()),

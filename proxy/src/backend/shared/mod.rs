@@ -10,6 +10,7 @@ mod knowledge;
 mod node;
 mod room;
 mod slot_map;
+mod standing;
 mod trial;
 mod whereabouts;
 

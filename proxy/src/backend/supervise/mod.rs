@@ -13,6 +13,7 @@ use std::sync::Arc;
 
 use cacheway_routing::tree::{Location, Writes};
 
+pub use self::emptiness::last_empty;
 use super::shared::Backend;
 
 /// Runs until the future is dropped.

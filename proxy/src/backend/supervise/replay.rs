@@ -15,6 +15,7 @@
 
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use cacheway_protocol::{Cause, Failure, Outcome, Protocol};
@@ -25,7 +26,7 @@ use tokio::time::{sleep, timeout_at};
 use super::emptiness::last_empty;
 use super::probes::is_alive;
 use crate::backend::shared::{Backend, Node, NodeStatus};
-use crate::backend::worker::{BackendClients, PoolMember, Role};
+use crate::backend::worker::{BackendClients, PoolMember};
 use crate::clock;
 use crate::journal::{Delivery, Flush, Pacer, Replaying, StoredKey, Timing, key_of};
 use crate::recurring::Recurring;
@@ -69,13 +70,7 @@ pub async fn keep_replaying(backend: &Arc<Backend>, writes: Arc<Writes>) {
         );
         let started = clock::now();
         let pool = backend.pool();
-        let member = Rc::new(PoolMember {
-            client: client.clone(),
-            pool: pool.clone(),
-            counters: Arc::default(),
-            role: Role::Replay,
-            marker: marker.clone(),
-        });
+        let member = PoolMember::for_upkeep(client.clone(), marker.clone());
         let mut recovering = backend.topology().nodes();
         recovering.retain(|node| node.status() == NodeStatus::Recovering);
         let mut due_times = Vec::new();
@@ -159,9 +154,9 @@ impl Replay<'_> {
             self.ask_if_empty(pool.health.probe_every.0).await;
         }
         let summary = backend.backlog.summary();
-        if summary.flush == Some(Flush::Owed)
-            || (summary.has_lost_deletes() && pool.flush_on_overflow)
-        {
+        let wants_flush = summary.flush == Some(Flush::Owed)
+            || (summary.has_lost_deletes() && pool.flush_on_overflow);
+        if wants_flush && !backend.standing.has_departed.load(SeqCst) {
             self.flush(pool.health.probe_every.0).await;
         } else if summary.flush.is_some() {
             for node in topology.masters() {

@@ -24,8 +24,10 @@ mod progress;
 mod recovery;
 mod redirect;
 mod spare;
+mod work;
 
 pub use batching::{Batcher, ClientActivity};
 pub use client::BackendClients;
 pub use pinned::PinnedConnections;
-pub use pool_member::{PoolMember, Role};
+pub use pool_member::PoolMember;
+pub use work::Work;

@@ -142,10 +142,11 @@ impl PendingRequest {
     /// Must be called exactly once, before the outcome is delivered.
     #[inline(always)]
     fn count(&self, request: &Request, verdict: Verdict) {
-        let PoolMember { marker, counters, .. } = &*self.member;
+        let PoolMember { marker, counters, work, .. } = &*self.member;
         if request.effect().writes() {
             marker.end(request, self.is_marked);
         }
+        work.end(request.effect().writes());
         counters.in_flight.subtract(1);
         counters.results.add(verdict);
     }

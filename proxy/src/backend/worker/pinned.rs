@@ -16,6 +16,8 @@ pub struct PinnedConnections {
     pins: RefCell<Vec<PinnedConnection>>,
     is_committing: Cell<bool>,
     is_gone: Cell<bool>,
+    /// Whether routes are to give up the command that blocks, as if the client were gone.
+    is_recalled: Cell<bool>,
 }
 
 pub enum PinError {
@@ -37,7 +39,7 @@ struct PinnedConnection {
 
 impl Caller for PinnedConnections {
     fn is_gone(&self) -> bool {
-        self.is_gone.get()
+        self.is_gone.get() || self.is_recalled.get()
     }
 }
 
@@ -53,7 +55,7 @@ impl PinnedConnections {
         let is_here =
             |pin: &PinnedConnection| Rc::ptr_eq(&pin.pool, pool) && pin.connection.serves(dialect);
         let mut pins = self.pins.borrow_mut();
-        if self.is_gone.get() {
+        if self.is_gone() {
             return Err(PinError::ClientGone);
         }
         // A route tries a blocking command inside a transaction, which would end the client's watches.
@@ -90,6 +92,15 @@ impl PinnedConnections {
         for pin in self.pins.borrow_mut().extract_if(.., |pin| !pin.is_watching) {
             pin.give_back();
         }
+    }
+
+    /// Ends the `call` of a command that blocks, unless its connection has a watch on it too.
+    pub async fn recall<T>(&self, call: impl Future<Output = T>) -> T {
+        self.is_recalled.set(true);
+        self.release_idle();
+        let outcome = call.await;
+        self.is_recalled.set(false);
+        outcome
     }
 
     /// Ends every watch, and gives every connection back.

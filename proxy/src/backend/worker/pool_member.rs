@@ -11,6 +11,7 @@ use cacheway_routing::tree::{Call, Condition, Journey, Marker, ReplyTo};
 use super::client::BackendClient;
 use super::pending::PendingRequest;
 use super::pinned::PinnedConnections;
+use super::work::Work;
 use crate::backend::shared::{Backend, Node};
 use crate::clock;
 use crate::counters::ServerCounters;
@@ -23,12 +24,14 @@ pub enum Role {
     Replay,
 }
 
+#[derive(Clone)]
 pub struct PoolMember {
     pub client: Rc<BackendClient>,
     pub pool: Arc<Pool>,
     pub counters: Arc<ServerCounters>,
     pub role: Role,
     pub marker: Rc<Marker>,
+    pub work: Rc<Work>,
 }
 
 impl PoolMember {
@@ -37,8 +40,28 @@ impl PoolMember {
         pool: Arc<Pool>,
         counters: Arc<ServerCounters>,
         marker: Rc<Marker>,
+        work: Rc<Work>,
     ) -> Rc<PoolMember> {
-        Rc::new(PoolMember { client, pool, counters, role: Role::Clients, marker })
+        Rc::new(PoolMember { client, pool, counters, role: Role::Clients, marker, work })
+    }
+
+    /// For the control thread's own requests.
+    pub fn for_upkeep(client: Rc<BackendClient>, marker: Rc<Marker>) -> Rc<PoolMember> {
+        let pool = client.backend.pool();
+        let counters = Arc::default();
+        Rc::new(PoolMember {
+            client,
+            pool,
+            counters,
+            role: Role::Replay,
+            marker,
+            work: Rc::default(),
+        })
+    }
+
+    /// The same member, for a request that nobody is to wait for.
+    pub fn uncounted(&self) -> Rc<PoolMember> {
+        Rc::new(PoolMember { work: Rc::default(), ..self.clone() })
     }
 
     pub fn backend(&self) -> &Arc<Backend> {
@@ -131,6 +154,7 @@ impl PoolMember {
         pinned: Option<Rc<PinnedConnections>>,
     ) -> PendingRequest {
         self.counters.in_flight.add(1);
+        self.work.begin(request.effect().writes());
         PendingRequest {
             is_marked: request.effect().writes() && self.marker.begin(request),
             reply_to,

@@ -6,7 +6,9 @@ use std::rc::Rc;
 use cacheway_protocol::resp::{self, Value};
 use cacheway_protocol::{Outcome, Request, Verb};
 
-use crate::client::broadcast::{NodeHandle, all_masters, all_replies, confirmed_masters};
+use crate::client::broadcast::{
+    NodeHandle, all_masters, all_replies, confirmed_masters, known_masters,
+};
 use crate::client::listener::ListenerSettings;
 
 /// A cursor is a server's own cursor times this, plus the server's position.
@@ -25,6 +27,11 @@ pub(super) async fn survey(settings: Rc<ListenerSettings>, request: Request) -> 
     } else {
         all_masters(&settings.serving)?
     };
+    // A key that is only at its former owner can still be read, so it is listed too.
+    if request.verb() == Some(Verb::Keys) || request.has_cursor() {
+        let sources = known_masters(&settings.warm_sources).into_iter();
+        targets.extend(sources.filter(|target| target.node.is_up()));
+    }
     targets.retain(|target| request.dialect().database == 0 || target.member.has_many_databases());
     if request.has_cursor() {
         return scan(&targets, &request).await;

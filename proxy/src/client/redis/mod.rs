@@ -1,6 +1,7 @@
 //! The state of a Redis client's connection, and the commands that depend on it.
 
 mod about;
+mod blocking;
 mod clients;
 mod handshake;
 mod keyspace;
@@ -265,18 +266,6 @@ impl RedisSession {
         // A command that blocks for ever must not keep an old config alive.
         drop((router, settings));
         call.await
-    }
-
-    async fn block(self: Rc<Self>, request: Request) -> Outcome {
-        self.is_blocking.set(true);
-        // The client may have left already, and the session must get to see that it was blocking.
-        if let Some(pipeline) = self.pipeline.upgrade() {
-            pipeline.wake();
-        }
-        let outcome = self.call_pinned(request).await;
-        self.is_blocking.set(false);
-        self.pinned.release_idle();
-        outcome
     }
 }
 

@@ -3,7 +3,7 @@
 use super::MAX_SIZE;
 use crate::placement::{Algorithm, KeyHash};
 use crate::settings::PoolProtocol::{Memcached, Redis, RedisCluster, RedisSentinel};
-use crate::settings::{Address, Discovery, Findings, Pool};
+use crate::settings::{Address, Discovery, Findings, Handoff, Pool};
 use crate::yaml::{Path, Size};
 
 const MIN_MEMORY: Size = Size(1 << 20);
@@ -30,6 +30,7 @@ pub(super) fn check(pool: &Pool, path: &Path, findings: &mut Findings) {
         tls.check(&path.key("tls"), findings);
     }
     misplaced_settings(pool, path, findings);
+    pool.handoff.check(&path.key("handoff"), findings);
     if pool.protocol == Memcached {
         memcached_login(pool, path, findings);
     }
@@ -69,6 +70,7 @@ fn misplaced_settings(pool: &Pool, path: &Path, findings: &mut Findings) {
     let is_sentinel = pool.protocol == RedisSentinel;
     let is_one_shard = is_cluster || pool.memory.is_some();
     let has_own_tag = pool.hash_tag.as_ref().is_some_and(|tag| tag != "{}");
+    let has_own_handoff = pool.handoff != Handoff::default();
     let sentinel = "`redis_sentinel` pools";
     let sharded = "pools that the proxy shards itself";
     for (name, is_misplaced, applies_to) in [
@@ -87,6 +89,7 @@ fn misplaced_settings(pool: &Pool, path: &Path, findings: &mut Findings) {
         ("hash_stop", pool.hash_stop.is_some() && is_one_shard, sharded),
         ("salt", !pool.salt.is_empty() && is_one_shard, sharded),
         ("rehash", pool.rehash && is_one_shard, sharded),
+        ("handoff", has_own_handoff && !pool.hands_off(), "pools with `journal`, and no `rehash`"),
     ] {
         if is_misplaced {
             let message = format!("`{name}` has no effect here");

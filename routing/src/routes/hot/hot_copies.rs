@@ -18,8 +18,8 @@ use xxhash_rust::xxh3::xxh3_64;
 use crate::consistency::{Copied, Move, SidePlace, Transfer, invalidate, write_through};
 use crate::settings::forms::{All, Count};
 use crate::tree::{
-    Branch, Builder, ChildRole, Description, Event, Need, OwnRequests, Purpose, Route, RouteNode,
-    RouteSpec, Router, Serving, Shards, Spec, Step, Target, Tried, View,
+    Branch, Builder, ChildRole, Description, Event, Need, OwnRequests, Placing, Purpose, Route,
+    RouteNode, RouteSpec, Router, Serving, Shards, Spec, Step, Target, Tried, View,
 };
 use crate::yaml::{Path, Span};
 
@@ -71,6 +71,7 @@ impl Spec for Config {
         })
         .described(Description {
             needs_client: true,
+            placing: Some(Placing::Copies(self.copies.0)),
             later_lifetime: Some(self.ttl.0),
             ..HotCopies::description()
         })

@@ -6,7 +6,10 @@ use serde::{Deserialize, Serialize};
 
 use super::routing_prefix::without_routing_prefix;
 use crate::placement::{Algorithm, KeyHash, KeyRule, Member, Placement};
-use crate::tree::{Branch, Builder, RouteNode, RouteSpec, Selector, Spec, Target, View};
+use crate::tree::{
+    Branch, Builder, Choice, Chooser, Description, Hashing, Placing, RouteNode, RouteSpec,
+    Selector, Spec, Target, View,
+};
 use crate::yaml::Path;
 
 /// Places keys on routes by their position in the list, as mcrouter's `HashRoute` does.
@@ -29,33 +32,19 @@ pub(crate) struct Config {
     skip_routing_prefix: bool,
 }
 
-impl Config {
-    fn place(&self) -> Result<Placement, String> {
-        if !matches!(self.placement, Algorithm::Ch3 | Algorithm::McrouterCrc32 | Algorithm::Jump) {
-            return Err("this placement goes by name, and routes have only positions".into());
-        }
-        let weights = self.weights.clone().unwrap_or_else(|| vec![1.0; self.to.len()]);
-        if weights.len() != self.to.len() {
-            return Err("`weights` and `to` differ in length".into());
-        }
-        let member = |weight| Member { address: String::new(), name: None, weight };
-        let members: Vec<Member> = weights.into_iter().map(member).collect();
-        let stop = self.hash_stop.clone().map(String::into_bytes);
-        let rule = KeyRule { tag: None, stop, salt: self.salt.clone().into_bytes() };
-        Placement::new(self.placement, KeyHash::default(), rule, &members)
-            .map_err(|error| error.message)
-    }
-}
-
 impl Spec for Config {
     fn build(&self, builder: &mut Builder, path: &Path) -> RouteNode {
         let targets = builder.children(&self.to, &path.key("to"));
-        match self.place() {
-            Ok(placement) => RouteNode::selector(Hash {
-                placement,
-                targets,
-                skip_routing_prefix: self.skip_routing_prefix,
-            }),
+        let hashing = Hashing {
+            placement: self.placement,
+            weights: self.weights.clone().unwrap_or_else(|| vec![1.0; self.to.len()]),
+            hash_stop: self.hash_stop.clone(),
+            salt: self.salt.clone(),
+            skip_routing_prefix: self.skip_routing_prefix,
+        };
+        match Hash::new(&hashing, targets.clone()) {
+            Ok(hash) => RouteNode::selector(hash)
+                .described(Description::placing(Placing::Choice(Choice::Hash(hashing), targets))),
             Err(message) => {
                 let hint = "use `ch3`, `mcrouter_crc32` or `jump`; only `ch3` takes `weights`";
                 builder.findings.error_at_key(path, message, hint);
@@ -65,16 +54,39 @@ impl Spec for Config {
     }
 }
 
-struct Hash {
+pub(crate) struct Hash {
     placement: Placement,
     targets: Vec<Target>,
     skip_routing_prefix: bool,
 }
 
 impl Hash {
+    pub fn new(options: &Hashing, targets: Vec<Target>) -> Result<Hash, String> {
+        let algorithm = options.placement;
+        if !matches!(algorithm, Algorithm::Ch3 | Algorithm::McrouterCrc32 | Algorithm::Jump) {
+            return Err("this placement goes by name, and routes have only positions".into());
+        }
+        if options.weights.len() != targets.len() {
+            return Err("`weights` and `to` differ in length".into());
+        }
+        let member = |&weight| Member { address: String::new(), name: None, weight };
+        let members: Vec<Member> = options.weights.iter().map(member).collect();
+        let stop = options.hash_stop.clone().map(String::into_bytes);
+        let rule = KeyRule { tag: None, stop, salt: options.salt.clone().into_bytes() };
+        let placement = Placement::new(algorithm, KeyHash::default(), rule, &members)
+            .map_err(|error| error.message)?;
+        Ok(Hash { placement, targets, skip_routing_prefix: options.skip_routing_prefix })
+    }
+
     fn position(&self, key: &[u8]) -> usize {
         let key = if self.skip_routing_prefix { without_routing_prefix(key) } else { key };
         self.placement.owner(key)
+    }
+}
+
+impl Chooser for Hash {
+    fn choose(&self, key: &[u8], follow: &mut dyn FnMut(Target, &[u8])) {
+        follow(self.targets[self.position(key)], key);
     }
 }
 

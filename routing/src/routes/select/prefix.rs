@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::routing_prefix::without_routing_prefix;
 use crate::tree::{
-    Branch, Builder, Description, RouteNode, RouteSpec, Selector, Spec, Target, View,
+    Branch, Builder, Choice, Chooser, Description, Placing, RouteNode, RouteSpec, Selector, Spec,
+    Target, View,
 };
 use crate::yaml::Path;
 
@@ -48,14 +49,17 @@ impl Spec for Config {
         };
         rules.push((String::new(), builder.child("default", default, &path.key("default"))));
         rules.sort_by(|(a, _), (b, _)| a.cmp(b));
-        let trie = Trie::new(&rules, 0..rules.len(), 0, (0, rules[0].1));
-        let prefixes = rules.iter().map(|(prefix, _)| prefix.clone()).collect();
-        RouteNode::selector(Prefix { trie, rules, skip_routing_prefix: self.skip_routing_prefix })
-            .described(Description { prefixes, ..Description::default() })
+        let (prefixes, children): (Vec<_>, _) = rules.iter().cloned().unzip();
+        let skip_routing_prefix = self.skip_routing_prefix;
+        let choice = Choice::Prefix { prefixes: prefixes.clone(), skip_routing_prefix };
+        RouteNode::selector(Prefix::new(rules, skip_routing_prefix)).described(Description {
+            prefixes,
+            ..Description::placing(Placing::Choice(choice, children))
+        })
     }
 }
 
-struct Prefix {
+pub(crate) struct Prefix {
     /// Sorted, so the default comes first, as the empty prefix.
     rules: Vec<(String, Target)>,
     trie: Trie,
@@ -63,6 +67,11 @@ struct Prefix {
 }
 
 impl Prefix {
+    pub fn new(rules: Vec<(String, Target)>, skip_routing_prefix: bool) -> Prefix {
+        let trie = Trie::new(&rules, 0..rules.len(), 0, (0, rules[0].1));
+        Prefix { rules, trie, skip_routing_prefix }
+    }
+
     #[inline(always)]
     fn rule(&self, key: &[u8]) -> Rule {
         let key = if self.skip_routing_prefix { without_routing_prefix(key) } else { key };
@@ -125,6 +134,12 @@ impl Trie {
             key = rest;
         }
         node.rule
+    }
+}
+
+impl Chooser for Prefix {
+    fn choose(&self, key: &[u8], follow: &mut dyn FnMut(Target, &[u8])) {
+        follow(self.rule(key).1, key);
     }
 }
 

@@ -3,12 +3,14 @@
 //! Children own neighbouring ranges, in order, so weight shifted between two neighbours moves
 //! exactly that share of the keys.
 
+use cacheway_protocol::Protocol;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::placement::Positions;
 use crate::tree::{
-    Branch, Builder, Description, RouteNode, RouteSpec, Selector, Spec, Target, View,
+    Branch, Builder, Choice, Chooser, Description, Placing, RouteNode, RouteSpec, Selector, Spec,
+    Target, View,
 };
 use crate::yaml::Path;
 
@@ -33,8 +35,7 @@ struct Share {
 impl Spec for Config {
     fn build(&self, builder: &mut Builder, path: &Path) -> RouteNode {
         let total: f64 = self.to.iter().map(|share| share.weight).sum();
-        let mut ranges = Vec::new();
-        let mut sum = 0.0;
+        let mut targets = Vec::new();
         for (index, share) in self.to.iter().enumerate() {
             let path = path.key("to").index(index);
             builder.findings.require_range(&path.key("weight"), "weight", share.weight, 0.0..=1e9);
@@ -44,31 +45,49 @@ impl Spec for Config {
                 let message = "a `split` under this one would divide keys in the same way";
                 builder.findings.error(&path.key("route"), message, "give one of them a `salt`");
             }
-            sum += share.weight;
-            ranges.push((sum / total, target));
+            targets.push(target);
         }
         if total == 0.0 {
             let hint = "give at least one a weight above 0";
             builder.findings.error(&path.key("to"), "`split` has no route with a weight", hint);
         }
-        let positions = Positions::new(&format!("split{}", self.salt), builder.protocol());
-        RouteNode::selector(Split { positions, ranges }).described(Description {
+        let weights: Vec<f64> = self.to.iter().map(|share| share.weight).collect();
+        let split = Split::new(&self.salt, &weights, &targets, builder.protocol());
+        let choice = Choice::Split { salt: self.salt.clone(), weights };
+        RouteNode::selector(split).described(Description {
             share_salt: Some(self.salt.clone()),
-            ..Description::default()
+            ..Description::placing(Placing::Choice(choice, targets))
         })
     }
 }
 
-struct Split {
+pub(crate) struct Split {
     positions: Positions,
     /// Where each child's range ends. The last ends at exactly 1.
     ranges: Vec<(f64, Target)>,
 }
 
 impl Split {
+    pub fn new(salt: &str, weights: &[f64], to: &[Target], protocol: Option<Protocol>) -> Split {
+        let total: f64 = weights.iter().sum();
+        let mut ranges = Vec::new();
+        let mut sum = 0.0;
+        for (weight, target) in weights.iter().zip(to) {
+            sum += weight;
+            ranges.push((sum / total, *target));
+        }
+        Split { positions: Positions::new(&format!("split{salt}"), protocol), ranges }
+    }
+
     fn owner(&self, key: &[u8]) -> usize {
         let position = self.positions.of(key);
         self.ranges.partition_point(|(end, _)| *end <= position)
+    }
+}
+
+impl Chooser for Split {
+    fn choose(&self, key: &[u8], follow: &mut dyn FnMut(Target, &[u8])) {
+        follow(self.ranges[self.owner(key)].1, key);
     }
 }
 

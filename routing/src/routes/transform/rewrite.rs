@@ -5,7 +5,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::tree::{
-    Branch, Builder, Description, Route, RouteNode, RouteSpec, Spec, Step, Target, View,
+    Branch, Builder, Choice, Chooser, Description, Placing, Route, RouteNode, RouteSpec, Spec,
+    Step, Target, View,
 };
 use crate::yaml::Path;
 
@@ -41,28 +42,37 @@ impl Spec for Config {
             let message = "a Memcached key can't hold a space, a line break or a NUL";
             builder.findings.error(&path.key("add_prefix"), message, "use `:` or `_`");
         }
-        RouteNode::route(Rewrite {
-            route: builder.child("", &self.route, &path.key("route")),
-            strip: self.strip_prefix.clone().into_bytes(),
-            add: self.add_prefix.clone().into_bytes(),
-        })
-        .described(Description {
+        let route = builder.child("", &self.route, &path.key("route"));
+        let Config { strip_prefix, add_prefix, .. } = self.clone();
+        let rewrite = Rewrite::new(route, &strip_prefix, &add_prefix);
+        let choice = Choice::Rewrite { strip_prefix, add_prefix };
+        RouteNode::route(rewrite).described(Description {
             renames_keys: true,
             keeps_lifetimes: true,
-            ..Description::default()
+            ..Description::placing(Placing::Choice(choice, vec![route]))
         })
     }
 }
 
-struct Rewrite {
+pub(crate) struct Rewrite {
     route: Target,
     strip: Vec<u8>,
     add: Vec<u8>,
 }
 
 impl Rewrite {
+    pub fn new(route: Target, strip: &str, add: &str) -> Rewrite {
+        Rewrite { route, strip: strip.into(), add: add.into() }
+    }
+
     fn rename(&self, key: &[u8]) -> Vec<u8> {
         [&self.add, key.strip_prefix(&self.strip[..]).unwrap_or(key)].concat()
+    }
+}
+
+impl Chooser for Rewrite {
+    fn choose(&self, key: &[u8], follow: &mut dyn FnMut(Target, &[u8])) {
+        follow(self.route, &self.rename(key));
     }
 }
 

@@ -1,5 +1,6 @@
 //! Compiling a config's routes into a tree, and checking them on the way.
 
+mod extension;
 mod fallbacks;
 mod lag_guard;
 mod names;
@@ -14,6 +15,7 @@ use std::sync::Arc;
 use cacheway_protocol::Protocol;
 use indexmap::IndexMap;
 
+pub(crate) use extension::{Entrance, extend};
 pub(crate) use spec::{InlineRoute, RouteSpec, Spec};
 
 use super::{

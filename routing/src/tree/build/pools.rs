@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::Builder;
 use crate::settings::forms::{All, Count};
-use crate::tree::{Endpoint, RouteNode, ServerId, Shards, Target};
+use crate::tree::{Description, Endpoint, Placing, RouteNode, ServerId, Shards, Target};
 use crate::yaml::Path;
 
 impl Builder<'_, '_> {
@@ -38,11 +38,14 @@ impl Builder<'_, '_> {
             let shards = |placement| Arc::new(Shards { placement, servers, rehash: pool.rehash });
             let shards = pool.place().ok().map(shards);
             let target = self.node(&format!("pool {name}"), path, |builder| {
-                let Some(shards) = &shards else { return RouteNode::empty_pool(name) };
+                let description = Description::placing(Placing::Pool(name.to_owned()));
+                let Some(shards) = &shards else {
+                    return RouteNode::empty_pool(name).described(description);
+                };
                 for &server in &shards.servers {
                     builder.adopt("", server.into());
                 }
-                RouteNode::selector(shards.clone())
+                RouteNode::selector(shards.clone()).described(description)
             });
             self.pools.insert(name.to_owned(), (shards, target));
         }

@@ -23,8 +23,8 @@ use self::early::Expiries;
 use self::holders::Holders;
 use crate::consistency::{LEASE_SUFFIX, STALE_SUFFIX};
 use crate::tree::{
-    Branch, Builder, Description, Event, Need, OwnRequests, Purpose, Route, RouteNode, RouteSpec,
-    Router, Serving, Spec, Step, Target, Tried, View,
+    Branch, Builder, Choice, Description, Event, Need, OwnRequests, Placing, Purpose, Route,
+    RouteNode, RouteSpec, Router, Serving, Spec, Step, Target, Tried, View,
 };
 use crate::yaml::{Path, Span};
 
@@ -53,6 +53,8 @@ impl Spec for Config {
         let route = builder.child("", &self.route, &path.key("route"));
         builder.must_hear_deletes(route, path);
         builder.needs("lease", &[Need::Leases], &[route]);
+        let beside = Choice::Beside { suffix: STALE_SUFFIX.to_owned() };
+        let placing = self.stale_for.map(|_| Placing::Choice(beside, vec![route]));
         RouteNode::route(Lease {
             route,
             ttl: self.ttl.0,
@@ -68,7 +70,7 @@ impl Spec for Config {
             stale_copies: builder.own_requests(Purpose::StaleCopy),
             invalidations: builder.own_requests(Purpose::Invalidation),
         })
-        .described(Description { needs_client: true, ..Description::default() })
+        .described(Description { needs_client: true, placing, ..Description::default() })
     }
 }
 

@@ -22,8 +22,8 @@ use self::hedge::{HedgeAfter, Hedging};
 use crate::consistency::{self, Background, Copies, Quorum, Transfer, is_plain_read};
 use crate::settings::forms::{All, Count};
 use crate::tree::{
-    Branch, Builder, Event, Need, Purpose, Route, RouteNode, RouteSpec, Router, Serving, Shards,
-    Spec, Step, Target, Tried, View,
+    Branch, Builder, Description, Event, Need, Placing, Purpose, Route, RouteNode, RouteSpec,
+    Router, Serving, Shards, Spec, Step, Target, Tried, View,
 };
 use crate::yaml::Path;
 
@@ -102,7 +102,8 @@ impl Spec for Config {
         builder.needs("replicate", Need::OF_A_COPY, &copies.targets);
         let background = Background::new(builder);
         let moved = builder.event("replica_failover");
-        let description = copies.description();
+        let placing = self.copies.map(|copies| Placing::Copies(copies.0));
+        let description = Description { placing, ..copies.description() };
         RouteNode::route(Replicate {
             copies,
             ranking,

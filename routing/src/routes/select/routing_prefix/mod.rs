@@ -19,8 +19,8 @@ use self::alias::routing_prefix;
 pub use self::alias::without_routing_prefix;
 use crate::consistency::{Ack, Background, Copies, Quorum};
 use crate::tree::{
-    Branch, Builder, Description, Route, RouteNode, RouteSpec, Router, Serving, Spec, Step, Target,
-    Tried, View, nothing_here, with_original_keys,
+    Branch, Builder, Choice, Chooser, Description, Placing, Route, RouteNode, RouteSpec, Router,
+    Serving, Spec, Step, Target, Tried, View, nothing_here, with_original_keys,
 };
 use crate::yaml::Path;
 
@@ -57,25 +57,29 @@ enum Unknown {
 impl Spec for Config {
     fn build(&self, builder: &mut Builder, path: &Path) -> RouteNode {
         let default = builder.child("default", &self.default, &path.key("default"));
-        let mut aliases = IndexMap::new();
+        let mut targets = vec![default];
         for (alias, spec) in &self.routes {
             let path = path.key("routes").key(alias);
             if !is_alias(alias) || alias.contains('*') {
                 let hint = "write `/region/cluster/`, with all three slashes and no `*`";
                 builder.findings.error_at_key(&path, "this is not an alias", hint);
             }
-            aliases.insert(alias.clone().into_bytes(), builder.child(alias, spec, &path));
+            targets.push(builder.child(alias, spec, &path));
         }
-        let copies = Copies::new(&distinct(aliases.values()), builder, path);
-        let description = Description { renames_keys: !self.keep, ..copies.description() };
+        let copies = Copies::new(&distinct(targets[1..].iter()), builder, path);
+        let names: Vec<String> = self.routes.keys().cloned().collect();
+        let unknown_is_default = self.unknown == Unknown::Default;
+        let keep = self.keep;
+        let aliases = Aliases::new(&names, &targets, unknown_is_default, keep);
+        let choice = Choice::RoutingPrefix { aliases: names, unknown_is_default, keep };
+        let placing = Some(Placing::Choice(choice, targets));
+        let description = Description { renames_keys: !keep, placing, ..copies.description() };
         let ack = Ack {
             background: self.background.then(|| Background::new(builder)),
             missed: Some(builder.event("broadcast_missed")),
             ..Ack::new(Quorum::First)
         };
-        let Config { unknown, keep, .. } = *self;
-        RouteNode::route(RoutingPrefix { default, aliases, unknown, keep, copies, ack })
-            .described(description)
+        RouteNode::route(RoutingPrefix { aliases, copies, ack }).described(description)
     }
 }
 
@@ -91,48 +95,72 @@ fn distinct<'a>(all: impl Iterator<Item = &'a Target>) -> Targets {
 
 type Targets = SmallVec<[Target; 4]>;
 
-struct RoutingPrefix {
+/// Which routes a key names.
+pub(crate) struct Aliases {
     default: Target,
-    aliases: IndexMap<Vec<u8>, Target>,
-    unknown: Unknown,
+    routes: IndexMap<Vec<u8>, Target>,
+    unknown_is_default: bool,
     keep: bool,
-    copies: Copies,
-    ack: Ack,
 }
 
-impl RoutingPrefix {
+impl Aliases {
+    /// `targets` has the default route, and then one for each of `names`.
+    pub fn new(names: &[String], targets: &[Target], unknown_is_default: bool, keep: bool) -> Self {
+        let names = names.iter().map(|name| name.clone().into_bytes());
+        let routes = names.zip(targets[1..].iter().copied()).collect();
+        Aliases { default: targets[0], routes, unknown_is_default, keep }
+    }
+
+    fn rename<'a>(&self, key: &'a [u8]) -> &'a [u8] {
+        if self.keep { key } else { without_routing_prefix(key) }
+    }
+
     /// The routes that `prefix` names, once each, with their leader first.
     fn named_by(&self, prefix: &[u8]) -> Targets {
         let mut targets = Targets::new();
         if prefix.is_empty() {
             return smallvec![self.default];
         } else if prefix.contains(&b'*') {
-            let matching = self.aliases.iter().filter(|(name, _)| alias::matches(prefix, name));
+            let matching = self.routes.iter().filter(|(name, _)| alias::matches(prefix, name));
             targets = distinct(matching.map(|(_, target)| target));
             targets.sort_by_key(|target| *target != self.default);
         } else {
-            let fallback = || self.aliases.get(&alias::fallback(prefix));
-            targets.extend(self.aliases.get(prefix).or_else(fallback).copied());
+            let fallback = || self.routes.get(&alias::fallback(prefix));
+            targets.extend(self.routes.get(prefix).or_else(fallback).copied());
         }
-        if targets.is_empty() && self.unknown == Unknown::Default {
+        if targets.is_empty() && self.unknown_is_default {
             targets.push(self.default);
         }
         targets
     }
+}
 
+impl Chooser for Aliases {
+    fn choose(&self, key: &[u8], follow: &mut dyn FnMut(Target, &[u8])) {
+        for target in self.named_by(routing_prefix(key)) {
+            follow(target, self.rename(key));
+        }
+    }
+}
+
+struct RoutingPrefix {
+    aliases: Aliases,
+    copies: Copies,
+    ack: Ack,
+}
+
+impl RoutingPrefix {
     /// Where the request goes, and in what form. An error is the reply that refuses it.
     fn resolve(&self, request: &Request) -> Result<(Targets, Request), Reply> {
-        let mut targets = self.named_by(routing_prefix(request.key()));
-        let goes_elsewhere = |key: &&[u8]| self.named_by(routing_prefix(key)) != targets;
+        let mut targets = self.aliases.named_by(routing_prefix(request.key()));
+        let goes_elsewhere = |key: &&[u8]| self.aliases.named_by(routing_prefix(key)) != targets;
         if request.keys().iter().skip(1).any(goes_elsewhere) {
             return Err(Reply::cross_slot());
         }
         if !request.effect().writes() {
             targets.truncate(1);
         }
-        let rename =
-            |key: &[u8]| if self.keep { key } else { without_routing_prefix(key) }.to_vec();
-        Ok((targets, request.with_keys(rename)?))
+        Ok((targets, request.with_keys(|key| self.aliases.rename(key).to_vec())?))
     }
 
     /// A write whose prefix names several routes. It takes no lock: no value is copied between them, and
@@ -151,7 +179,7 @@ impl RoutingPrefix {
 impl Route for RoutingPrefix {
     fn step(&self, _: View, request: &Request) -> Step {
         if !request.is_multi_key() && routing_prefix(request.key()).is_empty() {
-            return Step::To(self.default);
+            return Step::To(self.aliases.default);
         }
         let (targets, renamed) = match self.resolve(request) {
             Ok(way) => way,

@@ -1,0 +1,142 @@
+//! Watching the servers that may hold values from an earlier config, for proof that they no longer do.
+
+use std::collections::BTreeMap;
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
+
+use futures_util::{StreamExt, stream};
+use tokio::time::sleep;
+
+use super::aliases;
+use crate::backend::shared::{Backend, NodeStatus};
+use crate::backend::supervise::last_empty;
+use crate::clock;
+use crate::state::{Generation, News, Shared};
+
+const LOOK_EVERY: Duration = Duration::from_millis(250);
+
+/// A server is asked after this pause, which doubles up to the longest while nothing about it changes.
+const FIRST_PAUSE: Duration = Duration::from_secs(2);
+const LONGEST_PAUSE: Duration = Duration::from_secs(60);
+
+const ASKED_AT_ONCE: usize = 16;
+
+/// What changes when a backend's servers do.
+type Signature = (u64, Option<Instant>);
+
+struct Schedule {
+    signature: Signature,
+    pause: Duration,
+    next: Instant,
+}
+
+pub async fn keep_watching(shared: Arc<Shared>) {
+    let mut schedules = BTreeMap::new();
+    let mut compared = None;
+    loop {
+        let published = pin!(shared.handoffs.published.notified());
+        let generation = shared.current.load_full();
+        if generation.history.doubtful_servers().is_empty()
+            && !generation.history.has_other_places()
+        {
+            drop(generation);
+            compared = None;
+            published.await;
+            continue;
+        }
+        compare_if_changed(&generation, &mut compared).await;
+        ask_those_due(&shared, &generation, &mut schedules).await;
+        drop(generation);
+        sleep(LOOK_EVERY).await;
+    }
+}
+
+fn signature(backend: &Backend) -> Signature {
+    (backend.version(), backend.topology().nodes().iter().map(|node| node.since()).max())
+}
+
+/// A server that returns or moves may now be another name of one that is in use.
+async fn compare_if_changed(
+    generation: &Generation,
+    compared: &mut Option<BTreeMap<String, Signature>>,
+) {
+    let mut signatures = BTreeMap::new();
+    for backend in aliases::concerned(generation) {
+        if backend.topology().nodes().iter().all(|node| node.is_up()) {
+            signatures.insert(backend.location().to_string(), signature(&backend));
+        } else if let Some(compared) = compared {
+            compared.insert(backend.location().to_string(), (0, None));
+        }
+    }
+    // A backend that is new to the hand-off was compared before its generation was published.
+    let known = compared.get_or_insert_default();
+    let has_changed =
+        signatures.iter().any(|(server, now)| known.get(server).is_some_and(|it| it != now));
+    known.retain(|server, signature| {
+        signatures.contains_key(server)
+            || (*signature == (0, None) && generation.backend_of(server).is_some())
+    });
+    known.extend(signatures);
+    if has_changed {
+        for warning in aliases::find(generation).await {
+            tracing::warn!("{warning}");
+        }
+    }
+}
+
+async fn ask_those_due(
+    shared: &Shared,
+    generation: &Generation,
+    schedules: &mut BTreeMap<String, Schedule>,
+) {
+    let doubts = generation.history.doubtful_servers();
+    schedules.retain(|server, _| doubts.contains_key(server.as_str()));
+    let mut due = Vec::new();
+    for (endpoint, state) in generation.endpoints() {
+        let server = endpoint.location.to_string();
+        let Some(&since) = doubts.get(server.as_str()) else { continue };
+        let now = clock::now();
+        let signature = signature(&state.backend);
+        let new = || Schedule { signature, pause: FIRST_PAUSE, next: now };
+        let schedule = schedules.entry(server.clone()).or_insert_with(new);
+        if schedule.signature != signature {
+            *schedule = new();
+        }
+        let has_expired = state
+            .backend
+            .backlog
+            .oldest_value()
+            .is_some_and(|at| shared.handoffs.time_of(at) > since);
+        if schedule.next <= now || has_expired {
+            schedule.next = now + schedule.pause;
+            schedule.pause = LONGEST_PAUSE.min(schedule.pause * 2);
+            due.push((server, since));
+        }
+    }
+    let ask = async |(server, since): (String, Duration)| {
+        if let Some(at) = last_emptied(generation, &server).await
+            && shared.handoffs.time_of(at) > since
+        {
+            shared.handoffs.tell(News::Emptied(server, at)).await;
+        }
+    };
+    stream::iter(due).for_each_concurrent(ASKED_AT_ONCE, ask).await;
+}
+
+/// The latest moment from before which `server` is known to have no value.
+pub async fn last_emptied(generation: &Generation, server: &str) -> Option<Instant> {
+    let backend = generation.backend_of(server)?;
+    // Its content ends with the hand-off.
+    if backend.context.memory.is_some() && backend.standing.has_departed.load(SeqCst) {
+        return Some(clock::now());
+    }
+    // A write that timed out can land after any proof.
+    let was_held = backend.backlog.summary().held > 0;
+    let is_living =
+        backend.topology().masters().iter().all(|node| node.status() != NodeStatus::Down);
+    let empty = if is_living { last_empty(backend).await } else { None };
+    let proof = empty.map(|empty| empty.at).max(backend.backlog.oldest_value());
+    if was_held { None } else { proof }
+}
