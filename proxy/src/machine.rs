@@ -22,6 +22,10 @@ pub trait Machine {
     fn listen(&self) -> mpsc::UnboundedReceiver<DuplexStream>;
     fn connect(&self, address: &str) -> Task<io::Result<DuplexStream>>;
     fn look_up(&self, name: &str) -> Task<Result<Vec<IpAddr>, String>>;
+    /// The proxy has warned that a server may serve old values.
+    fn note_suspect(&self);
+    /// The history of placements that the proxy has loaded, or serves by, has this epoch.
+    fn note_epoch(&self, epoch: u64);
     fn disk(&self) -> Box<dyn Disk>;
     fn spawn_thread(&self, work: Task<()>);
 }

@@ -16,6 +16,10 @@ pub struct History {
     /// In the order that clients sent them.
     pub operations: Vec<Operation>,
     pub events: Vec<Event>,
+    /// When keys were moved.
+    pub moves: Vec<Duration>,
+    /// When a proxy first said that a server may hold old values, or lost track of former placements.
+    pub first_warning: Option<Duration>,
     pub first_fault: Option<Duration>,
     pub exits: Vec<Exit>,
     /// In the order of their times.

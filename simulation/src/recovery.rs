@@ -54,7 +54,8 @@ pub fn bound(scenario: &Scenario) -> Duration {
     } else {
         Duration::ZERO
     };
-    noticing + failing + waiting + returning
+    let changing = facts.moves.map_or(Duration::ZERO, |moves| moves.longest_change(scenario));
+    noticing + changing + failing + waiting + returning
 }
 
 pub async fn check(world: &Rc<World>, random: &mut Rng) {
@@ -68,7 +69,8 @@ pub async fn check(world: &Rc<World>, random: &mut Rng) {
     check_outages(world).await;
     world.inspect_remote();
     check_service(world, random).await;
-    if one_in(random, 4) && !world.log.has_findings() {
+    // A server that has left the config isn't watched.
+    if one_in(random, 4) && world.scenario.facts.moves.is_none() && !world.log.has_findings() {
         check_idle_death(world, random).await;
     }
 }

@@ -102,6 +102,7 @@ fn simulate(
 async fn play(world: Rc<World>, workload: Rc<Workload>, mut random: Rng) {
     let faults = tasks::spawn(inject_faults(world.clone(), random.fork()));
     let filler = tasks::spawn(world.clone().keep_filling_remote(random.fork()));
+    let mover = tasks::spawn(world.clone().keep_moving_keys(random.fork()));
     let start_client = |client: usize| {
         let proxy = client % world.proxies.len();
         tasks::spawn(workload.clone().run_client(world.clone(), proxy, random.fork()))
@@ -113,6 +114,7 @@ async fn play(world: Rc<World>, workload: Rc<Workload>, mut random: Rng) {
     }
     faults.abort();
     filler.abort();
+    mover.abort();
     for client in clients {
         let _ = client.await;
     }

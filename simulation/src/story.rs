@@ -37,7 +37,7 @@ pub fn tell(scenario: &Scenario, history: &History, finding: &Finding, detail: D
     if detail == Detail::None {
         return story;
     }
-    let _ = writeln!(story, "\nProxies: {}\n{}", scenario.proxies, scenario.config(0));
+    let _ = writeln!(story, "\nProxies: {}\n{}", scenario.proxies, scenario.config(0, 0));
     let lines = lines(scenario, history, finding, detail);
     let mut is_shown = vec![detail == Detail::Full; lines.len()];
     for (index, line) in lines.iter().enumerate() {

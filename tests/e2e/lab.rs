@@ -161,6 +161,13 @@ pub fn set_option(config: &mut Config, pool: &str, name: &str, value: &str) {
     config.pools.insert(pool.into(), changed);
 }
 
+/// Has the next reload move keys at once, with writes in flight, and leave no former owners.
+pub fn turn_handoffs_off(config: &mut Config) {
+    for pool in config.pools.values_mut() {
+        *pool = pool.clone().with("handoff", "{for: 0s}");
+    }
+}
+
 pub fn set_route(config: &mut Config, route: &str) {
     let changed = config.listeners["app"].clone().with("route", route);
     config.listeners.insert("app".into(), changed);

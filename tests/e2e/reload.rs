@@ -130,6 +130,8 @@ fn a_request_in_flight_finishes_on_the_old_tree_and_its_server_then_closes() {
     client.send("get k\r\n");
     wait_until("the request is in flight", || lab.server("a").hits() == 1);
     set_route(&mut lab.proxy.config, "b");
+    // A former owner would keep its connection, for the deletes that it is sent.
+    crate::lab::turn_handoffs_off(&mut lab.proxy.config);
     lab.reload();
     client.send("get k\r\n");
     lab.relay("a").heal();

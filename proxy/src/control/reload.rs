@@ -121,6 +121,7 @@ impl Reloader {
         let fixed = loaded.config.fixed_settings();
         let handoffs = Arc::new(Handoffs::new(journal.clone()));
         let history = handoff::resume(&loaded, &journal, &handoffs).await;
+        journal.count_syncs_from_now();
         let placed = Placed::new(Arc::new(loaded.config), loaded.tree, &history, &lasting);
         let shared = Arc::new(Shared {
             current: ArcSwap::from_pointee(Generation::new(placed, None, &journal, &dialer, count)),
@@ -400,7 +401,7 @@ impl Reloader {
             self.publisher.history = history;
         }
         let (loaded, _) = prepared.install(&shared.dialer, Some(&shared.current.load()));
-        self.publisher.switch(loaded, change.settle, !self.waiting.is_empty()).await;
+        self.publisher.switch(loaded, !self.waiting.is_empty()).await;
         self.start_serving();
         shared.journal.forget_unused();
         Ok(notes)

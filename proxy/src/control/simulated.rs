@@ -43,7 +43,7 @@ impl Proxy {
 
     /// What an operator does for the servers that are out until they are flushed.
     pub fn flush_overflowed(&self) {
-        for endpoint in &self.0.shared.current.load().endpoints {
+        for (_, endpoint) in self.0.shared.current.load().distinct_endpoints() {
             let backend = endpoint.backend.clone();
             if backend.backlog.summary().flush.is_some() {
                 tokio::task::spawn_local(async move {
@@ -68,7 +68,11 @@ impl Proxy {
     pub fn troubles(&self) -> Vec<String> {
         let shared = &self.0.shared;
         let mut troubles = Vec::from_iter(shared.journal.progress().error);
-        for endpoint in &shared.current.load().endpoints {
+        let generation = shared.current.load();
+        if shared.lasting.is_changing() {
+            troubles.push("keys are still moving".into());
+        }
+        for (_, endpoint) in generation.distinct_endpoints() {
             if !endpoint.backend.topology().is_complete() {
                 troubles.push(format!("{} has no master", endpoint.backend.location()));
             }
@@ -77,7 +81,13 @@ impl Proxy {
             }
         }
         for (name, backlog) in shared.journal.summaries() {
-            if backlog.pending + backlog.held > 0 || backlog.flush.is_some() {
+            // What has left the config is flushed only when it returns, and replayed only in a hand-off.
+            let is_configured =
+                generation.distinct_endpoints().any(|(it, _)| it.location.to_string() == name)
+                    || generation.streams().any(|(stream, _)| stream.name == name);
+            let is_served = is_configured
+                || (generation.backend_of(&name).is_some() && backlog.flush.is_none());
+            if is_served && (backlog.pending + backlog.held > 0 || backlog.flush.is_some()) {
                 troubles.push(format!("{name} has {backlog:?}"));
             }
         }

@@ -81,8 +81,6 @@ impl Journal {
                 Err(error) => return drop(opened.send(Err(error))),
             };
             writer.catch_up().await;
-            // What a start writes is no sign of a missed delete.
-            lock(&journal.progress).syncs = 0;
             let _ = opened.send(Ok(()));
             writer.run().await;
         });
@@ -135,6 +133,7 @@ impl Journal {
         drop(state);
         self.configure(settings);
         let mut state = self.state();
+        state.was_damaged = legacy == Legacy::Damaged;
         // The records that are lost may have been about any server.
         names.extend(settings.lifetimes.keys().cloned());
         for name in &names {
@@ -172,6 +171,10 @@ impl Journal {
             .retain(|_, ledger| !ledger.is_empty() || Arc::strong_count(&ledger.signals) > 1);
     }
 
+    pub fn was_damaged(&self) -> bool {
+        self.state().was_damaged
+    }
+
     /// Every backlog, by name.
     pub fn summaries(&self) -> Vec<(String, Summary)> {
         self.state()
@@ -179,6 +182,11 @@ impl Journal {
             .iter()
             .map(|(name, ledger)| (name.clone(), Summary::of(ledger)))
             .collect()
+    }
+
+    /// What a start has written is no sign of a missed delete.
+    pub fn count_syncs_from_now(&self) {
+        lock(&self.progress).syncs = 0;
     }
 
     /// Has the writer take what was queued without a commit.

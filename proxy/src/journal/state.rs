@@ -37,6 +37,8 @@ pub struct State {
     pub holds_made: u64,
     pub max_bytes: usize,
     pub is_closing: bool,
+    /// Whether the file had lost records when it was loaded.
+    pub was_damaged: bool,
     /// The writer frees these, since that takes too long for a worker.
     pub dropped_keys: Vec<IndexMap<StoredKey, Pending>>,
 }

@@ -125,6 +125,10 @@ impl Handoffs {
 
 /// What an operator is told of a server that may be serving old values.
 pub fn suspicion(server: &str) -> String {
+    #[cfg(feature = "simulation")]
+    if let Some(machine) = crate::machine::current() {
+        machine.note_suspect();
+    }
     format!(
         "server {server} may serve old values: keys have moved back to it, and it was not cleaned while they were away. \
          Empty it with `POST /flush?server={server}`, or restart it without its data. \

@@ -16,8 +16,8 @@ const SAMPLE: usize = 100_000;
 /// The least keys tried for a prefix, when very many prefixes share the sample.
 const MIN_SAMPLE: usize = 10;
 
-const MOVE_WARNING: &str = "warning: a moved key leaves its old value on its old server. If a later change moves the key \
-back, that value is served again: flush the old server first, or wait until its values have expired.";
+const MOVE_WARNING: &str = "warning: a moved key leaves its value on its old server, which writes clear for `handoff.for`. \
+Sweep or flush that server before a later change moves the key back. Moved keys are misses once, unless `handoff.warm` is set.";
 
 /// Describes the change, a line at a time. Empty if there is none.
 pub fn diff(old: &Loaded, new: &Loaded) -> Vec<String> {

@@ -204,23 +204,22 @@ impl<'a, 'b, 'c> Joiner<'a, 'b, 'c> {
                 let index =
                     *self.pools.entry((name, settings.protocol())).or_insert(atlas.pools.len());
                 if index == atlas.pools.len() {
-                    let is_warm = self.history.handoff_of(name).is_some_and(|handoff| handoff.warm);
-                    atlas.pools.push(PoolOwners {
-                        is_warm,
-                        hands_off: true,
-                        ..PoolOwners::default()
-                    });
+                    let latest = self.history.settings_of(name).unwrap_or(settings);
+                    let hands_off = latest.clears_former_owners();
+                    let is_warm = latest.handoff.warm;
+                    atlas.pools.push(PoolOwners { is_warm, hands_off, ..PoolOwners::default() });
                 }
                 let pool = &mut atlas.pools[index];
                 let owners = self.owners(name, record);
                 match record.stage {
                     Stage::Current => {
-                        pool.hands_off = settings.hands_off();
                         pool.current = Some(owners);
                     }
                     stage => {
                         // Workers that have switched already may be moving keys.
                         pool.is_warm |= stage == Stage::Upcoming && settings.handoff.warm;
+                        pool.hands_off |=
+                            stage == Stage::Upcoming && settings.clears_former_owners();
                         pool.others.push(owners);
                     }
                 }

@@ -8,7 +8,7 @@ use cacheway_protocol::Protocol;
 use super::history::{Entry, History, Record, Stage, current};
 use super::pool_layout::{PoolLayout, Store};
 use super::route_layout::RouteLayout;
-use crate::settings::{Handoff, Pool};
+use crate::settings::Pool;
 use crate::tree::Entrance;
 
 /// The most former placements of one pool, and as many forgotten ones. Each former one costs every
@@ -191,13 +191,12 @@ impl History {
     }
 
     pub(super) fn end_of_routes(&self, record: &Record<RouteLayout>) -> Duration {
-        let pools = record.losers.iter().filter_map(|pool| settings(self.pools.get(pool)?));
+        let pools = record.losers.iter().filter_map(|pool| self.settings_of(pool));
         record.since + pools.map(|pool| pool.handoff.lasts.0).max().unwrap_or_default()
     }
 
-    /// The hand-off settings of a pool, or of one that has left the config.
-    pub(super) fn handoff_of(&self, pool: &str) -> Option<&Handoff> {
-        Some(&settings(self.pools.get(pool)?)?.handoff)
+    pub(super) fn settings_of(&self, pool: &str) -> Option<&Pool> {
+        settings(self.pools.get(pool)?)
     }
 
     fn keep_within_limits(&mut self) {

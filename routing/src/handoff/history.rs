@@ -194,21 +194,12 @@ impl History {
     /// the servers among them that may hold old values become suspect. `tree` is its own, unattached.
     pub fn expect(&mut self, config: &Config, tree: &Tree, now: Duration) -> Change {
         let wanted = self.wanted(config, tree);
-        let settle_of = |pool: &str| config.pools.get(pool).map(|it| it.handoff.settle.time());
-        let mut change = Change::default();
-        let mut has_news = false;
-        let mut note = |was_used: bool, is_new: bool, settle: Option<Duration>| {
-            has_news |= is_new;
-            if was_used {
-                change.moves_keys = true;
-                change.is_new |= is_new;
-                change.settle = change.settle.max(settle.unwrap_or_default());
-            }
-        };
+        // Each layout that isn't the current one: whether it is new, and the pools whose keys it moves.
+        let mut moves: Vec<(bool, Vec<String>)> = Vec::new();
         for (name, layout) in wanted.pools.iter().filter(|(_, it)| it.pool.hands_off()) {
             let records = self.pools.entry(name.clone()).or_default();
             if let Some(is_new) = announce(records, layout) {
-                note(current(records).is_some(), is_new, settle_of(name));
+                moves.push((is_new, current(records).map(|_| name.clone()).into_iter().collect()));
             }
         }
         for (entry, layout, known) in &wanted.entries {
@@ -217,12 +208,21 @@ impl History {
                 None => &mut self.entries.push_mut(entry.clone()).records,
             };
             if let Some(is_new) = announce(records, layout) {
-                let before = current(records);
-                let pools = before.iter().flat_map(|it| it.pools()).chain(layout.pools());
-                note(before.is_some(), is_new, pools.filter_map(settle_of).max());
+                let pools = current(records).map(|before| &before.pools() | &layout.pools());
+                moves.push((is_new, pools.into_iter().flatten().map(str::to_owned).collect()));
             }
         }
-        if has_news {
+        let mut change = Change::default();
+        for (is_new, pools) in &moves {
+            let settings =
+                pools.iter().filter_map(|it| config.pools.get(it).or(self.settings_of(it)));
+            for pool in settings.filter(|pool| pool.clears_former_owners()) {
+                change.moves_keys = true;
+                change.is_new |= is_new;
+                change.settle = change.settle.max(pool.handoff.settle.time());
+            }
+        }
+        if moves.iter().any(|(is_new, _)| *is_new) {
             self.epoch += 1;
             self.find_suspects(&wanted, now);
         }
@@ -238,9 +238,10 @@ impl History {
         }
     }
 
-    /// Makes a config that was expected the current one. Until `last_write`, other proxies may still
-    /// write to the places that it replaces.
-    pub fn switch_to(&mut self, config: &Config, tree: &Tree, last_write: Duration) {
+    /// Makes a config that was expected the current one.
+    pub fn switch_to(&mut self, config: &Config, tree: &Tree, now: Duration) {
+        // Another proxy may have only just learnt of it, and go on with the old places while it waits.
+        let last_write = now + self.longest_settle();
         let wanted = self.wanted(config, tree);
         for name in wanted.pools.keys() {
             self.pools.entry(name.clone()).or_default();
@@ -268,15 +269,21 @@ impl History {
         }
     }
 
-    /// Retires the upcoming places, when no config waits for them any more. Another proxy may have
-    /// begun to use them.
-    pub fn withdraw(&mut self, last_write: Duration) {
+    /// Retires the upcoming places, when no config waits for them any more.
+    pub fn withdraw(&mut self, now: Duration) {
+        // Another proxy may be using them. It has yet to learn of this, and then to wait.
+        let last_write = now + self.longest_settle() * 2;
         for records in self.pools.values_mut() {
             withdraw(records, last_write);
         }
         for entry in &mut self.entries {
             withdraw(&mut entry.records, last_write);
         }
+    }
+
+    fn longest_settle(&self) -> Duration {
+        let in_use = self.pools.values().flatten().filter(|record| !record.is_retired());
+        in_use.map(|record| record.layout.pool.handoff.settle.time()).max().unwrap_or_default()
     }
 
     /// Call when the requests that were under way at the last switch have ended.

@@ -175,5 +175,5 @@ fn milliseconds(time: Duration) -> u64 {
 
 /// A clock that was set back must not keep a record for ever.
 fn time(milliseconds: u64, now: Duration) -> Duration {
-    Duration::from_millis(milliseconds).min(now + MAX_SETTLE)
+    Duration::from_millis(milliseconds).min(now + MAX_SETTLE * 2)
 }

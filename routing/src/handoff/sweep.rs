@@ -66,7 +66,7 @@ impl History {
         }
         let mut sweeps = Vec::new();
         for (pool, records) in &self.pools {
-            let is_wanted = self.handoff_of(pool).is_some_and(|handoff| handoff.sweep);
+            let is_wanted = self.settings_of(pool).is_some_and(|pool| pool.handoff.sweep);
             let listed = records.iter().filter(|record| record.stage != Stage::Forgotten);
             let mut stores: BTreeSet<&Store> = listed.flat_map(|record| record.dirty()).collect();
             for (server, endpoint) in tree.numbered_endpoints() {

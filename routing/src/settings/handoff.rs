@@ -41,8 +41,9 @@ impl Handoff {
             let hint = format!("use at most {}", Span(MAX_SETTLE));
             findings.error(&path.key("settle"), "`settle` is too long", hint);
         }
-        if self.lasts.0.is_zero() && (self.warm || self.sweep) {
-            let message = "`warm` and `sweep` end with the hand-off, which `for` ends at once";
+        if self.lasts.0.is_zero() && (self.warm || self.sweep || !self.settle.time().is_zero()) {
+            let message =
+                "`for: 0s` turns the hand-off off, and `settle`, `warm` and `sweep` with it";
             findings.error(&path.key("for"), message, "leave `for` out, or give it a time");
         }
     }

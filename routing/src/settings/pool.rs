@@ -236,6 +236,11 @@ impl Pool {
         self.journal && !self.rehash
     }
 
+    /// Whether writes clear its former owners at all. If not, its keys move at once.
+    pub(crate) fn clears_former_owners(&self) -> bool {
+        self.hands_off() && !self.handoff.lasts.0.is_zero()
+    }
+
     /// One for each of [`Self::shards`].
     pub(crate) fn members(&self) -> Vec<Member> {
         let named = |name: &str| Member {

@@ -30,6 +30,7 @@ pub const EXCUSES: &[(&str, Excuse)] = &[
     ("background writes", background_writes),
     ("noreply at a crash", noreply_at_crash),
     ("a stream's timer at a crash", stream_timer_at_crash),
+    ("a return that was warned of", warned_return),
 ];
 
 impl Case<'_> {
@@ -137,4 +138,13 @@ fn noreply_at_crash(case: &Case) -> bool {
 fn stream_timer_at_crash(case: &Case) -> bool {
     let syncs_on_timer = case.scenario.facts.remote.is_some_and(|remote| remote.syncs_on_timer);
     case.read.is_none() && syncs_on_timer && case.exits().next().is_some()
+}
+
+/// Keys have moved back after their hand-off was over, and the proxy has said so.
+fn warned_return(case: &Case) -> bool {
+    let is_warned =
+        |read: &Operation| case.history.first_warning.is_some_and(|at| at <= read.ended());
+    std::env::var_os("SIM_STRICT").is_none()
+        && case.scenario.facts.moves.is_some()
+        && case.read.is_some_and(is_warned)
 }

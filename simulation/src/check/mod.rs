@@ -9,6 +9,7 @@ mod excuses;
 mod tests;
 
 use std::ops::Range;
+use std::time::Duration;
 
 use self::excuses::{Case, EXCUSES};
 use crate::counts::Counts;
@@ -137,6 +138,16 @@ impl<'a> Checker<'a> {
                     .iter()
                     .any(|change| change > write && has_failed(change)))
         {
+            return true;
+        }
+        // A cursor means nothing at the key's new owner.
+        let scan = self.operation(read);
+        let may_take_effect =
+            self.scenario.facts.moves.map(|moves| moves.longest_change(self.scenario));
+        let is_during = |at: &Duration| {
+            *at <= scan.ended() && Some(scan.started.saturating_sub(*at)) <= may_take_effect
+        };
+        if matches!(value, Value::PartOf(_)) && self.history.moves.iter().any(is_during) {
             return true;
         }
         let overlaps = |&change: &Id| !self.precedes(change, read) && !self.precedes(read, change);

@@ -1,5 +1,6 @@
 //! What a seed stands for: the proxies, their config, the keys and the pace of the clients.
 
+mod moves;
 mod pressure;
 mod routes;
 
@@ -9,6 +10,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+pub use self::moves::Moves;
 pub use self::pressure::Pressure;
 pub use self::routes::Facts;
 #[cfg(test)]
@@ -43,6 +45,10 @@ pub const SERVICE_MEMBERS: usize = 3;
 
 /// `dns.refresh` in a run with such an address. In any other the timer may be too slow to help.
 pub const SERVICE_REFRESH: Duration = Duration::from_secs(2);
+
+/// `dns.refresh` in a run with `discover` pools, and the port of every server that they find.
+pub const DISCOVERY_REFRESH: Duration = Duration::from_millis(40);
+pub const DISCOVERY_PORT: u16 = 6999;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {
@@ -120,7 +126,7 @@ impl Scenario {
         };
         let shape = random.u64(..);
         let proxies = if one_in(random, 7) { random.usize(2..=4) } else { 1 };
-        let (_, facts) = routes::draw(shape, 0, protocol, timing, proxies);
+        let (_, facts) = routes::draw(shape, 0, 0, protocol, timing, proxies);
         let is_calm = one_in(random, if proxies == 1 { 30 } else { 3 });
         let fault_gap = milliseconds(one_of(random, &[40, 120, 120, 400]));
         // A stream's queue that overflows waits for an operator.
@@ -156,11 +162,23 @@ impl Scenario {
         }
     }
 
+    /// Whether a proxy may end other than by a fault of the table.
+    pub fn may_kill(&self) -> bool {
+        self.fault_gap.is_some() && !self.is_only_slow
+    }
+
+    /// The servers that each `discover` pool's name leads to.
+    pub fn members(&self, layout: u64) -> Vec<Vec<usize>> {
+        routes::draw(self.shape, 0, layout, self.protocol, self.timing, self.proxies).1.members
+    }
+
     /// Configs that differ only in `tuning` keep every key in the same places.
-    pub fn config(&self, tuning: u64) -> String {
-        let (tree, _) = routes::draw(self.shape, tuning, self.protocol, self.timing, self.proxies);
+    pub fn config(&self, tuning: u64, layout: u64) -> String {
+        let (tree, _) =
+            routes::draw(self.shape, tuning, layout, self.protocol, self.timing, self.proxies);
         let refresh = match self.facts.service {
             Some(_) => SERVICE_REFRESH,
+            None if !self.facts.members.is_empty() => DISCOVERY_REFRESH,
             None => {
                 one_of(&mut Rng::with_seed(self.shape), &[milliseconds(100), milliseconds(600_000)])
             }
@@ -202,6 +220,16 @@ impl Scenario {
         counts.add("seeds", "with older memcached", u64::from(self.memcached_releases.len() > 1));
         counts.add("seeds", "with bulky values", u64::from(self.has_bulky_values));
         counts.add("seeds", "short of memory", u64::from(self.pressure.is_some()));
+        counts.add("moves", "seeds", u64::from(self.facts.moves.is_some()));
+        counts.add("moves", "seeds with discovery", u64::from(!self.facts.members.is_empty()));
+        counts.add(
+            "moves",
+            "seeds with a fleet",
+            u64::from(self.facts.moves.is_some() && self.proxies > 1),
+        );
+        for event in ["changes", "changes while stopped"] {
+            counts.add("moves", event, 0);
+        }
         counts.add("sentinel", "seeds", u64::from(self.facts.sentinel_group.is_some()));
         counts.add("sentinel", "failovers", 0);
         counts.add("names", "seeds", u64::from(self.facts.has_names));
@@ -252,6 +280,11 @@ pub fn server_address(server: usize) -> String {
 
 pub fn server_name(server: usize) -> String {
     format!("server{server}.test")
+}
+
+/// The name that the numbered `discover` pool looks up.
+pub fn pool_name(pool: usize) -> String {
+    format!("pool{pool}.test")
 }
 
 pub fn server_port(server: usize) -> u16 {

@@ -1,16 +1,17 @@
 //! Drawing a route tree, as the YAML that an operator would write.
 //!
-//! Two generators decide it. `shape` decides where keys live, and gives the same numbers for every
-//! config of a run. `tuning` decides the options that a reload may change, and so must never decide
-//! whether `shape` is drawn from.
+//! Three generators decide it. `shape` decides which pools and routes there are, and gives the same
+//! numbers for every config of a run. `layout` decides where keys live among them, and `tuning` the other
+//! options. Neither of those may decide whether an earlier one is drawn from.
 
 use std::fmt::Write;
 
 use fastrand::Rng;
 
 use super::{
-    LONGEST_PROBE_INTERVAL, LONGEST_READMISSION, Protocol, SENTINEL_MEMBERS, SENTINELS,
-    SERVICE_MEMBERS, Timing, announced_address, server_address, server_name, server_port,
+    DISCOVERY_PORT, LONGEST_PROBE_INTERVAL, LONGEST_READMISSION, Moves, Protocol, SENTINEL_MEMBERS,
+    SENTINELS, SERVICE_MEMBERS, Timing, announced_address, pool_name, server_address, server_name,
+    server_port,
 };
 use crate::random::{one_in, one_of, weighted};
 
@@ -68,6 +69,9 @@ pub struct Facts {
     pub service: Option<usize>,
     /// Whether the config and the sentinels know servers by host names.
     pub has_names: bool,
+    pub moves: Option<Moves>,
+    /// The servers of each `discover` pool. Unlike the rest, they depend on the layout.
+    pub members: Vec<Vec<usize>>,
 }
 
 impl Facts {
@@ -90,6 +94,7 @@ pub struct Remote {
 
 pub struct Tree {
     shape: Rng,
+    layout: Rng,
     tuning: Rng,
     protocol: Protocol,
     timing: Timing,
@@ -106,14 +111,18 @@ pub struct Tree {
 pub fn draw(
     shape: u64,
     tuning: u64,
+    layout: u64,
     protocol: Protocol,
     timing: Timing,
     proxies: usize,
 ) -> (String, Facts) {
+    let moves = Moves::draw(shape, proxies);
+    let layout = Rng::with_seed(shape ^ Rng::with_seed(layout).u64(..));
     let mut shape = Rng::with_seed(shape);
     let depth = one_of(&mut shape, &[0, 1, 1, 1, 1, 2, 2, 2, 2, 2, 2, 3, 3, 3]);
     let mut tree = Tree {
         shape,
+        layout,
         tuning: Rng::with_seed(tuning),
         protocol,
         timing,
@@ -122,7 +131,7 @@ pub fn draw(
         pools: Vec::new(),
         named: Vec::new(),
         background_routes: 0,
-        facts: Facts::default(),
+        facts: Facts { moves, copies_values: moves.is_some(), ..Facts::default() },
     };
     tree.facts.has_names = one_in(&mut tree.shape, 3);
     let root = tree.route(depth);
@@ -140,7 +149,7 @@ pub fn draw(
 impl Tree {
     fn route(&mut self, depth: usize) -> String {
         let is_root = depth == self.depth;
-        if depth == 0 || self.facts.servers >= ENOUGH_SERVERS || (!is_root && self.shape.bool()) {
+        if depth == 0 || self.has_enough_servers() || (!is_root && self.shape.bool()) {
             return self.pool();
         }
         let (name, _, draw) = weighted(&mut self.shape, ROUTES, |route| route.1);
@@ -152,7 +161,28 @@ impl Tree {
         self.facts.keeps_background_reads |=
             keeps_reads && self.background_routes > background_before;
         self.background_routes += own;
+        self.facts.keeps_background_reads |=
+            self.facts.moves.is_some() && self.background_routes > 0;
         route
+    }
+
+    fn has_enough_servers(&self) -> bool {
+        self.facts.servers >= ENOUGH_SERVERS * if self.facts.moves.is_some() { 2 } else { 1 }
+    }
+
+    /// The first choice, unless the run moves keys.
+    fn vary<T: Clone>(&mut self, choices: &[T]) -> T {
+        let count = if self.facts.moves.is_some() { choices.len() } else { 1 };
+        choices[self.layout.usize(..count)].clone()
+    }
+
+    /// Some of `all`, in any order, if the run moves keys.
+    fn some_of<T>(&mut self, mut all: Vec<T>, least: usize) -> Vec<T> {
+        if self.facts.moves.is_some() {
+            self.layout.shuffle(&mut all);
+            all.truncate(self.layout.usize(least..=all.len()));
+        }
+        all
     }
 
     fn named_route(&mut self, depth: usize) -> String {
@@ -170,7 +200,8 @@ impl Tree {
             return pools.join(", ");
         }
         let count = one_of(&mut self.shape, &[2, 2, 3]);
-        (0..count).map(|_| self.route(depth)).collect::<Vec<_>>().join(", ")
+        let children = (0..count).map(|_| self.route(depth)).collect();
+        self.some_of(children, 1).join(", ")
     }
 
     fn pool(&mut self) -> String {
@@ -184,6 +215,7 @@ impl Tree {
         }
         if self.protocol == Protocol::Redis
             && self.facts.service.is_none()
+            && self.facts.members.is_empty()
             && one_in(&mut self.shape, 8)
         {
             return self.service_pool();
@@ -213,8 +245,27 @@ impl Tree {
     }
 
     fn pool_of(&mut self, count: usize) -> String {
-        let servers = self.new_servers(count);
-        self.pool_on(servers)
+        if self.facts.moves.is_none() {
+            let servers = self.new_servers(count);
+            return self.pool_on(servers);
+        }
+        let first = self.facts.servers;
+        self.facts.servers += count + 1;
+        let servers = self.some_of((first..=first + count).collect(), count.min(2));
+        // A name that a service has is looked up too seldom, and in a fleet each proxy looks by itself.
+        if one_in(&mut self.shape, 4) && self.facts.service.is_none() && self.proxies == 1 {
+            let name = pool_name(self.facts.members.len());
+            self.facts.members.push(servers);
+            return self.pool_on(format!("discover: {{dns: \"{name}:{DISCOVERY_PORT}\"}}"));
+        }
+        let placement = self.vary(&["rendezvous", "rendezvous", "rendezvous", "ketama", "jump"]);
+        let mut listed = Vec::new();
+        for server in servers {
+            let weight = if placement == "jump" { 1 } else { self.vary(&[1, 1, 1, 3]) };
+            listed
+                .push(format!("{{address: \"{}\", weight: {weight}}}", self.facts.address(server)));
+        }
+        self.pool_on(format!("servers: [{}], placement: {placement}", listed.join(", ")))
     }
 
     fn new_servers(&mut self, count: usize) -> String {
@@ -249,7 +300,15 @@ impl Tree {
     }
 
     fn add_pool(&mut self, protocol: &str, settings: &str) -> String {
-        self.pools.push(format!("{{protocol: {protocol}, {settings}}}"));
+        let mut handoff = String::new();
+        if let Some(Moves { settle, lasts, .. }) = self.facts.moves {
+            let warm = self.tune(&[false, true, true]);
+            let sweep = self.tune(&[false, false, true]);
+            handoff = format!(
+                ", handoff: {{for: {lasts}, settle: {settle:?}, warm: {warm}, sweep: {sweep}}}"
+            );
+        }
+        self.pools.push(format!("{{protocol: {protocol}, {settings}{handoff}}}"));
         format!("pool{}", self.pools.len() - 1)
     }
 
@@ -276,19 +335,29 @@ impl Tree {
     }
 
     fn gutter(&mut self, depth: usize) -> String {
-        format!(
-            "{{gutter: {{primary: {}, spare: {}, ttl: {}, allow_stateful: {}}}}}",
-            self.route(depth),
-            self.route(depth),
+        let [primary, spare] = self.two_routes(depth);
+        let gutter = format!(
+            "{{gutter: {{primary: {primary}, spare: {spare}, ttl: {}, allow_stateful: {}}}}}",
             self.tune(&["1s", "3s", "1h"]),
             self.tune(&[false, false, false, true]),
-        )
+        );
+        self.vary(&[&gutter, &gutter, &primary]).clone()
+    }
+
+    /// A change of layout can swap them.
+    fn two_routes(&mut self, depth: usize) -> [String; 2] {
+        let mut routes = [self.route(depth), self.route(depth)];
+        if self.vary(&[false, false, true]) {
+            routes.reverse();
+        }
+        routes
     }
 
     fn replicate(&mut self, depth: usize) -> String {
         self.facts.copies_values = true;
         let places = if one_in(&mut self.shape, 3) {
             let copies = one_of(&mut self.shape, &["2", "all"]);
+            let copies = self.vary(&[copies, copies, "1"]);
             format!("pool: {}, copies: {copies}", self.pool_of(3))
         } else {
             format!("to: [{}]", self.children(depth))
@@ -306,12 +375,10 @@ impl Tree {
 
     fn warm_up(&mut self, depth: usize) -> String {
         self.facts.copies_values = true;
-        format!(
-            "{{warm_up: {{cold: {}, warm: {}{}}}}}",
-            self.route(depth),
-            self.route(depth),
-            self.tune(&["", ", ttl: 3s"]),
-        )
+        let [cold, warm] = self.two_routes(depth);
+        let ttl = self.tune(&["", ", ttl: 3s"]);
+        let warm_up = format!("{{warm_up: {{cold: {cold}, warm: {warm}{ttl}}}}}");
+        self.vary(&[&warm_up, &warm_up, &cold]).clone()
     }
 
     fn hot_copies(&mut self, depth: usize) -> String {
@@ -352,6 +419,7 @@ impl Tree {
     fn lease(&mut self, depth: usize) -> String {
         self.facts.may_miss = true;
         let stale_for = one_of(&mut self.shape, &["", ", stale_for: 1h"]);
+        let stale_for = self.vary(&[stale_for, stale_for, ""]);
         format!(
             "{{lease: {{route: {}, ttl: {}, wait: {}, refresh_early: {}{stale_for}}}}}",
             self.route(depth),
@@ -370,9 +438,10 @@ impl Tree {
         if depth + 1 == self.depth {
             self.facts.remote = Some(remote);
         }
+        let target = self.new_servers(1);
         format!(
             "{{delete_stream: {{to: [{}], route: {}, deletes_only: {}, sync: {}}}}}",
-            self.pool_of(1),
+            self.pool_on(target),
             self.route(depth),
             remote.deletes_only,
             if remote.syncs_on_timer { "100ms" } else { "always" },
@@ -390,7 +459,8 @@ impl Tree {
 
     fn prefix(&mut self, depth: usize) -> String {
         format!(
-            "{{prefix: {{rules: {{\"a:\": {}}}, default: {}}}}}",
+            "{{prefix: {{rules: {{\"{}\": {}}}, default: {}}}}}",
+            self.vary(&["a:", "b:", "a:0"]),
             self.route(depth),
             self.route(depth),
         )
@@ -398,9 +468,10 @@ impl Tree {
 
     fn split(&mut self, depth: usize) -> String {
         format!(
-            "{{split: {{salt: s{}, to: [{{route: {}, weight: 1}}, {{route: {}, weight: 1}}]}}}}",
+            "{{split: {{salt: s{}, to: [{{route: {}, weight: {}}}, {{route: {}, weight: 1}}]}}}}",
             self.shape.u32(..),
             self.route(depth),
+            self.vary(&[1, 0, 4]),
             self.route(depth),
         )
     }
@@ -443,7 +514,8 @@ impl Tree {
     }
 
     fn rewrite(&mut self, depth: usize) -> String {
-        format!("{{rewrite: {{route: {}, add_prefix: \"r:\"}}}}", self.route(depth))
+        let prefix = self.vary(&["r:", "s:"]);
+        format!("{{rewrite: {{route: {}, add_prefix: \"{prefix}\"}}}}", self.route(depth))
     }
 
     /// Nothing keeps its children in step, so they all lead to one route.

@@ -254,7 +254,8 @@ fn stop_proxy(target: &mut Target) {
 }
 
 fn reload(target: &mut Target) {
-    target.proxy.config.replace(target.world.scenario.config(target.random.u64(..)));
+    let World { scenario, layout, .. } = target.world;
+    target.proxy.config.replace(scenario.config(target.random.u64(..), layout.get()));
     target.world.log.event(format!("the config file changes\n{}", target.proxy.config.borrow()));
     target.on_process(Process::reload);
 }

@@ -3,6 +3,7 @@
 mod disk;
 mod faults;
 mod log;
+mod moves;
 mod names;
 mod network;
 mod proxy;
@@ -41,6 +42,8 @@ pub struct World {
     /// When the last of the faults so far is over.
     calm_at: Cell<Instant>,
     connections: Cell<usize>,
+    /// Which of the scenario's ways of placing keys the config files have.
+    layout: Cell<u64>,
 }
 
 impl World {
@@ -91,6 +94,7 @@ impl World {
             names,
             calm_at,
             connections: Cell::new(0),
+            layout: Cell::new(0),
         })
     }
 

@@ -21,12 +21,16 @@ use super::log::Log;
 use super::network::Path;
 use super::server::Server;
 use crate::random::up_to;
-use crate::scenario::{SERVICE_MEMBERS, Scenario, server_address, server_name, server_port};
+use crate::scenario::{
+    DISCOVERY_PORT, SERVICE_MEMBERS, Scenario, pool_name, server_address, server_name, server_port,
+};
 
 pub struct Names {
     /// One for each server.
     hosts: RefCell<Vec<Host>>,
     is_in_use: bool,
+    /// The servers that each `discover` pool's name leads to.
+    members: RefCell<Vec<Vec<usize>>>,
     /// The server whose address the service has, and the one that it leads to.
     service: Cell<Option<(usize, usize)>>,
     failing_until: Cell<Instant>,
@@ -50,6 +54,7 @@ impl Names {
         let host = |_| Host { working: vec![Ipv4Addr::LOCALHOST.into()], silent: Vec::new() };
         Names {
             hosts: RefCell::new(servers.iter().map(host).collect()),
+            members: RefCell::new(scenario.facts.members.clone()),
             is_in_use: scenario.facts.has_names,
             service: Cell::new(scenario.facts.service.map(|first| (first, first))),
             failing_until: Cell::new(Instant::now()),
@@ -69,6 +74,10 @@ impl Names {
                 sleep_until(self.failing_until.get()).await;
             }
             return Err("the name server has failed".into());
+        }
+        let members = self.members.borrow();
+        if let Some(pool) = (0..members.len()).find(|&pool| pool_name(pool) == name) {
+            return Ok(members[pool].iter().map(|&server| member_ip(server)).collect());
         }
         let hosts = self.hosts.borrow();
         let server = (0..hosts.len()).find(|&server| server_name(server) == name);
@@ -95,6 +104,7 @@ impl Names {
 
     fn server_at(&self, address: &str) -> Option<usize> {
         let is_at = |(server, host): &(usize, &Host)| match address.parse::<SocketAddr>() {
+            Ok(socket) if socket.port() == DISCOVERY_PORT => socket.ip() == member_ip(*server),
             Ok(socket) => {
                 socket.port() == server_port(*server) && host.working.contains(&socket.ip())
             }
@@ -113,6 +123,10 @@ impl Names {
         self.hosts.borrow_mut()[server].silent = silent;
     }
 
+    pub fn set_members(&self, members: Vec<Vec<usize>>) {
+        self.members.replace(members);
+    }
+
     pub fn fail_until(&self, until: Instant) {
         self.failing_until.update(|known| known.max(until));
     }
@@ -120,6 +134,10 @@ impl Names {
     fn count(&self, event: &'static str) {
         self.log.history().counts.add("names", event, 1);
     }
+}
+
+fn member_ip(server: usize) -> IpAddr {
+    [127, 0, 1, server as u8].into()
 }
 
 fn new_ip(random: &mut Rng) -> IpAddr {

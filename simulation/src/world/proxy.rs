@@ -44,6 +44,9 @@ pub struct Proxy {
     pub disk: Disk,
     pub config: RefCell<String>,
     timeout: Duration,
+    /// How many changes of placement its latest process has known of.
+    epoch: Cell<u64>,
+    may_have_lost_records: Cell<bool>,
     log: Rc<Log>,
     process: RefCell<Option<Rc<Process>>>,
 }
@@ -91,9 +94,20 @@ impl Proxy {
         scenario: &Scenario,
         log: Rc<Log>,
     ) -> Proxy {
-        let config = RefCell::new(scenario.config(0));
+        let config = RefCell::new(scenario.config(0, 0));
         let timeout = scenario.timing.timeout;
-        Proxy { index, paths, names, disk, config, timeout, log, process: RefCell::default() }
+        Proxy {
+            index,
+            paths,
+            names,
+            disk,
+            config,
+            timeout,
+            epoch: Cell::new(0),
+            may_have_lost_records: Cell::new(false),
+            log,
+            process: RefCell::default(),
+        }
     }
 
     pub fn process(&self) -> Option<Rc<Process>> {
@@ -117,6 +131,7 @@ impl Proxy {
             process.end(None);
         }
         self.disk.damage();
+        self.may_have_lost_records.set(true);
     }
 
     /// Starts the proxy, and again whenever it has ended, as a service manager does.
@@ -223,6 +238,7 @@ impl Process {
             was_disk_failing: proxy.disk.is_failing()
                 || self.threads.borrow().iter().any(is_unaware),
         };
+        proxy.may_have_lost_records.update(|known| known || exit.was_disk_failing);
         proxy.log.history().exits.push(exit);
         proxy.process.take();
         proxy.disk.abandon();
@@ -330,6 +346,19 @@ impl Machine for Process {
 
     fn look_up(&self, name: &str) -> Task<Result<Vec<IpAddr>, String>> {
         Box::pin(self.proxy.names.clone().look_up(name.to_owned()))
+    }
+
+    fn note_suspect(&self) {
+        let log = &self.proxy.log;
+        log.history().first_warning.get_or_insert(log.now());
+    }
+
+    /// It goes back only if the disk has failed or was damaged, which the proxy has then said.
+    fn note_epoch(&self, epoch: u64) {
+        let proxy = &self.proxy;
+        if proxy.epoch.replace(epoch) > epoch && proxy.may_have_lost_records.get() {
+            self.note_suspect();
+        }
     }
 
     fn disk(&self) -> Box<dyn product::Disk> {

@@ -133,6 +133,8 @@ fn a_pending_key_on_a_living_server_reads_as_a_miss_and_its_writes_follow_the_de
 fn a_server_that_leaves_the_config_and_returns_gets_its_backlog(protocol: Protocol) {
     let mut lab = with_missed_delete(protocol);
     set_route(&mut lab.proxy.config, "b");
+    // A former owner would be replayed while it is away.
+    crate::lab::turn_handoffs_off(&mut lab.proxy.config);
     lab.reload();
     lab.relay("a").heal();
     lab.proxy.restart();

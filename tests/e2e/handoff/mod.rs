@@ -110,9 +110,9 @@ pub fn store(client: &mut Client, keys: &[String], value: &str) {
 pub fn outdate(client: &mut Client, keys: &[String]) {
     for (index, key) in keys.iter().enumerate() {
         if index % 2 == 0 {
-            client.set(key, "new").unwrap()
+            client.set(key, "new").unwrap();
         } else {
-            drop(client.delete(key).unwrap())
+            client.delete(key).unwrap();
         }
     }
 }

@@ -115,6 +115,7 @@ fn a_write_in_flight_counts_for_a_cache_that_a_reload_adds(protocol: Protocol) {
     let direct = cacheway_tests::Pool::new(protocol).servers([lab.server("a").address()]);
     lab.proxy.config.pools.insert("direct".into(), direct);
     crate::lab::set_route(&mut lab.proxy.config, &LASTING.replace("route: a", "route: direct"));
+    crate::lab::turn_handoffs_off(&mut lab.proxy.config);
     lab.reload();
     assert_eq!(reader.get("k"), hit("old"));
     lab.relay("a").heal();

@@ -24,4 +24,5 @@ pub use knowledge::Merging;
 pub use node::{Node, NodeStatus};
 pub use room::{open_vital, says_full};
 pub use slot_map::{SlotMap, slot_of, slot_of_request};
+pub use standing::Signature;
 pub use whereabouts::Stay;

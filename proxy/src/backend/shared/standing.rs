@@ -1,7 +1,11 @@
 //! What hand-offs know of a backend.
 
+use std::sync::Mutex;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::Instant;
+
+use super::backend::Backend;
 
 #[derive(Default)]
 pub struct Standing {
@@ -11,6 +15,17 @@ pub struct Standing {
     pub has_missed_flush: AtomicBool,
     /// Backends that were found to hold the same keys have the same number, which isn't 0.
     pub group: AtomicU64,
+    /// Its signature when that was last looked into.
+    pub compared: Mutex<Option<Signature>>,
+}
+
+/// It changes when a backend's servers fail, return or move.
+pub type Signature = (u64, Option<Instant>);
+
+impl Backend {
+    pub fn signature(&self) -> Signature {
+        (self.version(), self.topology().nodes().iter().map(|node| node.since()).max())
+    }
 }
 
 impl Standing {

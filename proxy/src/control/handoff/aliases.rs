@@ -5,138 +5,162 @@
 //! hand-off concerns is asked to store a short-lived marker unless it has it, and to read it back. One
 //! that reads another's marker shares its keys.
 
+use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use cacheway_protocol::{Key, Reply, Request};
+use cacheway_protocol::{Cause, Key, Outcome, Reply, Request};
 use cacheway_routing::tree::Marker;
 use futures_util::future::join_all;
 use indexmap::IndexMap;
+use tokio::time::timeout;
 
 use crate::backend::shared::Backend;
 use crate::backend::worker::{BackendClients, PoolMember};
 use crate::clock;
 use crate::state::Generation;
+use crate::sync::lock;
 
 const MARKER_LIFETIME: Duration = Duration::from_secs(30);
+
+/// A reload may be waiting, so a server that is slower than this is left for later.
+const PATIENCE: Duration = Duration::from_secs(1);
 
 /// Another proxy sends each marker to one of its servers, so it takes many to meet them all.
 const MARKERS_BEHIND_A_PROXY: usize = 128;
 
-/// The backends that a hand-off concerns, once each.
-pub fn concerned(generation: &Generation) -> Vec<Arc<Backend>> {
+/// The backends that a hand-off concerns and that are up, once each.
+fn living(generation: &Generation) -> Vec<Arc<Backend>> {
     let mut backends = IndexMap::new();
     for server in generation.ownership.concerned() {
         let backend = &generation.endpoints[server.index()].backend;
-        if backend.context.memory.is_none() {
+        let topology = backend.topology();
+        let is_up = topology.is_complete() && topology.masters().iter().all(|node| node.is_up());
+        if is_up && backend.context.memory.is_none() {
             backends.insert(backend.id.clone(), backend.clone());
         }
     }
     backends.into_values().collect()
 }
 
+/// Whether a backend is new to the hand-off, has returned or has moved, since it was last compared.
+pub fn is_due(generation: &Generation) -> bool {
+    let backends = living(generation);
+    backends.len() > 1
+        && backends.iter().any(|it| *lock(&it.standing.compared) != Some(it.signature()))
+}
+
 /// Puts each backend that answers in its group. Returns a warning for each group that is new.
 pub async fn find(generation: &Generation) -> Vec<String> {
-    let is_up = |backend: &Arc<Backend>| {
-        let topology = backend.topology();
-        topology.is_complete() && topology.masters().iter().all(|node| node.is_up())
-    };
-    let backends: Vec<_> = concerned(generation).into_iter().filter(is_up).collect();
+    let backends = living(generation);
+    let signatures: Vec<_> = backends.iter().map(|backend| Some(backend.signature())).collect();
     if backends.len() < 2 {
         return Vec::new();
     }
     let mut clients = BackendClients::new(backends[0].context.workers, Rc::default());
     let marker = Rc::new(Marker::new(generation.tree.writes().clone()));
-    let member =
-        |backend: &Arc<Backend>| PoolMember::for_upkeep(clients.to(backend), marker.clone());
-    let members: Vec<_> = backends.iter().map(member).collect();
+    let member = |backend| Some(PoolMember::for_upkeep(clients.to(backend), marker.clone()));
+    let mut members = Members(backends.iter().map(member).collect());
 
-    let mut groups = Groups((0..members.len()).collect());
-    let answered = compare(&members, 1, &mut groups).await;
+    let mut groups = Groups((0..backends.len()).collect());
+    members.compare(1, &mut groups).await;
     if backends.iter().any(|backend| is_proxy(backend)) {
-        compare(&members, MARKERS_BEHIND_A_PROXY, &mut groups).await;
+        members.compare(MARKERS_BEHIND_A_PROXY, &mut groups).await;
     }
 
     let mut by_group = IndexMap::<_, Vec<&Backend>>::new();
-    for (index, backend) in backends.iter().enumerate().filter(|(index, _)| answered[*index]) {
-        by_group.entry(groups.of(index)).or_default().push(backend);
-    }
-    by_group.values().filter_map(|group| join(group)).collect()
-}
-
-/// Returns which of the members have answered.
-async fn compare(members: &[Rc<PoolMember>], count: usize, groups: &mut Groups) -> Vec<bool> {
-    let names: Vec<String> =
-        (0..count).map(|_| format!("cacheway:alias:{:016x}", fastrand::u64(..))).collect();
-    let ask_all = async |request: &dyn Fn(usize, &Key) -> Request| {
-        let ask = |(index, member): (usize, &Rc<PoolMember>)| {
-            let key = |name: &String| Key::new(member.pool.protocol(), 0, name.as_bytes());
-            join_all(
-                names
-                    .iter()
-                    .map(|name| member.call(request(index, &key(name))))
-                    .collect::<Vec<_>>(),
-            )
-        };
-        join_all(members.iter().enumerate().map(ask)).await
-    };
-    ask_all(&|index, key| key.claim(index as u64, MARKER_LIFETIME, clock::unix_time())).await;
-    let reads = ask_all(&|_, key| key.read()).await;
-    let mut answered = Vec::new();
-    for (index, outcomes) in reads.iter().enumerate() {
-        let writer = |reply: &Reply| {
-            [index].into_iter().chain(0..members.len()).find(|&it| reply.shows_claim(it as u64))
-        };
-        let writers: Vec<usize> = outcomes.iter().flatten().filter_map(writer).collect();
-        answered.push(!writers.is_empty());
-        for writer in writers {
-            groups.join(index, writer);
+    for (index, backend) in backends.iter().enumerate() {
+        if members.0[index].is_some() {
+            *lock(&backend.standing.compared) = signatures[index];
+            by_group.entry(groups.of(index)).or_default().push(backend);
         }
     }
-    for (member, _) in members.iter().zip(&answered).filter(|(_, has_answered)| **has_answered) {
-        let delete = |name: &String| {
-            member.call(Key::new(member.pool.protocol(), 0, name.as_bytes()).invalidation())
-        };
-        join_all(names.iter().map(delete)).await;
+    let mut taken = BTreeSet::new();
+    by_group.values().filter_map(|group| number(group, &mut taken)).collect()
+}
+
+/// `None` for one that has failed to answer.
+struct Members(Vec<Option<Rc<PoolMember>>>);
+
+impl Members {
+    async fn compare(&mut self, count: usize, groups: &mut Groups) {
+        let name = |_| format!("cacheway:alias:{:016x}", fastrand::u64(..));
+        let names: Vec<String> = (0..count).map(name).collect();
+        let now = clock::unix_time();
+        self.ask(&names, |index, key| key.claim(index as u64, MARKER_LIFETIME, now)).await;
+        for (index, replies) in self.ask(&names, |_, key| key.read()).await.iter().enumerate() {
+            for reply in replies {
+                let mut candidates = [index].into_iter().chain(0..self.0.len());
+                if let Some(writer) = candidates.find(|&it| reply.shows_claim(it as u64)) {
+                    groups.join(index, writer);
+                }
+            }
+        }
+        self.ask(&names, |_, key| key.invalidation()).await;
     }
-    answered
+
+    /// Each member's replies to a request on each of `names`.
+    async fn ask(
+        &mut self,
+        names: &[String],
+        request: impl Fn(usize, &Key) -> Request,
+    ) -> Vec<Vec<Reply>> {
+        let ask = |(index, member): (usize, &Option<Rc<PoolMember>>)| {
+            let mut calls = Vec::new();
+            if let Some(member) = member {
+                let key = |name: &String| Key::new(member.pool.protocol(), 0, name.as_bytes());
+                calls.extend(names.iter().map(|name| member.call(request(index, &key(name)))));
+            }
+            timeout(PATIENCE, join_all(calls))
+        };
+        let answers = join_all(self.0.iter().enumerate().map(ask)).await;
+        let mut all = Vec::new();
+        for (member, outcomes) in self.0.iter_mut().zip(answers) {
+            // A server that says that it can't store a marker would only say so again.
+            let is_answer = |outcome: &Outcome| {
+                outcome.as_ref().err().is_none_or(|it| it.cause == Cause::Error)
+            };
+            let outcomes = outcomes.unwrap_or_default();
+            if !outcomes.iter().any(is_answer) {
+                *member = None;
+            }
+            all.push(outcomes.into_iter().flatten().collect());
+        }
+        all
+    }
 }
 
 fn is_proxy(backend: &Backend) -> bool {
     backend.topology().masters().iter().any(|node| {
         let knowledge = node.knowledge();
-        knowledge
-            .profile
-            .as_ref()
-            .is_some_and(|it| !matches!(it.product(), "memcached" | "redis" | "valkey"))
+        let product = knowledge.profile.as_ref().map(|profile| profile.product());
+        product.is_some_and(|product| !matches!(product, "memcached" | "redis" | "valkey"))
     })
 }
 
-/// Gives backends that share keys one number. Returns a warning unless they had it already.
-fn join(group: &[&Backend]) -> Option<String> {
-    let [first, rest @ ..] = group else { return None };
-    if rest.is_empty() {
-        first.standing.group.store(0, SeqCst);
-        return None;
-    }
-    if rest.iter().all(|other| other.standing.shares_keys_with(&first.standing)) {
-        return None;
-    }
-    let number = fastrand::u64(1..);
+/// Gives backends that share keys one number. They keep one that they have, since a partner that is
+/// down has it too. Returns a warning unless they all had it.
+fn number(group: &[&Backend], taken: &mut BTreeSet<u64>) -> Option<String> {
+    let mut known = group.iter().map(|backend| backend.standing.group.load(SeqCst));
+    let kept = known.find(|number| *number != 0 && !taken.contains(number));
+    let number = kept.unwrap_or_else(|| fastrand::u64(1..));
+    taken.insert(number);
+    let mut is_news = false;
     for backend in group {
-        backend.standing.group.store(number, SeqCst);
+        is_news |= backend.standing.group.swap(number, SeqCst) != number;
     }
-    let mut names: Vec<String> =
-        group.iter().map(|backend| backend.location().to_string()).collect();
-    names.dedup();
+    let names: BTreeSet<String> = group.iter().map(|it| it.location().to_string()).collect();
+    if !is_news || names.len() < 2 {
+        return None;
+    }
     let consequence = if group.iter().any(|backend| is_proxy(backend)) {
         "Keys that move between the servers behind a proxy are not handed off: flush those before such keys move back"
     } else {
         "A hand-off takes them for one server"
     };
-    (names.len() > 1).then(|| format!("{} hold the same keys. {consequence}", names.join(", ")))
+    Some(format!("{} hold the same keys. {consequence}", Vec::from_iter(names).join(", ")))
 }
 
 /// For each member, another of its group, or itself if it leads that.

@@ -65,20 +65,37 @@ pub async fn resume(loaded: &Loaded, journal: &Arc<Journal>, handoffs: &Handoffs
         }
         None => History::default(),
     };
+    note_epoch(&history);
+    // The records that are lost may have been a former owner's, which the config doesn't name.
+    if journal.was_damaged() {
+        for server in history.doubtful_servers().into_keys() {
+            journal.backlog(server).lose_track();
+        }
+    }
     for server in journal.notes_under(MISSED_FLUSH) {
         history.abandon(&server, now);
     }
     history.expire(now);
-    let change = history.expect(&loaded.config, &loaded.tree, now);
+    history.expect(&loaded.config, &loaded.tree, now);
     inherit::pass_backlogs_on(&history, journal).await;
-    history.switch_to(&loaded.config, &loaded.tree, now + change.settle);
+    history.switch_to(&loaded.config, &loaded.tree, now);
     history.note_quiet(now);
     history.expire(now);
-    save(&history, journal).await;
+    note_epoch(&history);
+    if let Some(warning) = save(&history, journal).await {
+        tracing::warn!("{warning}");
+    }
     for server in journal.notes_under(MISSED_FLUSH) {
         journal.remove_note(&format!("{MISSED_FLUSH}{server}"));
     }
     history
+}
+
+fn note_epoch(_history: &History) {
+    #[cfg(feature = "simulation")]
+    if let Some(machine) = crate::machine::current() {
+        machine.note_epoch(_history.epoch());
+    }
 }
 
 /// Returns a warning if the disk doesn't have it. The journal then writes it as soon as it can.
@@ -136,17 +153,13 @@ impl Publisher {
     }
 
     /// The last step, for a config that the history expects. `has_more` says whether others still wait.
-    pub async fn switch(
-        &mut self,
-        Loaded { config, tree, .. }: Loaded,
-        settle: Duration,
-        has_more: bool,
-    ) {
+    pub async fn switch(&mut self, Loaded { config, tree, .. }: Loaded, has_more: bool) {
         self.shared.lasting.set_changing(true);
-        let last_write = self.shared.handoffs.now() + settle;
-        self.history.switch_to(&config, &tree, last_write);
+        let now = self.shared.handoffs.now();
+        self.history.switch_to(&config, &tree, now);
+        note_epoch(&self.history);
         if !has_more {
-            self.history.withdraw(last_write);
+            self.history.withdraw(now);
         }
         self.shared.journal.configure(&journal_settings(&config, &tree));
         let generation = self.generation(Arc::new(config), tree, Number::Next);

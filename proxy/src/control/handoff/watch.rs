@@ -7,10 +7,10 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use futures_util::{StreamExt, stream};
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::aliases;
-use crate::backend::shared::{Backend, NodeStatus};
+use crate::backend::shared::{NodeStatus, Signature};
 use crate::backend::supervise::last_empty;
 use crate::clock;
 use crate::state::{Generation, News, Shared};
@@ -21,10 +21,10 @@ const LOOK_EVERY: Duration = Duration::from_millis(250);
 const FIRST_PAUSE: Duration = Duration::from_secs(2);
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 
-const ASKED_AT_ONCE: usize = 16;
+/// A reload may be waiting for the answer.
+const PATIENCE: Duration = Duration::from_secs(1);
 
-/// What changes when a backend's servers do.
-type Signature = (u64, Option<Instant>);
+const ASKED_AT_ONCE: usize = 16;
 
 struct Schedule {
     signature: Signature,
@@ -34,7 +34,7 @@ struct Schedule {
 
 pub async fn keep_watching(shared: Arc<Shared>) {
     let mut schedules = BTreeMap::new();
-    let mut compared = None;
+    let mut next_comparison = clock::now();
     loop {
         let published = pin!(shared.handoffs.published.notified());
         let generation = shared.current.load_full();
@@ -42,47 +42,21 @@ pub async fn keep_watching(shared: Arc<Shared>) {
             && !generation.history.has_other_places()
         {
             drop(generation);
-            compared = None;
             published.await;
             continue;
         }
-        compare_if_changed(&generation, &mut compared).await;
+        // A server that returns or moves may now be another name of one that is in use.
+        if next_comparison <= clock::now() && aliases::is_due(&generation) {
+            for warning in aliases::find(&generation).await {
+                tracing::warn!("{warning}");
+            }
+            if aliases::is_due(&generation) {
+                next_comparison = clock::now() + FIRST_PAUSE;
+            }
+        }
         ask_those_due(&shared, &generation, &mut schedules).await;
         drop(generation);
         sleep(LOOK_EVERY).await;
-    }
-}
-
-fn signature(backend: &Backend) -> Signature {
-    (backend.version(), backend.topology().nodes().iter().map(|node| node.since()).max())
-}
-
-/// A server that returns or moves may now be another name of one that is in use.
-async fn compare_if_changed(
-    generation: &Generation,
-    compared: &mut Option<BTreeMap<String, Signature>>,
-) {
-    let mut signatures = BTreeMap::new();
-    for backend in aliases::concerned(generation) {
-        if backend.topology().nodes().iter().all(|node| node.is_up()) {
-            signatures.insert(backend.location().to_string(), signature(&backend));
-        } else if let Some(compared) = compared {
-            compared.insert(backend.location().to_string(), (0, None));
-        }
-    }
-    // A backend that is new to the hand-off was compared before its generation was published.
-    let known = compared.get_or_insert_default();
-    let has_changed =
-        signatures.iter().any(|(server, now)| known.get(server).is_some_and(|it| it != now));
-    known.retain(|server, signature| {
-        signatures.contains_key(server)
-            || (*signature == (0, None) && generation.backend_of(server).is_some())
-    });
-    known.extend(signatures);
-    if has_changed {
-        for warning in aliases::find(generation).await {
-            tracing::warn!("{warning}");
-        }
     }
 }
 
@@ -98,7 +72,7 @@ async fn ask_those_due(
         let server = endpoint.location.to_string();
         let Some(&since) = doubts.get(server.as_str()) else { continue };
         let now = clock::now();
-        let signature = signature(&state.backend);
+        let signature = state.backend.signature();
         let new = || Schedule { signature, pause: FIRST_PAUSE, next: now };
         let schedule = schedules.entry(server.clone()).or_insert_with(new);
         if schedule.signature != signature {
@@ -136,7 +110,11 @@ pub async fn last_emptied(generation: &Generation, server: &str) -> Option<Insta
     let was_held = backend.backlog.summary().held > 0;
     let is_living =
         backend.topology().masters().iter().all(|node| node.status() != NodeStatus::Down);
-    let empty = if is_living { last_empty(backend).await } else { None };
+    let empty = if is_living {
+        timeout(PATIENCE, last_empty(backend)).await.unwrap_or_default()
+    } else {
+        None
+    };
     let proof = empty.map(|empty| empty.at).max(backend.backlog.oldest_value());
     if was_held { None } else { proof }
 }

@@ -89,6 +89,6 @@ fn a_version_1_journal_is_carried_over_whole() {
         for name in ["cacheway_journal_backlog_keys", "cacheway_journal_held_keys"] {
             assert_eq!(lab.proxy.admin().metric(name, &labels), 1.0, "{name}");
         }
-        assert_eq!(fs::read(&path).unwrap()[8], 2);
+        assert_eq!(fs::read(&path).unwrap()[8], 3);
     }
 }
