@@ -1,5 +1,6 @@
 //! The command line.
 
+mod admin_client;
 mod check;
 mod completions;
 mod diff;
