@@ -128,7 +128,9 @@ fn moved_in_pool(name: &str, old: &Pool, new: &Pool) -> f64 {
     let old = populated(old);
     let new = populated(new);
     let (Ok(before), Ok(after)) = (old.place(), new.place()) else { return 1.0 };
-    if old.database != new.database || old.memory != new.memory {
+    // Only DNS knows the weights, so any key may move.
+    let is_reweighted = old.is_weighted != new.is_weighted;
+    if old.database != new.database || old.memory != new.memory || is_reweighted {
         return 1.0;
     }
     let old_shards = old.shards(name);

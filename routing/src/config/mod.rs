@@ -2,6 +2,7 @@
 
 mod check;
 mod diff;
+mod discovery;
 mod explain;
 mod groups;
 mod listener;
@@ -19,10 +20,10 @@ pub use listener::{Listener, ListenerProtocol};
 
 use crate::routes::KINDS;
 pub use crate::settings::{
-    Address, Discovery, Dns, Format, Health, Kafka, ListenerTls, Mechanism, Pool, PoolProtocol,
-    ReadErrors, Secret, ServerTls, Source, Template, User, WhenBehind,
+    Address, Discovery, Dns, Format, Found, Health, Kafka, ListenerTls, Mechanism, Pool,
+    PoolProtocol, ReadErrors, Secret, ServerTls, Source, Template, User, WhenBehind,
 };
-use crate::settings::{Findings, Server, forms};
+use crate::settings::{Findings, forms};
 use crate::tree::{self, Definitions, Lasting, RouteSpec, Tree};
 use crate::yaml::Document;
 pub use crate::yaml::{MAX_BYTES, Problem, Size, Span, suggest};
@@ -58,7 +59,7 @@ pub struct Config {
     /// Where clients connect.
     pub listeners: IndexMap<String, Listener>,
     /// Groups of servers that share keys out among them.
-    #[serde(default)]
+    #[serde(default, serialize_with = "discovery::show_pools")]
     pub pools: IndexMap<String, Pool>,
     /// Routes that listeners and other routes refer to by name.
     #[serde(default)]
@@ -168,13 +169,30 @@ pub fn load_with_members(
     lasting: &Lasting,
     members: &Members,
 ) -> Result<Loaded, Vec<Problem>> {
+    let found = |address: &Address| Found::new(address.clone(), 0, 0);
+    let lists = members.iter().map(|(it, all)| (it.clone(), all.iter().map(found).collect()));
+    load_with_discovered(bytes, env, lasting, &lists.collect())
+}
+
+/// [`Members`], with the priorities and weights of their SRV records.
+pub type Discovered = std::collections::HashMap<Discovery, Vec<Found>>;
+
+/// Like [`load_with_members`], for pools that may have `discover.weighted`.
+pub fn load_with_discovered(
+    bytes: &[u8],
+    env: &dyn Fn(&str) -> Option<String>,
+    lasting: &Lasting,
+    discovered: &Discovered,
+) -> Result<Loaded, Vec<Problem>> {
     let document = Document::parse(bytes, env).map_err(|problem| vec![problem])?;
     let mut config: Config = document.read().map_err(|problem| vec![problem])?;
+    discovery::read_weighted(&document, &mut config.pools).map_err(|problem| vec![problem])?;
     let mut findings = Findings { document: &document, errors: Vec::new(), warnings: Vec::new() };
     check::settings(&config, &mut findings);
     for pool in config.pools.values_mut() {
-        let found = pool.discover.iter().flat_map(|discovery| members.get(discovery)).flatten();
-        pool.servers.extend(found.cloned().map(Server::at));
+        if let Some(found) = pool.discover.as_ref().and_then(|it| discovered.get(it)) {
+            pool.servers.extend(discovery::servers_of(found, pool.is_weighted));
+        }
     }
     let tree = tree::build(&config.definitions(), lasting, &mut findings);
     check::shared_servers(tree.endpoints(), &mut findings);

@@ -13,7 +13,8 @@ mod tls;
 mod user;
 
 pub use address::Address;
-pub use dns::{Discovery, Dns};
+pub(crate) use dns::DiscoveryFields;
+pub use dns::{Discovery, Dns, Found};
 pub(crate) use findings::Findings;
 pub(crate) use handoff::{Handoff, MAX_SETTLE};
 pub(crate) use pool::Server;

@@ -22,6 +22,9 @@ pub struct Pool {
     pub servers: Vec<Server>,
     /// Instead of `servers`: take them from DNS.
     pub discover: Option<Discovery>,
+    /// `discover.weighted`, for which a `Discovery` has no room. `config/discovery.rs` reads and shows it.
+    #[serde(skip)]
+    pub(crate) is_weighted: bool,
     /// Instead of `servers`: keep up to this many bytes of keys inside the proxy.
     pub memory: Option<Size>,
     /// For `redis_sentinel`, the names of the masters, which are the shards.
@@ -168,6 +171,9 @@ pub struct ServerFields {
     pub name: Option<String>,
     #[serde(default = "one")]
     pub weight: f64,
+    /// Send it nothing, as if it were down. It keeps its keys, and is owed their deletes.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub drained: bool,
 }
 
 fn one() -> f64 {
@@ -176,7 +182,7 @@ fn one() -> f64 {
 
 impl Server {
     pub(crate) fn at(address: Address) -> Server {
-        Server(ServerFields { address, name: None, weight: one() })
+        Server(ServerFields { address, name: None, weight: one(), drained: false })
     }
 }
 
@@ -214,6 +220,16 @@ impl Pool {
 
     pub fn addresses(&self) -> impl Iterator<Item = &Address> {
         self.servers.iter().map(|server| &server.0.address)
+    }
+
+    /// The servers that have `drained: true`.
+    pub fn drained(&self) -> impl Iterator<Item = &Address> {
+        self.servers.iter().filter(|server| server.0.drained).map(|server| &server.0.address)
+    }
+
+    pub fn address_named(&self, name: &str) -> Option<&Address> {
+        let server = self.servers.iter().find(|server| server.0.name.as_deref() == Some(name))?;
+        Some(&server.0.address)
     }
 
     /// What keys are placed on. A cluster places keys itself, so it counts as one shard.

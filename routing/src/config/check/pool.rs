@@ -31,6 +31,7 @@ pub(super) fn check(pool: &Pool, path: &Path, findings: &mut Findings) {
     }
     misplaced_settings(pool, path, findings);
     pool.handoff.check(&path.key("handoff"), findings);
+    misplaced_drains(pool, &path.key("servers"), findings);
     if pool.protocol == Memcached {
         memcached_login(pool, path, findings);
     }
@@ -98,6 +99,21 @@ fn misplaced_settings(pool: &Pool, path: &Path, findings: &mut Findings) {
     }
 }
 
+/// Seeds and sentinels only say where the keys are.
+fn misplaced_drains(pool: &Pool, path: &Path, findings: &mut Findings) {
+    let hint = match pool.protocol {
+        RedisCluster => "these are seeds; fail a master over, or run `cacheway drain cluster/POOL`",
+        RedisSentinel => {
+            "these are sentinels; fail the master over, or run `cacheway drain MASTER`"
+        }
+        Memcached | Redis => return,
+    };
+    for (index, _) in pool.servers.iter().enumerate().filter(|(_, server)| server.0.drained) {
+        let at = path.index(index).key("drained");
+        findings.error_at_key(&at, "`drained` has no effect here", hint);
+    }
+}
+
 /// memcached reads a login as two words.
 fn memcached_login(pool: &Pool, path: &Path, findings: &mut Findings) {
     let Some(password) = &pool.password else { return };
@@ -135,6 +151,12 @@ fn discovered_pool(pool: &Pool, path: &Path, findings: &mut Findings) {
     {
         let hint = "write `{dns: \"cache.example.com:11211\"}`";
         findings.error(path, "there is no name to look up", hint);
+    }
+    let has_weights = matches!(pool.discover, Some(Discovery::Srv(_)))
+        && matches!(pool.protocol, Memcached | Redis);
+    if pool.is_weighted && !has_weights {
+        let hint = "it is for `srv`, in pools whose servers hold the keys";
+        findings.error_at_key(&path.key("weighted"), "`weighted` has no effect here", hint);
     }
     if !matches!(pool.placement, Algorithm::Rendezvous | Algorithm::Ketama) {
         let message = "this placement moves most keys when a server comes or goes";
