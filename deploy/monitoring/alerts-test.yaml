@@ -72,6 +72,39 @@ tests:
           - exp_labels: {severity: critical, instance: a, pool: main}
             exp_annotations: {summary: "No server of pool main takes requests from a."}
 
+  # A drained server is out on purpose. The one beside it in `main` is not.
+  - interval: 1m
+    input_series:
+      - {series: 'cacheway_server_state{instance="a", pool="lone", server="s0", state="up"}', values: 0x30}
+      - {series: 'cacheway_server_state{instance="a", pool="lone", server="s0", state="drained"}', values: 1x30}
+      - {series: 'cacheway_server_state{instance="a", pool="main", server="s1", state="up"}', values: 0x30}
+      - {series: 'cacheway_server_state{instance="a", pool="main", server="s1", state="drained"}', values: 1x30}
+      - {series: 'cacheway_server_state{instance="a", pool="main", server="s2", state="up"}', values: 0x30}
+      - {series: 'cacheway_server_state{instance="a", pool="main", server="s2", state="drained"}', values: 0x30}
+    alert_rule_test:
+      - alertname: CachewayServerOut
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, pool: main, server: s2, state: up}
+            exp_annotations: {summary: "s2 of pool main takes no requests from a."}
+      - alertname: CachewayPoolOut
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, pool: main}
+            exp_annotations: {summary: "No server of pool main takes requests from a."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'cacheway_discovery_failing{instance="a", pool="main"}', values: 1x30}
+      - {series: 'cacheway_discovery_failing{instance="a", pool="other"}', values: 0x17 1x12}
+    alert_rule_test:
+      - {alertname: CachewayDiscoveryFailing, eval_time: 0m}
+      - alertname: CachewayDiscoveryFailing
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, pool: main}
+            exp_annotations: {summary: "a can't look up the servers of pool main."}
+
   # A pool that knows no server has a stand-in's series, until a server's take their place.
   - interval: 1m
     input_series:

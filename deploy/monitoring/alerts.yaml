@@ -28,18 +28,29 @@ groups:
           summary: "The p99 latency of {{ $labels.listener }} on {{ $labels.instance }} is over 50 ms."
 
       - alert: CachewayServerOut
-        expr: cacheway_server_state{state="up"} == 0
+        expr: >-
+          cacheway_server_state{state="up"} == 0
+          unless ignoring (state) cacheway_server_state{state="drained"} == 1
         for: 2m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.server }} of pool {{ $labels.pool }} takes no requests from {{ $labels.instance }}."
 
       - alert: CachewayPoolOut
-        expr: max by (instance, pool) (cacheway_server_state{state="up"}) == 0
+        expr: >-
+          max by (instance, pool) (cacheway_server_state{state="up"}) == 0
+          unless min by (instance, pool) (cacheway_server_state{state="drained"}) == 1
         for: 1m
         labels: {severity: critical}
         annotations:
           summary: "No server of pool {{ $labels.pool }} takes requests from {{ $labels.instance }}."
+
+      - alert: CachewayDiscoveryFailing
+        expr: cacheway_discovery_failing == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} can't look up the servers of pool {{ $labels.pool }}."
 
       - alert: CachewayServerFlapping
         expr: increase(cacheway_server_transitions_total{state="down"}[15m]) > 5

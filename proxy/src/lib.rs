@@ -31,7 +31,7 @@ mod worker;
 /// What the simulation needs to run a proxy. It is no stable interface.
 #[cfg(feature = "simulation")]
 pub mod simulation {
-    pub use crate::control::Proxy;
+    pub use crate::control::{Operator, Proxy};
     pub use crate::disk::Disk;
     pub use crate::machine::{Machine, Task, run_on};
 }

@@ -19,6 +19,7 @@ macro_rules! for_both_protocols {
 }
 
 mod batching;
+mod changes;
 mod check;
 mod client_libraries;
 mod comparison;

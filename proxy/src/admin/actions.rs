@@ -53,6 +53,11 @@ pub(super) async fn flush(request: &Request, shared: &Shared) -> Result<String, 
         let _ = backlog.finish_flush(backlog.begin_flush()).on_disk().await;
     } else if let Some(backend) = backends.find(|backend| backend.location().to_string() == server)
     {
+        if backend.context.drain.is_on() {
+            return conflict(
+                "the server is drained; undrain it first, or flush it yourself and call again with `done=true`",
+            );
+        }
         let _turn = backend.backlog.replay_turn().await;
         if !summary.has_lost_deletes() {
             backend.backlog.owe_flush();

@@ -3,6 +3,8 @@
 mod access;
 mod actions;
 mod connection;
+mod drain;
+mod forget;
 mod invalidate;
 mod metrics;
 mod page;
@@ -24,6 +26,8 @@ use hyper::{Method, StatusCode};
 use tokio::sync::Semaphore;
 use tokio::task::spawn_blocking;
 
+pub use self::drain::ServerReport;
+pub use self::forget::Forgotten;
 pub use self::invalidate::{Order, Progress};
 use crate::net::{Socket, descriptors};
 use crate::state::Shared;
@@ -104,6 +108,7 @@ async fn respond(request: Request, admin: &Admin, caller: &Caller) -> Result<Res
         "/" | "/metrics" | "/healthz" | "/readyz" | "/status" | "/routes" => (Method::GET, false),
         "/config" | "/explain" | "/hot-keys" => (Method::GET, true),
         "/reload" | "/flush" | "/invalidate" => (Method::POST, true),
+        "/drain" | "/undrain" | "/forget" => (Method::POST, true),
         _ => {
             let message = "there is no such page; try /, /status or /metrics";
             return Err((StatusCode::NOT_FOUND, message.into()));
@@ -135,6 +140,9 @@ async fn respond(request: Request, admin: &Admin, caller: &Caller) -> Result<Res
         "/explain" => text(actions::explain(&request, shared)?),
         "/hot-keys" => json(status::hot_keys(shared)),
         "/invalidate" => invalidate::serve(request, admin, caller).await?,
+        "/drain" => drain::drain(&request, shared, caller)?,
+        "/undrain" => drain::undrain(&request, shared, caller)?,
+        "/forget" => forget::serve(&request, shared, caller).await?,
         "/reload" => text(actions::reload(shared).await?),
         "/flush" if parameter(&request, "source").is_some() => {
             text(source::flushed(&request, shared).await?)

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::UNIX_EPOCH;
 
 use cacheway_protocol::Profile;
+use cacheway_routing::config::Pool;
 use cacheway_routing::tree::{Endpoint, Tally, Verdict};
 use serde_json::{Value, json};
 
@@ -12,6 +13,7 @@ use crate::backend::shared::Node;
 use crate::clock;
 use crate::counters::{BUCKETS, Histogram, PerWorker, sum};
 use crate::hot_keys::HotKey;
+use crate::journal::DrainedBy;
 use crate::state::{EndpointState, Generation, ListenerState, Shared, suspicion};
 use crate::sync::lock;
 
@@ -21,6 +23,7 @@ pub(super) fn report(shared: &Shared) -> Value {
     let progress = shared.journal.progress();
     let backlogs = shared.backlogs().map(|(server, summary)| {
         json!({"server": server, "pending": summary.pending, "held": summary.held, "needs_flush": summary.flush.is_some(),
+            "drained": summary.is_drained, "in_config": shared.journal.is_live(&server),
             "quarantine_seconds": summary.quarantine.map(|left| left.as_secs_f64().ceil())})
     });
     json!({
@@ -38,12 +41,25 @@ pub(super) fn report(shared: &Shared) -> Value {
         "listeners": generation.listeners.iter().map(|state| listener(state)).collect::<Value>(),
         "routes": meters(&generation),
         "events": events(shared),
-        "servers": generation.distinct_endpoints().map(|(endpoint, state)| server(endpoint, state)).collect::<Value>(),
+        "servers": generation.distinct_endpoints().map(|(endpoint, state)| server(shared, endpoint, state)).collect::<Value>(),
         "undiscovered": generation.undiscovered().map(|(pool, server)| json!({"pool": pool, "server": server})).collect::<Value>(),
         "handoffs": generation.history.report(shared.handoffs.now()),
         "suspects": generation.history.suspects().map(|(server, _)| json!({"server": server, "warning": suspicion(server)})).collect::<Value>(),
+        "discovery": discovery(shared, &generation),
         "journal": {"size_bytes": progress.file_size, "error": progress.error, "backlogs": backlogs.collect::<Value>()},
     })
+}
+
+/// Each `discover` pool, with the cause if its last lookup has failed.
+fn discovery(shared: &Shared, generation: &Generation) -> Value {
+    let describe = |(name, pool): (&String, &Pool)| {
+        let discovery = pool.discover.as_ref()?;
+        let error = shared.dialer.names.failure_of(discovery);
+        Some(
+            json!({"pool": name, "name": discovery.to_string(), "servers": pool.servers.len(), "error": error}),
+        )
+    };
+    generation.config.pools.iter().filter_map(describe).collect()
 }
 
 /// Each listener's route tree. It changes only with the config's generation.
@@ -93,7 +109,7 @@ fn listener(listener: &ListenerState) -> Value {
     })
 }
 
-fn server(endpoint: &Endpoint, state: &EndpointState) -> Value {
+fn server(shared: &Shared, endpoint: &Endpoint, state: &EndpointState) -> Value {
     let node = |node: &Arc<Node>| {
         let (profile, lacking) = {
             let knowledge = node.knowledge();
@@ -115,6 +131,8 @@ fn server(endpoint: &Endpoint, state: &EndpointState) -> Value {
     json!({
         "pool": endpoint.pool_name,
         "server": endpoint.location.to_string(),
+        "drained": state.backend.context.drain.is_on(),
+        "drained_by": shared.journal.drained_by(&endpoint.location.to_string()).map(DrainedBy::name),
         "nodes": state.backend.topology().nodes().iter().map(node).collect::<Value>(),
         "memory": state.backend.context.memory.as_ref().map(|memory| memory.usage()).map(|usage| {
             json!({"keys": usage.entries, "bytes": usage.bytes, "evictions": usage.evictions})

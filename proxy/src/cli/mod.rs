@@ -9,6 +9,7 @@ mod import;
 mod invalidate;
 mod manual;
 mod run;
+mod servers;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -57,6 +58,12 @@ enum Command {
     Import(import::Command),
     /// Remove keys, or all keys with a prefix, through a running proxy
     Invalidate(invalidate::Arguments),
+    /// Take a server out as if it were down, and wait until it has nothing in flight
+    Drain(servers::Arguments),
+    /// Let a drained server back in, and wait until its deletes are replayed
+    Undrain(servers::Arguments),
+    /// Drop the backlog of a server that has left the config for good
+    Forget(servers::Arguments),
     /// Print the config's JSON Schema, for editors
     Schema,
     /// Print the script that completes this program's arguments in a shell
@@ -99,6 +106,9 @@ impl Cli {
             Command::Explain(arguments) => arguments.run()?,
             Command::Diff { old, new } => diff::run(&ConfigFile::new(old), &ConfigFile::new(new))?,
             Command::Invalidate(arguments) => arguments.run()?,
+            Command::Drain(arguments) => arguments.drain()?,
+            Command::Undrain(arguments) => arguments.undrain()?,
+            Command::Forget(arguments) => arguments.forget()?,
             Command::Import(command) => command.run()?,
             Command::Schema => format!("{:#}\n", config::schema()),
             Command::Completions { shell } => completions::run(Cli::command(), shell),

@@ -5,7 +5,7 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use cacheway_routing::config::{self, Config, Loaded, Members, Problem};
+use cacheway_routing::config::{self, Config, Discovered, Loaded, Problem};
 use cacheway_routing::tree::Lasting;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -89,15 +89,15 @@ impl ConfigFile {
         &self,
         bytes: &[u8],
         lasting: &Lasting,
-        members: &Members,
+        members: &Discovered,
     ) -> Result<Loaded, String> {
-        config::load_with_members(bytes, &|name| env::var(name).ok(), lasting, members)
+        config::load_with_discovered(bytes, &|name| env::var(name).ok(), lasting, members)
             .map_err(|errors| self.render(&errors, "error").join("\n"))
     }
 
     /// For commands that don't serve.
     pub fn read_and_load(&self) -> Result<Loaded, String> {
-        self.load(&self.read()?, &Lasting::default(), &Members::new())
+        self.load(&self.read()?, &Lasting::default(), &Discovered::new())
     }
 
     pub fn load_tls(&self, config: &Config) -> Result<Tls, String> {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use cacheway_routing::config::Config;
+use cacheway_routing::config::{Config, Pool};
 use cacheway_routing::tree::Tree;
 use indexmap::IndexMap;
 
@@ -24,6 +24,18 @@ pub fn journal_settings(config: &Config, tree: &Tree) -> journal::Settings {
     journal::Settings {
         max_bytes: config.journal.max_size.0,
         patience: timeouts.fold(LEAST_DISK_PATIENCE, Duration::max),
+        live: lifetimes.keys().cloned().collect(),
+        drained: config.pools.values().flat_map(Pool::drained).map(ToString::to_string).collect(),
         lifetimes,
     }
+}
+
+/// Adds the servers of a config that is about to take over, which may get requests while it settles.
+pub fn add_upcoming(settings: &mut journal::Settings, upcoming: journal::Settings) {
+    for (server, lifetime) in upcoming.lifetimes {
+        let longest = settings.lifetimes.entry(server).or_insert(lifetime);
+        *longest = lifetime.max(*longest);
+    }
+    settings.live.extend(upcoming.live);
+    settings.drained.extend(upcoming.drained);
 }

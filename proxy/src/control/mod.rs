@@ -6,11 +6,14 @@ mod config_file;
 mod drain;
 mod handoff;
 mod journal_settings;
+mod last_members;
 mod prepare;
 mod reload;
 mod reserve;
 #[cfg(feature = "simulation")]
 mod simulated;
+#[cfg(feature = "simulation")]
+mod simulated_operator;
 mod sockets;
 mod supervisors;
 pub mod survey;
@@ -27,6 +30,8 @@ pub use built_in::BuiltIn;
 pub use config_file::ConfigFile;
 #[cfg(feature = "simulation")]
 pub use simulated::Proxy;
+#[cfg(feature = "simulation")]
+pub use simulated_operator::Operator;
 
 use self::reload::Reloader;
 use crate::backend::shared::{Backend, NodeStatus};
@@ -142,7 +147,8 @@ async fn until(condition: impl Fn() -> bool) {
 fn is_settled(backend: &Backend) -> bool {
     let topology = backend.topology();
     let is_recovering = topology.nodes().iter().any(|node| node.status() == NodeStatus::Recovering);
-    topology.is_complete() && (awaits_operator(backend) || !is_recovering)
+    backend.context.drain.is_on()
+ || (topology.is_complete() && (awaits_operator(backend) || !is_recovering))
 }
 
 fn awaits_operator(backend: &Backend) -> bool {

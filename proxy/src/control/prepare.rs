@@ -3,12 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use cacheway_routing::config::{Config, Discovery, Loaded, Members};
+use cacheway_routing::config::{Config, Discovered, Discovery, Loaded};
 use cacheway_routing::tree::Lasting;
 use futures_util::future::join_all;
 use xxhash_rust::xxh3::Xxh3;
 
 use super::config_file::{ConfigFile, READ_LIMIT};
+use super::last_members;
+use crate::journal::Journal;
 use crate::net::{Dialer, Tls};
 use crate::state::{Generation, Shared};
 
@@ -21,7 +23,7 @@ const LOOK_IN_TROUBLE: Duration = Duration::from_secs(1);
 /// What a config takes from outside its file, which can change while the file doesn't.
 #[derive(Clone, Default, PartialEq)]
 pub struct Surroundings {
-    members: Members,
+    members: Discovered,
     /// A digest of the certificate files' sizes and times.
     certificates: u64,
 }
@@ -70,7 +72,7 @@ impl Prepared {
 }
 
 impl Surroundings {
-    /// Looks again. A lookup that fails or comes back empty keeps the last good list.
+    /// Looks again. A lookup that fails, or is partial or empty, keeps the last good list.
     pub async fn renewed(
         &self,
         file: &ConfigFile,
@@ -82,7 +84,7 @@ impl Surroundings {
             let known = self.members.get(discovery).cloned();
             let found = match &known {
                 Some(_) if lookups == Lookups::OnlyNew => None,
-                _ => dialer.names.members(discovery).await,
+                _ => dialer.names.members(discovery, known.as_deref()).await,
             };
             Some((discovery.clone(), found.or(known)?))
         };
@@ -90,6 +92,31 @@ impl Surroundings {
         let members = join_all(discoveries.map(look_up)).await.into_iter().flatten().collect();
         let certificates = stamp_certificates(file, config).await.unwrap_or(self.certificates);
         Surroundings { members, certificates }
+    }
+
+    /// For a start, whose first lookups come before the journal is open. Returns the surroundings with
+    /// the last run's list in place of each that has failed or is partial, if there is any such.
+    pub async fn recalled(
+        &self,
+        journal: &Journal,
+        config: &Config,
+        dialer: &Dialer,
+    ) -> Option<Surroundings> {
+        let mut recalled = self.clone();
+        for discovery in config.pools.values().flat_map(|pool| &pool.discover) {
+            let Some(last) = last_members::read(journal, discovery) else { continue };
+            if let Some(found) = self.members.get(discovery) {
+                let Err(cause) = dialer.names.check_newcomers(found, &last).await else { continue };
+                dialer.names.report_on(discovery, Some(&cause));
+            }
+            tracing::warn!(name = %discovery, servers = last.len(), "starting with the last good list of servers");
+            recalled.members.insert(discovery.clone(), last);
+        }
+        (recalled != *self).then_some(recalled)
+    }
+
+    pub fn remember(&self, journal: &Arc<Journal>) {
+        last_members::keep(journal, &self.members);
     }
 }
 
@@ -128,7 +155,9 @@ fn lacks_discovered_server(generation: &Generation) -> bool {
     pools.any(|pool| pool.discover.is_some() && pool.servers.is_empty())
         || discovered.any(|(_, state)| {
             let topology = state.backend.topology();
-            !topology.is_complete() || topology.nodes().iter().any(|node| !node.is_up())
+            let is_out =
+                !topology.is_complete() || topology.nodes().iter().any(|node| !node.is_up());
+            is_out && !state.backend.context.drain.is_on()
         })
 }
 
@@ -140,15 +169,15 @@ pub async fn prepare(
     known: &Surroundings,
 ) -> Result<Prepared, String> {
     // A large file takes long enough to hold up new clients and probes.
-    let load = async |members: Members| {
+    let load = async |members: Discovered| {
         let bytes = bytes.to_vec();
         let lasting = lasting.clone();
         file.in_time(LOAD_LIMIT, move |file| file.load(&bytes, &lasting, &members)).await
     };
     let mut loaded = load(known.members.clone()).await?;
     // Lookups for a file that may yet be refused must leave the running config's name servers alone.
-    let trial = Dialer::default();
-    trial.names.configure(&loaded.config.dns);
+    let trial =
+        Dialer { names: Arc::new(dialer.names.trial(&loaded.config.dns)), ..Dialer::default() };
     let dialer = if dialer.names.follows(&loaded.config.dns) { dialer } else { &trial };
     let surroundings = known.renewed(file, &loaded.config, dialer, Lookups::OnlyNew).await;
     if surroundings.members.keys().any(|discovery| !known.members.contains_key(discovery)) {

@@ -92,7 +92,7 @@ impl Reloader {
         let lasting = Arc::new(Lasting::default());
         let dialer = Arc::new(Dialer::default());
         let prepared = prepare(&file, &bytes, &lasting, &dialer, &Surroundings::default()).await?;
-        let (loaded, surroundings) = prepared.install(&dialer, None);
+        let (mut loaded, mut surroundings) = prepared.install(&dialer, None);
         for warning in file.warnings(&loaded) {
             tracing::warn!("{warning}");
         }
@@ -113,6 +113,12 @@ impl Reloader {
                 .map_err(|error| format!("can't start the journal: {error}"))?,
         };
 
+        if let Some(known) = surroundings.recalled(&journal, &loaded.config, &dialer).await {
+            let prepared = prepare(&file, &bytes, &lasting, &dialer, &known).await?;
+            (loaded, surroundings) = prepared.install(&dialer);
+            journal.configure(&journal_settings(&loaded));
+        }
+        surroundings.remember(&journal);
         spawn_local(journal.clone().watch());
 
         let cores = || std::thread::available_parallelism().map_or(1, usize::from);
@@ -322,6 +328,7 @@ impl Reloader {
         of_keys.extend(self.awaiting_flush());
         self.accepted_bytes = bytes;
         self.surroundings = surroundings;
+        self.surroundings.remember(&self.shared.journal);
         self.look = None;
         lock(&self.shared.reloads).needs_restart = needs_restart;
         Ok(Notes { of_config, of_keys })

@@ -37,6 +37,10 @@ impl Proxy {
         }
     }
 
+    pub fn operator(&self) -> super::Operator {
+        super::Operator(self.0.shared.clone())
+    }
+
     pub async fn stop(mut self) {
         super::stop(&mut self.0, std::future::pending()).await;
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cacheway_protocol::{Adapted, Cause, Dialect, Failure, Profile, Request, Status};
-use cacheway_routing::tree::{Endpoint, Lasting, Requirement, Tree};
+use cacheway_routing::tree::{Endpoint, Lasting, Location, Requirement, Tree};
 use futures_util::{StreamExt, stream};
 use tokio::time::timeout;
 
@@ -82,6 +82,10 @@ async fn ask_backend(
     needs: &[Requirement],
 ) -> Survey {
     let mut survey = Survey::default();
+    if pool.drained().any(|address| Location::Server(address.clone()) == *location) {
+        survey.lines.push(format!("pool {pool_name}, server {location}: drained, and not asked"));
+        return survey;
+    }
     let discover = async {
         tokio::select! {
             biased;

@@ -70,6 +70,7 @@ pub struct Summary {
     pub flush: Option<Flush>,
     /// The time that is left of it.
     pub quarantine: Option<Duration>,
+    pub is_drained: bool,
 }
 
 impl Summary {
@@ -79,6 +80,7 @@ impl Summary {
             held: ledger.holds.len(),
             flush: ledger.flush,
             quarantine: ledger.expiry.quarantine_left(),
+            is_drained: ledger.signals.drain.is_on(),
         }
     }
 

@@ -4,6 +4,8 @@
 //! queued, with one fsync for all of it. The healthy path reads one flag and touches nothing else.
 
 mod backlog;
+mod departed;
+mod drains;
 mod expiry;
 mod file;
 mod format;
@@ -24,11 +26,13 @@ use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
-use indexmap::IndexMap;
+use indexmap::{IndexMap, IndexSet};
 use tokio::sync::{Notify, oneshot};
 use tokio::time::{sleep, timeout};
 
 pub use backlog::{Access, Backlog, Obstacle, Replaying, Summary};
+pub use departed::CannotForget;
+pub use drains::{Drain, DrainedBy, InUse};
 pub use file::{OpenError, WhenDamaged};
 pub use holds::{LateWrite, WriteInFlight};
 pub use keys::{StoredKey, StoredKeys, key_of, stored_key};
@@ -63,6 +67,10 @@ pub struct Settings {
     pub patience: Duration,
     /// Each backlog, with the longest that a value lives on its server.
     pub lifetimes: IndexMap<String, Duration>,
+    /// Those of them that the config's routes lead to. Any other backlog overflows before these do.
+    pub live: IndexSet<String>,
+    /// Those that have `drained: true`.
+    pub drained: IndexSet<String>,
 }
 
 impl Journal {
@@ -76,10 +84,13 @@ impl Journal {
         let path = folder.to_owned();
         let (opened, mut has_opened) = oneshot::channel();
         let journal = Journal::start(async move |journal| {
-            let mut writer = match journal.load(&path, &settings, when_damaged) {
-                Ok(file) => Writer::new(journal, file),
+            let file = match journal.load(&path, &settings, when_damaged) {
+                Ok(file) => file,
                 Err(error) => return drop(opened.send(Err(error))),
             };
+            // What was loaded counts as on disk from here on.
+            file.settled().await;
+            let mut writer = Writer::new(journal, file);
             writer.catch_up().await;
             let _ = opened.send(Ok(()));
             writer.run().await;
@@ -141,6 +152,7 @@ impl Journal {
                 state.overflow(name);
             }
         }
+        state.limit_departed();
         Ok(file)
     }
 
@@ -158,17 +170,15 @@ impl Journal {
         lock(&self.progress).patience = settings.patience;
         let mut state = self.state();
         state.max_bytes = settings.max_bytes;
+        state.live.clone_from(&settings.live);
+        state.drained_by_config.clone_from(&settings.drained);
+        state.publish_drains();
+        state.configs += 1;
         for (name, lifetime) in &settings.lifetimes {
             state.allow_lifetime(name, *lifetime);
+            state.ledger(name).last_config = state.configs;
         }
         self.wake_writer(&mut state);
-    }
-
-    /// Forgets the empty backlogs that nothing uses.
-    pub fn forget_unused(&self) {
-        self.state()
-            .ledgers
-            .retain(|_, ledger| !ledger.is_empty() || Arc::strong_count(&ledger.signals) > 1);
     }
 
     pub fn was_damaged(&self) -> bool {

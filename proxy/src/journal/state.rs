@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use indexmap::IndexMap;
+use indexmap::{IndexMap, IndexSet};
 use tokio::sync::Notify;
 
 use super::StoredKey;
+use super::drains::Drain;
 use super::expiry::Expiry;
 use super::format::{self, Record};
 use super::losses::Loss;
@@ -36,6 +37,11 @@ pub struct State {
     pub committed: u64,
     pub holds_made: u64,
     pub max_bytes: usize,
+    /// The backlogs that the config's routes lead to.
+    pub live: IndexSet<String>,
+    pub drained_by_config: IndexSet<String>,
+    /// Counts the configs since the start.
+    pub configs: u64,
     pub is_closing: bool,
     /// Whether the file had lost records when it was loaded.
     pub was_damaged: bool,
@@ -53,6 +59,8 @@ pub struct Ledger {
     pub flush: Option<Flush>,
     pub loss: Loss,
     pub expiry: Expiry,
+    /// The last of the [`State::configs`] that had a use for it.
+    pub last_config: u64,
 }
 
 /// What can be read and waited for without the lock.
@@ -63,6 +71,7 @@ pub struct Signals {
     pub changed: Notify,
     /// Pools that log in differently can share a server, and must not replay it at once.
     pub replay_turn: tokio::sync::Mutex<()>,
+    pub drain: Arc<Drain>,
 }
 
 #[derive(Clone, Copy)]
@@ -210,7 +219,7 @@ impl State {
         self.ledgers.iter().map(of_ledger).chain(notes).sum()
     }
 
-    /// Brings the state within its limit, at the cost of the largest backlogs.
+    /// Brings the state within its limit, at the cost of departed backlogs, and then of the largest.
     pub fn enforce_limit(&mut self) {
         while self.bytes() > self.max_bytes {
             // A quarantine keeps the held keys, so dropping those again would gain nothing.
@@ -218,9 +227,15 @@ impl State {
                 let kept = if ledger.expiry.is_bounded() { ledger.holds.len() } else { 0 };
                 ledger.pending.len() > kept
             });
-            let largest = droppable.max_by_key(|(_, ledger)| ledger.bytes);
+            let largest =
+                droppable.max_by_key(|(name, ledger)| (!self.live.contains(*name), ledger.bytes));
             let Some(name) = largest.map(|(name, _)| name.clone()) else { return };
-            if self.ledger(&name).expiry.is_bounded() {
+            if !self.live.contains(&name) {
+                tracing::warn!(
+                    server = name,
+                    "a departed server's backlog has made room within journal.max_size; the server needs a flush if it returns"
+                );
+            } else if self.ledger(&name).expiry.is_bounded() {
                 tracing::warn!(
                     server = name,
                     "the backlog outgrew journal.max_size; the server is in quarantine until its values have expired"

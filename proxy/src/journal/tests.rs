@@ -21,7 +21,13 @@ fn in_a_minute() -> Instant {
 
 fn settings(lifetime: Duration) -> Settings {
     let lifetimes = [(SERVER.to_owned(), lifetime)].into();
-    Settings { max_bytes: 1 << 30, patience: Duration::from_secs(60), lifetimes }
+    Settings {
+        max_bytes: 1 << 30,
+        patience: Duration::from_secs(60),
+        lifetimes,
+        live: [SERVER.to_owned()].into(),
+        ..Settings::default()
+    }
 }
 
 async fn try_open(folder: &Path) -> Result<Arc<Journal>, OpenError> {
@@ -144,7 +150,8 @@ async fn the_file_stays_small_however_many_keys_have_passed() {
 async fn overflow_costs_the_largest_backlog_and_outlasts_a_restart() {
     let folder = tempfile::tempdir().unwrap();
     let (journal, backlog) = open(folder.path()).await;
-    journal.configure(&Settings { max_bytes: 1000, ..settings(FOR_EVER) });
+    let live = [SERVER, "small"].map(String::from).into();
+    journal.configure(&Settings { max_bytes: 1000, live, ..settings(FOR_EVER) });
     for (backlog, count) in [(backlog, 8), (journal.backlog("small"), 2)] {
         for index in 0..count {
             backlog.add(&keys(&index.to_string()));
@@ -157,6 +164,58 @@ async fn overflow_costs_the_largest_backlog_and_outlasts_a_restart() {
     assert_eq!(journal.backlog("small").summary().pending, 2);
     backlog.finish_flush(backlog.begin_flush());
     assert!(!backlog.is_busy());
+}
+
+#[tokio::test]
+async fn a_forgotten_backlog_is_gone_with_its_holds_and_its_drain_after_a_crash() {
+    let folder = tempfile::tempdir().unwrap();
+    let (journal, _) = open(folder.path()).await;
+    journal.backlog("gone").add(&keys("pending"));
+    journal.backlog("gone").hold(keys("held"), in_a_minute(), true);
+    journal.drain("gone").on_disk().await.unwrap();
+    let before = crash(folder.path());
+    assert_eq!(journal.forget(SERVER).err(), Some(CannotForget::Live));
+    journal.forget("gone").unwrap().1.on_disk().await.unwrap();
+
+    for (folder, count) in [(before, 1), (crash(folder.path()), 0)] {
+        let summary = open(folder.path()).await.0.backlog("gone").summary();
+        assert_eq!((summary.pending, summary.held, summary.flush), (count, count, None));
+        assert_eq!(summary.is_drained, count == 1);
+    }
+}
+
+#[tokio::test]
+async fn under_churn_only_the_servers_that_left_last_keep_their_backlogs() {
+    let folder = tempfile::tempdir().unwrap();
+    let (journal, _) = open(folder.path()).await;
+    let count = departed::MAX_DEPARTED + 10;
+    for number in 0..=count {
+        let lifetimes = [(number.to_string(), FOR_EVER)].into();
+        journal.configure(&Settings { lifetimes, ..settings(FOR_EVER) });
+        journal.backlog(&number.to_string()).add(&keys("key"));
+        journal.forget_unused();
+    }
+    journal.close().await;
+    let owed = |journal: &Journal| -> Vec<usize> {
+        let backlogs = journal.summaries().into_iter().filter(|(_, it)| !it.is_empty());
+        backlogs.map(|(name, _)| name.parse().unwrap()).collect()
+    };
+    assert_eq!(owed(&journal), Vec::from_iter(10..=count));
+    // The last one leaves with this start.
+    assert_eq!(owed(&open(folder.path()).await.0), Vec::from_iter(11..=count));
+}
+
+#[tokio::test]
+async fn a_drain_is_noted_as_in_the_sample_and_stays_if_its_note_is_unreadable() {
+    let folder = tempfile::tempdir().unwrap();
+    let (journal, _) = open(folder.path()).await;
+    journal.drain(SERVER);
+    let sample = include_bytes!("../../../tests/fixtures/notes/drained-v1.json");
+    assert_eq!(journal.note("drained/10.0.0.1:11211").as_deref(), Some(sample.trim_ascii_end()));
+    journal.keep_note("drained/other", b"?");
+    journal.close().await;
+    let (journal, backlog) = open(folder.path()).await;
+    assert!(backlog.drain().is_on() && journal.backlog("other").drain().is_on());
 }
 
 #[tokio::test]

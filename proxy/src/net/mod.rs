@@ -3,6 +3,7 @@
 mod buffers;
 pub mod descriptors;
 mod dialer;
+mod members;
 mod names;
 mod socket;
 mod stream;

@@ -1,16 +1,16 @@
 //! Host names. Connections use the last good answer, while a timer or a failure asks for a newer one.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use cacheway_routing::config::{Address, Discovery, Dns};
+use cacheway_routing::config::{Address, Dns};
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 use hickory_resolver::config::{LookupIpStrategy, NameServerConfig, ResolverConfig};
 use hickory_resolver::net::runtime::TokioRuntimeProvider;
-use hickory_resolver::proto::rr::RData;
+use hickory_resolver::proto::rr::RecordType;
 use hickory_resolver::{Resolver, TokioResolver};
 
 use super::Destination;
@@ -18,6 +18,8 @@ use crate::clock;
 use crate::sync::lock;
 
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(2);
+
+const NO_ANSWER: &str = "no name server answered";
 
 /// However many connections fail, a name is looked up no more often than this.
 const MIN_PAUSE: Duration = Duration::from_millis(200);
@@ -36,8 +38,15 @@ pub struct Names {
     /// Made on first use, since most configs have no names.
     resolver: Mutex<(Dns, Option<TokioResolver>)>,
     known: Mutex<HashMap<String, Known>>,
-    /// The names whose last lookup has failed.
-    failing: Mutex<HashSet<String>>,
+    /// The names whose last lookup has failed, and why.
+    failing: Arc<Mutex<HashMap<String, String>>>,
+}
+
+/// A name's addresses, sorted: its A records, or else its AAAA records.
+pub(super) struct Answer {
+    pub addresses: Vec<IpAddr>,
+    /// Set if these are AAAA records, and the name may have A records too: why that isn't known.
+    pub gap: Option<String>,
 }
 
 #[derive(Default)]
@@ -61,6 +70,13 @@ impl Names {
                 known.latest = None;
             }
         }
+    }
+
+    /// Names that are looked up with other settings, and whose failures show here too.
+    pub fn trial(&self, settings: &Dns) -> Names {
+        let trial = Names { failing: self.failing.clone(), ..Names::default() };
+        trial.configure(settings);
+        trial
     }
 
     pub fn follows(&self, settings: &Dns) -> bool {
@@ -129,10 +145,13 @@ impl Names {
     }
 
     async fn renew(self: Arc<Self>, name: String) -> Result<Vec<IpAddr>, String> {
-        let answer = self.ask(&name).await.and_then(|mut addresses| {
-            addresses.sort();
-            addresses.dedup();
-            if addresses.is_empty() { Err("the name has no address".into()) } else { Ok(addresses) }
+        let answer = self.ask(&name).await.and_then(|Answer { addresses, gap }| {
+            // Any address of a server is better than none, but half an answer must not move it.
+            let had_ipv4 = self.with(&name, |known| known.addresses.iter().any(IpAddr::is_ipv4));
+            match gap {
+                Some(cause) if had_ipv4 => Err(cause),
+                _ => Ok(addresses),
+            }
         });
         self.with(&name, |known| {
             known.is_being_looked_up = false;
@@ -144,27 +163,64 @@ impl Names {
         answer
     }
 
-    async fn ask(&self, name: &str) -> Result<Vec<IpAddr>, String> {
+    pub(super) async fn ask(&self, name: &str) -> Result<Answer, String> {
+        let mut answer = bounded(self.ask_name_server(name)).await?;
+        answer.addresses.sort();
+        answer.addresses.dedup();
+        if answer.addresses.is_empty() { Err("the name has no address".into()) } else { Ok(answer) }
+    }
+
+    async fn ask_name_server(&self, name: &str) -> Result<Answer, String> {
         #[cfg(feature = "simulation")]
         if let Some(machine) = crate::machine::current() {
-            return bounded(machine.look_up(name)).await;
+            return Ok(Answer { addresses: machine.look_up(name).await?, gap: None });
         }
-        Ok(bounded(self.resolver()?.lookup_ip(name)).await?.iter().collect())
+        let resolver = self.resolver()?;
+        let found = resolver.lookup_ip(name).await.map_err(|error| error.to_string())?;
+        let mut answer = Answer { addresses: found.iter().collect(), gap: None };
+        if !answer.addresses.iter().any(IpAddr::is_ipv6) {
+            return Ok(answer);
+        }
+        // The resolver goes on to AAAA after any failure for A, and doesn't say which it was.
+        let again = resolver.lookup(found.query().name().clone(), RecordType::A);
+        let failure = match tokio::time::timeout(LOOKUP_TIMEOUT / 2, again).await {
+            Ok(Ok(lookup)) => {
+                let records = lookup.answers().iter();
+                let ipv4: Vec<IpAddr> = records.filter_map(|it| it.data.ip_addr()).collect();
+                return Ok(if ipv4.is_empty() {
+                    answer
+                } else {
+                    Answer { addresses: ipv4, gap: None }
+                });
+            }
+            Ok(Err(error)) if error.is_no_records_found() => return Ok(answer),
+            Ok(Err(error)) => error.to_string(),
+            Err(_) => NO_ANSWER.to_owned(),
+        };
+        answer.gap = Some(format!("its AAAA records came, but not its A records: {failure}"));
+        Ok(answer)
     }
 
     /// Logs when a name stops resolving and when it resolves again, and nothing in between.
-    fn report(&self, name: &str, failure: Option<&String>) {
+    pub(super) fn report(&self, name: &str, failure: Option<&String>) {
         let mut failing = lock(&self.failing);
         if failing.len() >= MAX_NAMES {
             failing.clear();
         }
         match failure {
-            Some(cause) if failing.insert(name.to_owned()) => {
+            Some(cause) if failing.insert(name.to_owned(), cause.clone()).is_none() => {
                 tracing::warn!(name, cause, "can't look up the name; its last good answer stays");
             }
-            None if failing.remove(name) => tracing::info!(name, "the name resolves again"),
+            None if failing.remove(name).is_some() => {
+                tracing::info!(name, "the name resolves again")
+            }
             _ => {}
         }
+    }
+
+    /// Why the last lookup of a name or of a `discover` pool's servers has failed, if it has.
+    pub fn failure_of(&self, name: &impl ToString) -> Option<String> {
+        lock(&self.failing).get(&name.to_string()).cloned()
     }
 
     fn with<T>(&self, name: &str, change: impl FnOnce(&mut Known) -> T) -> T {
@@ -175,41 +231,7 @@ impl Names {
         change(known.entry(name.to_owned()).or_default())
     }
 
-    /// A pool's members, in a fixed order. A failure is logged here.
-    pub async fn members(self: &Arc<Self>, discovery: &Discovery) -> Option<Vec<Address>> {
-        let mut members: Vec<(String, u16)> = match discovery {
-            Discovery::Dns(Address::Tcp { host, port }) => {
-                // A server with an address of each family would count as two.
-                let addresses = self.look_up(host).await.ok()?;
-                let of_one_family =
-                    addresses.iter().filter(|ip| ip.is_ipv4() == addresses[0].is_ipv4());
-                of_one_family.map(|ip| (ip.to_string(), *port)).collect()
-            }
-            Discovery::Dns(_) => return None,
-            Discovery::Srv(name) => {
-                let services = self.services(name).await;
-                self.report(name, services.as_ref().err());
-                services.ok()?
-            }
-        };
-        members.sort();
-        members.dedup();
-        Some(members.into_iter().map(|(host, port)| Address::Tcp { host, port }).collect())
-    }
-
-    async fn services(&self, name: &str) -> Result<Vec<(String, u16)>, String> {
-        let service = |data: &RData| match data {
-            RData::SRV(record) if !record.target.is_root() && record.port > 0 => {
-                Some((record.target.to_lowercase().to_ascii(), record.port))
-            }
-            _ => None,
-        };
-        let lookup = bounded(self.resolver()?.srv_lookup(name)).await?;
-        let services: Vec<_> = lookup.answers().iter().filter_map(|it| service(&it.data)).collect();
-        if services.is_empty() { Err("the answer is empty".into()) } else { Ok(services) }
-    }
-
-    fn resolver(&self) -> Result<TokioResolver, String> {
+    pub(super) fn resolver(&self) -> Result<TokioResolver, String> {
         let (settings, resolver) = &mut *lock(&self.resolver);
         if let Some(resolver) = resolver {
             return Ok(resolver.clone());
@@ -240,9 +262,11 @@ impl Names {
     }
 }
 
-async fn bounded<T>(lookup: impl Future<Output = Result<T, impl ToString>>) -> Result<T, String> {
+pub(super) async fn bounded<T>(
+    lookup: impl Future<Output = Result<T, impl ToString>>,
+) -> Result<T, String> {
     tokio::time::timeout(LOOKUP_TIMEOUT, lookup)
         .await
-        .map_err(|_| "no name server answered".to_owned())?
+        .map_err(|_| NO_ANSWER.to_owned())?
         .map_err(|error| error.to_string())
 }

@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use cacheway_protocol::Class;
-use cacheway_routing::config::{Config, Discovery, Listener};
+use cacheway_routing::config::{Config, Listener};
 use cacheway_routing::consistency::must_confirm_flush;
 use cacheway_routing::handoff::{History, Ownership};
 use cacheway_routing::tree::{
@@ -215,12 +215,12 @@ impl Generation {
         let backends = self
             .distinct_endpoints()
             .filter(|(_, state)| state.backend.topology().nodes().is_empty())
+            .filter(|(_, state)| !state.backend.context.drain.is_on())
             .map(|(endpoint, _)| (&*endpoint.pool_name, endpoint.location.to_string()));
         let empty = self.config.pools.iter().filter(|(_, pool)| pool.servers.is_empty());
-        backends.chain(empty.filter_map(|(name, pool)| match pool.discover.as_ref()? {
-            Discovery::Dns(address) => Some((&**name, address.to_string())),
-            Discovery::Srv(service) => Some((&**name, service.clone())),
-        }))
+        backends.chain(
+            empty.filter_map(|(name, pool)| Some((&**name, pool.discover.as_ref()?.to_string()))),
+        )
     }
 }
 

@@ -13,6 +13,8 @@ pub enum Message {
     Client(Accepted, ClientPermit),
     /// There is a new config. The sender is dropped once this worker follows it.
     Reload(oneshot::Sender<()>),
+    /// A server has been drained. The sender is dropped once this worker has given its connections up.
+    ServerDrained(oneshot::Sender<()>),
     Invalidate(Job),
     /// Close every client once it has its replies.
     Drain,

@@ -2,6 +2,7 @@
 
 mod budget;
 mod clients;
+mod drains;
 mod generation;
 mod handoffs;
 mod inbox;
@@ -17,6 +18,7 @@ use tokio::sync::{mpsc, oneshot};
 
 pub use budget::{Budget, Grant};
 pub use clients::{Client, ClientPermit, ClientRegistry};
+pub use drains::NoServer;
 pub use generation::{
     EndpointState, Generation, ListenerFigures, ListenerState, Placed, StreamState,
 };
@@ -59,16 +61,13 @@ pub struct ReloadStatus {
 }
 
 impl Shared {
-    /// The backlog of each server in the config, and of each removed one that is still owed something.
+    /// The backlog of each server in the config, and of each removed one that is owed something or drained.
     pub fn backlogs(&self) -> impl Iterator<Item = (String, Summary)> {
         let generation = self.current.load();
-        let configured: HashSet<String> = generation
-            .distinct_endpoints()
-            .map(|(endpoint, _)| endpoint.location.to_string())
-            .collect();
-        self.journal
-            .summaries()
-            .into_iter()
-            .filter(move |(server, summary)| configured.contains(server) || !summary.is_empty())
+        let configured: HashSet<String> =
+            generation.distinct_endpoints().map(|(endpoint, _)| endpoint.location.to_string()).collect();
+        self.journal.summaries().into_iter().filter(move |(server, summary)| {
+            configured.contains(server) || !summary.is_empty() || summary.is_drained
+        })
     }
 }

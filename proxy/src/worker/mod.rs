@@ -91,6 +91,7 @@ impl Worker {
                 client::start(accepted, local.clone(), permit);
             }
             Message::Reload(_done) => self.follow_config(),
+            Message::ServerDrained(_done) => self.backend_clients.leave_drained(),
             Message::Invalidate(job) => {
                 if let Some((router, generation)) = &self.current {
                     invalidate::start(job, router, &generation.config);

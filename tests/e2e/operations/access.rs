@@ -17,8 +17,11 @@ fn assert_refused(admin: &Admin, refusal: u16) {
         admin.post("/invalidate", r#"{"keys": ["a"]}"#).0,
         admin.post("/reload", "").0,
         admin.post("/flush?server=a", "").0,
+        admin.post("/drain?server=a", "").0,
+        admin.post("/undrain?server=a", "").0,
+        admin.post("/forget?server=a", "").0,
     ];
-    assert_eq!(statuses, [refusal; 6]);
+    assert_eq!(statuses, [refusal; 9]);
     for path in ["/", "/metrics", "/healthz", "/readyz", "/status", "/routes"] {
         assert!(!admin.text(path).contains(TOKEN));
     }

@@ -5,13 +5,14 @@ use std::fs;
 use std::process::Command;
 
 use cacheway_tests::Protocol::Memcached;
-use cacheway_tests::{Admin, Endpoint, Process, Proxy, Server, repository_path, wait_until};
+use cacheway_tests::{Admin, Endpoint, Pool, Process, Proxy, Server, repository_path, wait_until};
 use serde_json::Value;
 use tempfile::TempDir;
 
 use super::showcase::Showcase;
 use super::support::{AWKWARD, awkward_config, output_of, quoted, repository_text};
 use crate::invalidation::Topic;
+use crate::security::dns::NameServer;
 use crate::support::{keys, store_own_names};
 
 /// A real Prometheus, with the shipped alert rules.
@@ -70,6 +71,9 @@ fn full_page() -> String {
     let topic = Topic::create();
     let config = &mut showcase.proxy.config;
     config.routes.insert("sessions".into(), "{delete_stream: {route: logins, to: [spare]}}".into());
+    let names = NameServer::start();
+    config.set("dns", &format!("{{servers: ['{}']}}", names.address));
+    config.pools.insert("found".into(), Pool::new(Memcached).with("discover", "{srv: cache.test}"));
     config.set(
         "sources",
         &format!("{{log: {{kafka: {}, route: main, format: keys}}}}", topic.yaml()),

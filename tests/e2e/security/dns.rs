@@ -10,14 +10,25 @@ use cacheway_tests::{Client, Config, Endpoint, Listener, Pool, Proxy, Server, hi
 
 use crate::support::{assert_server_error, keys, own_names, store_own_names};
 
-const A: u8 = 1;
-const SRV: u8 = 33;
+pub const A: u8 = 1;
+pub const AAAA: u8 = 28;
+pub const SRV: u8 = 33;
+
+/// What the name server does with the questions for one type of record.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Trouble {
+    Fails,
+    IsSilent,
+    /// It gives only the first record, says so, and takes no TCP.
+    CutsShort,
+}
 
 #[derive(Default)]
 struct Zone {
     /// The data of each record, by name and type.
     records: HashMap<(String, u8), Vec<Vec<u8>>>,
     is_failing: bool,
+    troubles: HashMap<u8, Trouble>,
     questions: usize,
 }
 
@@ -37,8 +48,10 @@ impl NameServer {
         std::thread::spawn(move || {
             let mut query = [0; 512];
             while let Some(zone) = shared.upgrade() {
-                if let Ok((_, peer)) = socket.recv_from(&mut query) {
-                    socket.send_to(&answer(&mut zone.lock().unwrap(), &query), peer).unwrap();
+                if let Ok((_, peer)) = socket.recv_from(&mut query)
+                    && let Some(answer) = answer(&mut zone.lock().unwrap(), &query)
+                {
+                    socket.send_to(&answer, peer).unwrap();
                 }
             }
         });
@@ -52,21 +65,39 @@ impl NameServer {
         );
     }
 
+    pub fn set_ipv6_loopback(&self, name: &str) {
+        let record = std::net::Ipv6Addr::LOCALHOST.octets().to_vec();
+        self.zone.lock().unwrap().records.insert((name.into(), AAAA), vec![record]);
+    }
+
+    pub fn set_trouble(&self, kind: u8, trouble: Option<Trouble>) {
+        let troubles = &mut self.zone.lock().unwrap().troubles;
+        match trouble {
+            Some(trouble) => troubles.insert(kind, trouble),
+            None => troubles.remove(&kind),
+        };
+    }
+
     fn set_services(&self, name: &str, targets: &[(&str, u16)]) {
+        self.set_ranked_services(name, targets.iter().map(|&(it, port)| (it.into(), [0, 1, port])));
+    }
+
+    /// Each target has its priority, weight and port.
+    pub fn set_ranked_services(
+        &self,
+        name: &str,
+        targets: impl Iterator<Item = (String, [u16; 3])>,
+    ) {
         let labels = |name: &str| {
             name.split('.')
                 .flat_map(|label| [&[label.len() as u8], label.as_bytes()].concat())
                 .chain([0])
                 .collect::<Vec<_>>()
         };
-        let record = |(target, port): &(&str, u16)| {
-            [&[0, 0, 0, 1], &port.to_be_bytes()[..], &labels(target)].concat()
+        let record = |(target, numbers): (String, [u16; 3])| {
+            [numbers.map(u16::to_be_bytes).concat(), labels(&target)].concat()
         };
-        self.zone
-            .lock()
-            .unwrap()
-            .records
-            .insert((name.into(), SRV), targets.iter().map(record).collect());
+        self.zone.lock().unwrap().records.insert((name.into(), SRV), targets.map(record).collect());
     }
 
     pub fn wait_for_questions(&self) {
@@ -83,7 +114,7 @@ impl NameServer {
     }
 }
 
-fn answer(zone: &mut Zone, query: &[u8]) -> Vec<u8> {
+fn answer(zone: &mut Zone, query: &[u8]) -> Option<Vec<u8>> {
     let mut labels = Vec::new();
     let mut at = 12;
     while let length @ 1.. = usize::from(query[at]) {
@@ -91,16 +122,23 @@ fn answer(zone: &mut Zone, query: &[u8]) -> Vec<u8> {
         at += length + 1;
     }
     zone.questions += 1;
-    let records = if zone.is_failing {
+    let trouble = zone.troubles.get(&query[at + 2]).copied();
+    let is_failing = zone.is_failing || trouble == Some(Trouble::Fails);
+    let mut records = if is_failing {
         Vec::new()
     } else {
         zone.records.get(&(labels.join("."), query[at + 2])).cloned().unwrap_or_default()
     };
+    match trouble {
+        Some(Trouble::IsSilent) => return None,
+        Some(Trouble::CutsShort) => records.truncate(1),
+        _ => {}
+    }
     let header = [
         query[0],
         query[1],
-        0x85,
-        if zone.is_failing { 0x82 } else { 0x80 },
+        if trouble == Some(Trouble::CutsShort) { 0x87 } else { 0x85 },
+        if is_failing { 0x82 } else { 0x80 },
         0,
         1,
         0,
@@ -113,11 +151,8 @@ fn answer(zone: &mut Zone, query: &[u8]) -> Vec<u8> {
     let record = |data: Vec<u8>| {
         [vec![0xc0, 12, 0, query[at + 2], 0, 1, 0, 0, 0, 0, 0, data.len() as u8], data].concat()
     };
-    [&header[..], &query[12..at + 5]]
-        .concat()
-        .into_iter()
-        .chain(records.into_iter().flat_map(record))
-        .collect()
+    let start = [&header[..], &query[12..at + 5]].concat();
+    Some(start.into_iter().chain(records.into_iter().flat_map(record)).collect())
 }
 
 /// Servers on one port of 127.0.0.1, 127.0.0.2 and so on.

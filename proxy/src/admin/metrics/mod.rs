@@ -23,6 +23,7 @@ pub fn render(shared: &Shared) -> String {
     routes(&mut out, &generation, shared);
     servers(&mut out, &generation);
     health(&mut out, &generation);
+    discovery(&mut out, &generation, shared);
     journal(&mut out, shared);
     handoffs(&mut out, &generation, shared);
     streams(&mut out, &generation);
@@ -156,16 +157,32 @@ fn health(out: &mut Families, generation: &Generation) {
         }
     }
     // An alert can't fire on series that are absent.
-    for (pool, server) in generation.undiscovered() {
+    let undiscovered = generation.undiscovered().map(|(pool, name)| (pool, name, NodeStatus::Down));
+    let drained =
+        generation.distinct_endpoints().filter_map(|(endpoint, EndpointState { backend, .. })| {
+            let is_unasked = backend.context.drain.is_on() && backend.topology().nodes().is_empty();
+            is_unasked
+                .then(|| (&*endpoint.pool_name, endpoint.location.to_string(), NodeStatus::Drained))
+        });
+    for (pool, server, state) in undiscovered.chain(drained) {
         for status in NodeStatus::ALL {
             let labels = [("pool", pool), ("server", &server), ("state", status.name())];
-            let is_in = f64::from(status == NodeStatus::Down);
+            let is_in = f64::from(status == state);
             out.with(&labels).gauge(
                 "server_state",
                 "1 for the state that the server is in.",
                 is_in,
             );
         }
+    }
+}
+
+fn discovery(out: &mut Families, generation: &Generation, shared: &Shared) {
+    for (name, pool) in &generation.config.pools {
+        let Some(discovery) = &pool.discover else { continue };
+        let is_failing = shared.dialer.names.failure_of(discovery).is_some();
+        let help = "1 while lookups of the pool's servers fail, and its last good list stays.";
+        out.with(&[("pool", name)]).gauge("discovery_failing", help, f64::from(is_failing));
     }
 }
 

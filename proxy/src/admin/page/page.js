@@ -7,7 +7,7 @@
  * @typedef {{pool: string, server: string}} ServerName
  * @typedef {{product: string | null, version: string | null}} Software
  * @typedef {Software & {address: string, state: string, last_failure: string | null}} ServerNode
- * @typedef {Counted & ServerName & {nodes: ServerNode[], queue: number}} Server
+ * @typedef {Counted & ServerName & {nodes: ServerNode[], queue: number, drained: boolean}} Server
  * @typedef {Counted & {name: string, protocol: string, address: string, clients: number}} Listener
  * @typedef {{route: string, event: string, count: number}} RouteEvent
  * @typedef {{server: string, pending: number, held: number, needs_flush: boolean, quarantine_seconds: number | null}} Backlog
@@ -26,6 +26,7 @@
  * @property {(Counted & MeterName)[]} routes
  * @property {RouteEvent[]} events
  * @property {Server[]} servers
+ * @property {{pool: string, name: string, error: string | null}[]} discovery
  * @property {{error: string | null, backlogs: Backlog[]}} journal
  * @typedef {Node | string} Content
  */
@@ -190,7 +191,10 @@ function health(nodes) {
   const made = element("span", `state ${tone}`, nodes.length === 1 ? nodes[0].state : count);
   made.title = nodes
     .filter((node) => !isUp(node))
-    .map((node) => node.last_failure ?? `${node.address} is ${node.state}`)
+    .map(
+      (node) =>
+        (node.state !== "drained" && node.last_failure) || `${node.address} is ${node.state}`,
+    )
     .join("\n");
   return made;
 }
@@ -313,7 +317,7 @@ function showServers(interval) {
       server.pool,
       server.server,
       software(server.nodes),
-      health(server.nodes),
+      server.drained ? element("span", "state warn", "drained") : health(server.nodes),
       ...interval.traffic(ids),
       ...latencies,
       amount(server.queue),
@@ -359,13 +363,16 @@ function showReload({ config: { generation, last_reload_at: at, last_reload_erro
 }
 
 /** @param {Status} status */
-function showProblems({ config, journal }) {
+function showProblems({ config, discovery, journal }) {
   const problems = config.needs_restart.map((name) => `The change to ${name} needs a restart.`);
   if (config.last_reload_error)
     problems.push("The config file was refused, and an older config is serving.");
   if (journal.error) problems.push(`The journal can't be written: ${journal.error}`);
   for (const { server, quarantine_seconds: seconds } of journal.backlogs) {
     if (seconds !== null) problems.push(`${server} is in quarantine for ${seconds} s more.`);
+  }
+  for (const { pool, name, error } of discovery) {
+    if (error) problems.push(`Pool ${pool} keeps its last good servers. ${name}: ${error}`);
   }
   show("problems", ...problems.map((problem) => element("p", "", problem)));
 }

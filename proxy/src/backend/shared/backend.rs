@@ -124,6 +124,7 @@ impl Backend {
                 rediscover: Default::default(),
                 workers,
                 dialer: dialer.clone(),
+                drain: journal.backlog(&endpoint.location.to_string()).drain().clone(),
                 memory,
             }),
             standing: Standing::default(),

@@ -13,8 +13,9 @@ use tokio::time::timeout;
 
 use super::duty::set_up_for_duty;
 use super::handshake::log_in;
-use super::node::{Node, server_failure};
+use super::node::{DRAINED, Node, server_failure};
 use super::whereabouts::{Identity, Stay};
+use crate::journal::{Drain, InUse};
 use crate::net::{Destination, Dialer, Stream, poll_drain, poll_fill};
 
 const MAX_LINE: usize = 8192;
@@ -29,6 +30,8 @@ pub struct ControlConnection {
     address: Address,
     pool: Arc<Pool>,
     is_lost: bool,
+    /// Its node's, if it was opened to one. Nothing is asked of a server that is drained.
+    drain: Option<Arc<Drain>>,
 }
 
 /// What is at the other end, which decides the login.
@@ -78,6 +81,7 @@ impl ControlConnection {
     }
 
     pub(super) async fn reach(node: &Node) -> Result<Self, Failure> {
+        let _in_use = node.begin_use()?;
         let pool = node.pool();
         let mut connection = match &node.context.memory {
             Some(memory) => Self::over(memory.connect(), &node.address, &pool),
@@ -86,6 +90,7 @@ impl ControlConnection {
                     .await?
             }
         };
+        connection.drain = Some(node.context.drain.clone());
         set_up_for_duty(node, &mut connection).await?;
         Ok(connection)
     }
@@ -146,11 +151,21 @@ impl ControlConnection {
             address: address.clone(),
             pool: pool.clone(),
             is_lost: false,
+            drain: None,
         }
     }
 
     pub fn protocol(&self) -> Protocol {
         self.pool.protocol()
+    }
+
+    pub fn client_id(&self) -> Option<i64> {
+        self.identity.client_id
+    }
+
+    fn begin_use(&self) -> Result<Option<InUse>, Failure> {
+        let Some(drain) = &self.drain else { return Ok(None) };
+        drain.enter().map(Some).ok_or_else(|| self.failure(Cause::Down, DRAINED))
     }
 
     /// Whether the last failure was that the connection closed or broke.
@@ -218,6 +233,7 @@ impl ControlConnection {
         &mut self,
         work: impl AsyncFnOnce(&mut Self) -> Result<T, Failure>,
     ) -> Result<T, Failure> {
+        let _in_use = self.begin_use()?;
         let limit = self.pool.timeout;
         timeout(limit.0, work(self)).await.unwrap_or_else(|_| {
             Err(self.failure(Cause::Timeout, format_args!("didn't answer within {limit}")))
@@ -238,6 +254,7 @@ impl ControlConnection {
         request: &[u8],
         mut wants_more: impl FnMut(&[u8]) -> bool,
     ) -> Result<String, Failure> {
+        let _in_use = self.begin_use()?;
         let patience = self.pool.timeout.0 * 10;
         let read = async {
             self.stream.write_all(request).await?;

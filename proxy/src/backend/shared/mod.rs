@@ -21,7 +21,7 @@ pub use control_connection::{ControlConnection, Disconnect, OpenError, Peer};
 pub use duty::is_master;
 pub use handshake::{keyed_probe, open_known, proxy_probe};
 pub use knowledge::Merging;
-pub use node::{Node, NodeStatus};
+pub use node::{DRAINED, Node, NodeStatus};
 pub use room::{open_vital, says_full};
 pub use slot_map::{SlotMap, slot_of, slot_of_request};
 pub use standing::Signature;

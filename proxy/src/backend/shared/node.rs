@@ -1,7 +1,7 @@
 //! One server process, and the one view of its health that all workers share.
 //!
 //! Only a node that is `Up` gets clients' requests. A node starts `Up`, or `Recovering` if it is a
-//! backend's only one and the backlog isn't empty.
+//! backend's only one and the backlog isn't empty, or `Drained` if its backend is.
 //!
 //! | From | To | When | Decided by |
 //! |---|---|---|---|
@@ -11,6 +11,9 @@
 //! | `Recovering` | `Up` | A replay began after `readmit_after`, and no flush is owed | The replay |
 //! | `Recovering` | `Down` | A replayed delete fails, other than with an error reply | The replay |
 //! | `Up` | `Recovering` | The backlog has overflowed, and the proxy may not flush | The replay |
+//! | Any | `Drained` | An operator drains its backend | [`Node::drain`] |
+//! | `Drained` | `Recovering` | The drain is over, and it answers a probe | The supervisor |
+//! | `Drained` | `Down` | The drain is over, and it fails a probe | The supervisor |
 
 use std::collections::VecDeque;
 use std::fmt::Display;
@@ -31,25 +34,31 @@ use super::room::Room;
 use super::trial::{Stalls, Trial};
 use super::whereabouts::Whereabouts;
 use crate::clock;
+use crate::journal::{Drain, InUse};
 use crate::memory::Memory;
 use crate::net::{Dialer, descriptors};
 use crate::sync::{Counter, Padded, lock};
+
+pub const DRAINED: &str = "is drained";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum NodeStatus {
     Up,
     Down,
     Recovering,
+    Drained,
 }
 
 impl NodeStatus {
-    pub const ALL: [NodeStatus; 3] = [NodeStatus::Up, NodeStatus::Down, NodeStatus::Recovering];
+    pub const ALL: [NodeStatus; 4] =
+        [NodeStatus::Up, NodeStatus::Down, NodeStatus::Recovering, NodeStatus::Drained];
 
     pub fn name(self) -> &'static str {
         match self {
             NodeStatus::Up => "up",
             NodeStatus::Down => "down",
             NodeStatus::Recovering => "recovering",
+            NodeStatus::Drained => "drained",
         }
     }
 }
@@ -64,6 +73,7 @@ pub struct NodeContext {
     pub rediscover: Notify,
     pub workers: usize,
     pub dialer: Arc<Dialer>,
+    pub drain: Arc<Drain>,
     /// A memory pool's content, which so lasts exactly as long as its backend.
     pub memory: Option<Arc<Memory>>,
 }
@@ -79,7 +89,7 @@ pub struct Node {
     /// Answered requests, for each worker and then for the control thread.
     answered: Box<[Padded<Counter>]>,
     /// How often the node has entered each status.
-    pub transitions: [AtomicU64; 3],
+    pub transitions: [AtomicU64; NodeStatus::ALL.len()],
     pub connections: AtomicU64,
     /// Connections that were given up because their replies could not be matched to requests.
     pub out_of_step: AtomicU64,
@@ -122,6 +132,7 @@ impl Node {
         duty: Duty,
     ) -> Arc<Node> {
         let now = clock::now();
+        let status = if context.drain.is_on() { NodeStatus::Drained } else { status };
         Arc::new(Node {
             answered: (0..=context.workers).map(|_| Padded::default()).collect(),
             address,
@@ -193,6 +204,16 @@ impl Node {
         self.failure(Cause::Down, format_args!("is {}", self.status().name()))
     }
 
+    /// The failure of a request that a drain keeps from the server, or has ended there.
+    pub fn drained(&self) -> Failure {
+        self.failure(Cause::Down, DRAINED)
+    }
+
+    /// Call before anything is sent that isn't a worker's request, and keep the result until it is answered.
+    pub fn begin_use(&self) -> Result<InUse, Failure> {
+        self.context.drain.enter().ok_or_else(|| self.drained())
+    }
+
     pub fn pool(&self) -> Arc<Pool> {
         self.context.pool.load_full()
     }
@@ -209,7 +230,8 @@ impl Node {
     ///
     /// Health is judged only at a failure, so a node that has gone back to answering is never taken down.
     pub fn count_failure(&self, requests: usize, failure: &Failure) {
-        if !descriptors::is_shortage(failure) && self.is_one_too_many(requests, failure) {
+        let is_own_doing = descriptors::is_shortage(failure) || self.context.drain.is_on();
+        if !is_own_doing && self.is_one_too_many(requests, failure) {
             self.change(NodeStatus::Up, NodeStatus::Down);
         }
         self.context.rediscover.notify_one();
@@ -286,10 +308,10 @@ impl Node {
         }
     }
 
-    /// Moves to status `to`, if the node has status `from`.
+    /// Moves to status `to`, if the node has status `from` and isn't being drained.
     pub fn change(&self, from: NodeStatus, to: NodeStatus) {
         let mut history = lock(&self.history);
-        if self.status() == from {
+        if self.status() == from && !self.context.drain.is_on() {
             // A connection that was idle throughout the outage may be dead, and not know it.
             if from == NodeStatus::Down {
                 self.renew_connections();
@@ -297,6 +319,21 @@ impl Node {
             self.end_passed_trial(&mut history);
             self.enter(to, history);
         }
+    }
+
+    /// Takes the node out, and has its connections closed once their requests are answered.
+    pub fn drain(&self) {
+        let history = lock(&self.history);
+        if self.status() != NodeStatus::Drained {
+            self.enter(NodeStatus::Drained, history);
+            self.renew_connections();
+        }
+    }
+
+    /// For a node whose drain is over, and that has failed its probe.
+    pub fn fail_to_return(&self, failure: &Failure) {
+        lock(&self.history).last_failure = failure.text();
+        self.change(NodeStatus::Drained, NodeStatus::Down);
     }
 
     fn enter(&self, to: NodeStatus, mut history: MutexGuard<'_, History>) {
@@ -318,6 +355,7 @@ impl Node {
             NodeStatus::Down => tracing::warn!(server, cause, "server is down"),
             NodeStatus::Recovering => tracing::info!(server, "server is recovering"),
             NodeStatus::Up => tracing::info!(server, "server is up"),
+            NodeStatus::Drained => tracing::info!(server, "server is drained"),
         }
         self.context.health_changed.notify_waiters();
     }

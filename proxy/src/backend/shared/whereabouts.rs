@@ -57,6 +57,8 @@ pub struct Identity {
     pub ip: Option<IpAddr>,
     run_id: Option<String>,
     is_replica: bool,
+    /// The server's number for the connection.
+    pub client_id: Option<i64>,
 }
 
 impl Identity {
@@ -64,6 +66,7 @@ impl Identity {
     pub fn read_redis(&mut self, hello: &Reply, info: &Reply) {
         let hello = Value::of(hello).unwrap_or(Value::Nil);
         self.is_replica = hello.field("role").and_then(Value::text) == Some(b"replica");
+        self.client_id = hello.field("id").and_then(Value::integer);
         let info = Value::of(info).unwrap_or(Value::Nil);
         let info = String::from_utf8_lossy(info.text().unwrap_or_default());
         self.run_id = info.lines().find_map(|line| line.strip_prefix("run_id:")).map(Into::into);

@@ -3,6 +3,7 @@
 //! | A node that is | Is probed | With | And then |
 //! |---|---|---|---|
 //! | Down | Every `probe_every`, after its trial's pause | A read of a key | An answer makes it `Recovering` |
+//! | Drained | Never, until the drain is over | The same | An answer makes it `Recovering`, and a failure `Down` |
 //! | Up, and idle | Every [`IDLE_INTERVALS`], or every `probe_every` after a failure | `version` or `PING`, which count as no miss | A failure counts as a request's does |
 //!
 //! Each probe has a new connection, so that no earlier request stands in its way, and none is kept open.
@@ -69,11 +70,11 @@ pub async fn watch_health(backend: &Backend) {
                 // Probes overlap, so one that hangs doesn't put off the next.
                 watch.checked_at = now;
                 watch.is_new = false;
-                if node.is_up() {
-                    probes.spawn_local(probe_idle(node));
-                } else {
-                    probes.spawn_local(probe_down(node));
-                }
+                match node.status() {
+                    NodeStatus::Up => probes.spawn_local(probe_idle(node)),
+                    NodeStatus::Drained => probes.spawn_local(probe_undrained(node)),
+                    _ => probes.spawn_local(probe_down(node)),
+                };
             }
         }
         drop(known);
@@ -96,6 +97,7 @@ impl Watch {
                 let pause = node.trial().map_or(interval, |trial| trial.pause(interval));
                 Some((since + pause).max(self.checked_at + interval))
             }
+            NodeStatus::Drained if !node.context.drain.is_on() => Some(self.checked_at + interval),
             NodeStatus::Up if node.context.memory.is_none() => {
                 let answered = node.answered();
                 if std::mem::replace(&mut self.answered, answered) != answered {
@@ -118,6 +120,13 @@ async fn probe_down(node: Arc<Node>) {
     // A probe from an earlier outage would cut this one's pause short.
     if reads(&node, suspect).await.is_ok() && node.since() == since {
         node.change(NodeStatus::Down, NodeStatus::Recovering);
+    }
+}
+
+async fn probe_undrained(node: Arc<Node>) {
+    match reads(&node, None).await {
+        Ok(()) => node.change(NodeStatus::Drained, NodeStatus::Recovering),
+        Err(failure) => node.fail_to_return(&failure),
     }
 }
 

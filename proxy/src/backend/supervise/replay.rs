@@ -68,6 +68,7 @@ pub async fn keep_replaying(backend: &Arc<Backend>, writes: Arc<Writes>) {
             Box::pin(backend.backlog.changed()),
             Box::pin(backend.context.health_changed.notified()),
         );
+        client.leave_if_drained();
         let started = clock::now();
         let pool = backend.pool();
         let member = PoolMember::for_upkeep(client.clone(), marker.clone());
@@ -108,7 +109,7 @@ pub async fn keep_replaying(backend: &Arc<Backend>, writes: Arc<Writes>) {
 }
 
 fn is_living(node: &Arc<Node>) -> bool {
-    node.status() != NodeStatus::Down
+    matches!(node.status(), NodeStatus::Up | NodeStatus::Recovering)
 }
 
 impl Replay<'_> {

@@ -1,11 +1,12 @@
 //! One worker's gate to one backend: whether a request may go now, must wait, or fails.
 //!
 //! The first row that fits decides. A parked request is admitted again every few milliseconds, until
-//! its pool's timeout has passed. The replay's deletes pass health and the backlog.
+//! its pool's timeout has passed. The replay's deletes pass health and the backlog, but no drain.
 //!
 //! | State | A plain read of one key | A delete that the journal can promise | Others |
 //! |---|---|---|---|
 //! | An earlier request on the key is parked | Parked | Parked | Parked |
+//! | The backend is drained | Fails | Fails, and is journaled | Fail |
 //! | The key has no known master | Parked | Parked | Parked |
 //! | The server has moved or been down, and the request would overtake one on an old connection | Parked | Parked | Parked |
 //! | The backend needs a flush, or the node isn't up | Fails | Fails, and is journaled | Fail |
@@ -18,7 +19,7 @@ use std::cell::{Cell, Ref, RefCell};
 use std::collections::{HashMap, HashSet};
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use cacheway_protocol::{Cause, Effect, Failure, Origin, Reply, Request, resp};
 
@@ -29,12 +30,15 @@ use super::departed::Departed;
 use super::pending::PendingRequest;
 use super::pinned::PinError;
 use super::pool_member::Role;
-use crate::backend::shared::{Backend, Node, Topology, slot_of_request};
+use crate::backend::shared::{Backend, DRAINED, Node, Topology, slot_of_request};
 use crate::clock;
 use crate::journal::{Access, Obstacle, StoredKey, StoredKeys};
 
 /// How often waiting requests are looked at. They wait only after a failure.
 const RECHECK_EVERY: Duration = Duration::from_millis(4);
+
+/// No request that doesn't block is in flight for this many timeouts.
+const LONGEST_FLIGHT: u32 = 128;
 
 pub const STALE: &str = "has an out-of-date copy of the key, which awaits its delete";
 
@@ -61,6 +65,16 @@ impl BackendClients {
         })
     }
 
+    pub fn leave_drained(&self) {
+        let mut clients: Vec<_> = self.clients.values().filter_map(Weak::upgrade).collect();
+        clients.retain(|client| client.backend.context.drain.is_on());
+        // The map's order would decide which connection closes first.
+        clients.sort_by_cached_key(|client| client.backend.location().to_string());
+        for client in clients {
+            client.leave_if_drained();
+        }
+    }
+
     pub fn forget_unused(&mut self) {
         self.clients.retain(|_, client| client.strong_count() > 0);
     }
@@ -73,6 +87,8 @@ pub struct BackendClient {
     parked: RefCell<Parked>,
     has_parked: Cell<bool>,
     departed: Departed,
+    /// When a write last failed on this worker, other than because of a drain.
+    write_failed_at: Cell<Option<Instant>>,
 }
 
 /// This worker's copy of the backend's topology.
@@ -105,6 +121,7 @@ impl BackendClient {
             parked: RefCell::default(),
             has_parked: Cell::new(false),
             departed: Departed::default(),
+            write_failed_at: Cell::new(None),
         }
     }
 
@@ -130,6 +147,10 @@ impl BackendClient {
         let keys = may_wait.then(|| StoredKeys::of(&request));
         if keys.as_ref().is_some_and(|keys| self.has_parked_on(keys)) {
             return self.park(request, pending, "has an earlier request on the key still waiting");
+        }
+        if self.backend.context.drain.is_on() {
+            self.leave_if_drained();
+            return self.fail_unsent(request, pending, self.backend.failure(Cause::Down, DRAINED));
         }
         let connections = match self.connections_for(&request) {
             Ok(Some(connections)) => connections,
@@ -168,6 +189,26 @@ impl BackendClient {
             _ => return self.send(&connections, None, request, pending),
         };
         self.fail_unsent(request, pending, failure);
+    }
+
+    /// Gives up the connections to a drained backend, which close once their requests are answered.
+    pub fn leave_if_drained(&self) {
+        if self.backend.context.drain.is_on() {
+            drop(self.view());
+        }
+    }
+
+    pub fn note_failed_write(&self, failure: &Failure) {
+        if !(self.backend.context.drain.is_on() && failure.text().ends_with(DRAINED)) {
+            self.write_failed_at.set(Some(clock::now()));
+        }
+    }
+
+    /// Whether every delete that was journaled while a request was in flight came after that request.
+    /// A drain refuses only what hasn't been sent, so an earlier delete would have failed in another way.
+    pub fn is_cleanly_drained(&self, timeout: Duration) -> bool {
+        let is_long_ago = |at| clock::now() - at > timeout.saturating_mul(LONGEST_FLIGHT);
+        self.backend.context.drain.is_on() && self.write_failed_at.get().is_none_or(is_long_ago)
     }
 
     fn fail_unsent(&self, request: Request, pending: PendingRequest, failure: Failure) {
@@ -309,7 +350,12 @@ impl BackendClient {
             if !self.backend.is_cluster() {
                 self.departed.add(&self.view.borrow().pools, &pools);
             }
-            self.view.replace(LocalTopology { version, topology, pools });
+            let old = self.view.replace(LocalTopology { version, topology, pools });
+            if self.backend.context.drain.is_on() {
+                for pool in old.pools.iter().filter(|pool| !pool.is_current()) {
+                    pool.close();
+                }
+            }
         }
         self.view.borrow()
     }

@@ -69,6 +69,14 @@ impl ConnectionPool {
         self.renewals == self.node.whereabouts.renewals()
     }
 
+    /// Closes the connections that aren't lent, once they have drained. A client with one that is lent
+    /// keeps the pool alive.
+    pub fn close(&self) {
+        self.shared.take();
+        self.lanes.take();
+        self.idle.take();
+    }
+
     pub fn shared_queues(&self) -> Vec<Rc<Queue>> {
         let shared = self.shared.borrow();
         let lanes = self.lanes.borrow();

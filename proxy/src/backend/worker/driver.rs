@@ -50,6 +50,8 @@ pub enum End {
     Cancelled,
     /// It is borrowed, and the server has no room for one that matters more.
     Evicted,
+    /// It is borrowed, and its blocked command can't be ended in any other way.
+    Drained,
     Lost(Disconnect),
     OutOfStep(OutOfStep),
 }
@@ -100,6 +102,7 @@ pub async fn run(queue: Rc<Queue>) {
     connection.stream.limit_unsent();
     let pool = queue.node.pool();
     queue.node.connections.fetch_add(1, Relaxed);
+    let client_id = connection.client_id();
     let mut driver = Driver {
         merging: merging_for(&queue.node, &profile),
         groups: Groups::new(if pool.fences { profile.fence() } else { None }),
@@ -126,7 +129,7 @@ pub async fn run(queue: Rc<Queue>) {
         progress: Progress::new(clock::recent()),
         give_up_at: None,
     };
-    let end = match driver.drive_as_spare().await {
+    let end = match driver.drive_as_spare(client_id).await {
         Some(end) => end,
         None => driver.drive().await,
     };

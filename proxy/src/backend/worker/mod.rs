@@ -23,6 +23,7 @@ mod pool_member;
 mod progress;
 mod recovery;
 mod redirect;
+mod release;
 mod spare;
 mod work;
 

@@ -10,6 +10,8 @@ use cacheway_routing::tree::{ReplyTo, Verdict};
 use super::client::STALE;
 use super::pinned::PinnedConnections;
 use super::pool_member::{PoolMember, Role};
+use super::release::is_unblocked;
+use crate::backend::shared::DRAINED;
 use crate::journal::{Access, Commit, LateWrite, Obstacle, StoredKeys, WriteInFlight};
 
 /// Stands for no limit, and can still be added to any time.
@@ -64,15 +66,17 @@ impl PendingRequest {
         let failure = match outcome {
             _ if self.member.role != Role::Clients => return self.deliver(&request, outcome),
             Err(failure) => failure,
+            Ok(reply)
+                if backend.context.drain.is_on()
+                    && is_unblocked(&reply)
+                    && request.blocking().is_some() =>
+            {
+                backend.failure(Cause::Down, DRAINED)
+            }
             Ok(reply) if request.origin() == Origin::Invalidation && reply.leaves_old_value() => {
                 reply.into_failure(request.protocol())
             }
-            // A delete ahead of this request in the same queue may have failed, and been journaled.
-            Ok(_)
-                if !matches!(request.effect(), Effect::Replace | Effect::Remove)
-                    && backend.backlog.obstacle(&StoredKeys::of(&request), Access::Uses)
-                        >= Some(Obstacle::Quarantine) =>
-            {
+            Ok(_) if self.may_have_used_old_value(&request) => {
                 if request.effect().writes() {
                     backend.failure(Cause::Error, STALE).applied_if(true)
                 } else {
@@ -82,6 +86,19 @@ impl PendingRequest {
             Ok(reply) => return self.deliver(&request, Ok(reply)),
         };
         self.fail(request, failure);
+    }
+
+    /// A delete ahead of this request in the same queue may have failed, and been journaled.
+    fn may_have_used_old_value(&self, request: &Request) -> bool {
+        if matches!(request.effect(), Effect::Replace | Effect::Remove) {
+            return false;
+        }
+        let PoolMember { client, pool, .. } = &*self.member;
+        match client.backend.backlog.obstacle(&StoredKeys::of(request), Access::Uses) {
+            None | Some(Obstacle::Held) => false,
+            Some(Obstacle::Pending) => !client.is_cleanly_drained(pool.timeout.0),
+            Some(Obstacle::Quarantine | Obstacle::NeedsFlush) => true,
+        }
     }
 
     /// Fails a request that was sent and not answered, and [holds](PoolMember::hold) its keys.
@@ -101,6 +118,9 @@ impl PendingRequest {
     /// Fails a request, unless it is a delete that the journal can promise instead. No server has
     /// said whether that key existed, so the reply is marked as assumed.
     pub fn fail(self, request: Request, failure: Failure) -> Option<Commit> {
+        if request.effect().writes() {
+            self.member.client.note_failed_write(&failure);
+        }
         let mut failure = failure.applied_if(self.is_retry);
         failure.shown_as_miss |= self.member.shows_errors_as_misses();
         let is_promised = self.member.role == Role::Clients

@@ -160,6 +160,7 @@ impl Driver {
             End::Done => return,
             End::Cancelled => node.failure(Cause::Error, "was left, since the client has"),
             End::Evicted => node.failure(Cause::Error, "has too many connections to keep this one"),
+            End::Drained => node.drained(),
             End::Lost(what) => node.failure(Cause::Down, what),
             End::OutOfStep(fault) => {
                 node.out_of_step.fetch_add(1, Relaxed);

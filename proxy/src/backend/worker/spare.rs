@@ -4,6 +4,7 @@
 //! |---|---|
 //! | Is unused: returned or a further lane, with nothing in flight | Within two [`LOOK_EVERY`] of its last reply, or at once if room is wanted |
 //! | Is borrowed, and only blocks or watches | If room is wanted, and closing the unused ones made none |
+//! | Leads to a server that is drained | As [`super::release`] says |
 
 use std::pin::pin;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,6 +15,7 @@ use tokio::time::sleep;
 
 use super::connection::{Purpose, Queue};
 use super::driver::{Driver, End};
+use super::release::until_released;
 use crate::backend::shared::{ControlConnection, OpenError, open_known};
 use crate::clock;
 use crate::net::descriptors;
@@ -37,18 +39,21 @@ impl Queue {
 
 impl Driver {
     /// Runs the connection for as long as it is spare. `None` if it isn't, or no longer.
-    pub async fn drive_as_spare(&mut self) -> Option<End> {
+    pub async fn drive_as_spare(&mut self, client_id: Option<i64>) -> Option<End> {
         if self.queue.purpose.get() == Purpose::Shared {
             return None;
         }
         let node = self.queue.node.clone();
         node.room.spares.fetch_add(1, Relaxed);
+        let _in_use = node.context.drain.keep_waiting();
+        let mut released = Box::pin(until_released(self.queue.clone(), client_id));
         let mut end = None;
         while end.is_none() && self.queue.purpose.get() != Purpose::Shared {
             let wanted = pin!(node.room.wanted.notified());
             end = tokio::select! {
                 biased;
                 end = self.drive() => Some(end),
+                end = &mut released => Some(end),
                 () = wanted => self.give_way(),
                 () = sleep(LOOK_EVERY) => self.close_if_stale(),
             };

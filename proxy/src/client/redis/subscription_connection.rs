@@ -199,6 +199,8 @@ impl Reader {
         if !descriptors::can_lend() {
             return None;
         }
+        // The subscriber leaves a drained server at its next look.
+        let _in_use = self.node.begin_use().ok()?;
         let (ControlConnection { mut stream, mut input, stay, .. }, _) =
             open_known(&self.node, Dialect::default()).await.ok()?;
         self.stay.set(stay).ok()?;

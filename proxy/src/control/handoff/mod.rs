@@ -27,7 +27,7 @@ use tokio::sync::oneshot;
 use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
 
-use super::journal_settings::journal_settings;
+use super::journal_settings::{add_upcoming, journal_settings};
 use super::supervisors::Supervisors;
 use super::{WARM_UP, is_settled, until};
 use crate::journal::Journal;
@@ -133,12 +133,8 @@ impl Publisher {
         self.take_missed_flushes();
         let config = shared.current.load().config.clone();
         let tree = self.compile(&config).await;
-        // An upcoming owner can be given values while a change settles.
         let mut settings = journal_settings(&config, &tree);
-        for (server, lifetime) in journal_settings(&next.config, &next.tree).lifetimes {
-            let longest = settings.lifetimes.entry(server).or_insert(lifetime);
-            *longest = lifetime.max(*longest);
-        }
+        add_upcoming(&mut settings, journal_settings(&next.config, &next.tree));
         shared.journal.configure(&settings);
 
         let generation = self.generation(config, tree, Number::Same);
@@ -207,6 +203,8 @@ impl Publisher {
             match news {
                 News::Emptied(server, at) => self.history.was_empty(&server, handoffs.time_of(at)),
                 News::Swept(endpoint, epoch) => self.history.swept(&endpoint, epoch),
+                // A reload may have brought it back since the operator spoke.
+                News::Gone(server) if shared.journal.is_live(&server) => {}
                 News::Gone(server) => {
                     self.history.abandon(&server, handoffs.now());
                     gone.push(server);

@@ -1,0 +1,6 @@
+//! Adding, removing and restarting servers.
+
+mod discovery;
+mod drain;
+mod forget;
+mod operator;
