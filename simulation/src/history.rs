@@ -139,6 +139,8 @@ pub enum Kind {
     NoRecovery,
     /// A server that kept answering was marked down, or a dead one wasn't.
     WrongHealth,
+    /// A proxy sent something to a server that it had drained.
+    DrainIgnored,
 }
 
 impl Operation {

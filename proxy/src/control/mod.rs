@@ -148,7 +148,7 @@ fn is_settled(backend: &Backend) -> bool {
     let topology = backend.topology();
     let is_recovering = topology.nodes().iter().any(|node| node.status() == NodeStatus::Recovering);
     backend.context.drain.is_on()
- || (topology.is_complete() && (awaits_operator(backend) || !is_recovering))
+        || (topology.is_complete() && (awaits_operator(backend) || !is_recovering))
 }
 
 fn awaits_operator(backend: &Backend) -> bool {

@@ -115,8 +115,8 @@ impl Reloader {
 
         if let Some(known) = surroundings.recalled(&journal, &loaded.config, &dialer).await {
             let prepared = prepare(&file, &bytes, &lasting, &dialer, &known).await?;
-            (loaded, surroundings) = prepared.install(&dialer);
-            journal.configure(&journal_settings(&loaded));
+            (loaded, surroundings) = prepared.install(&dialer, None);
+            journal.configure(&journal_settings(&loaded.config, &loaded.tree));
         }
         surroundings.remember(&journal);
         spawn_local(journal.clone().watch());

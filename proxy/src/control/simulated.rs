@@ -90,7 +90,7 @@ impl Proxy {
                 generation.distinct_endpoints().any(|(it, _)| it.location.to_string() == name)
                     || generation.streams().any(|(stream, _)| stream.name == name);
             let is_served = is_configured
-                || (generation.backend_of(&name).is_some() && backlog.flush.is_none());
+                || (!generation.backends_of(&name).is_empty() && backlog.flush.is_none());
             if is_served && (backlog.pending + backlog.held > 0 || backlog.flush.is_some()) {
                 troubles.push(format!("{name} has {backlog:?}"));
             }

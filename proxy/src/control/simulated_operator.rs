@@ -31,9 +31,8 @@ impl Operator {
         }
     }
 
-    /// Returns whether a departed server has been forgotten, which must then be flushed.
-    pub fn forget(&self, server: &str) -> bool {
-        self.0.journal.forget(server).is_ok() && !self.servers().iter().any(|it| it == server)
+    pub async fn forget(self, server: &str) {
+        let _ = self.0.forget(server).await;
     }
 
     fn servers(&self) -> Vec<String> {

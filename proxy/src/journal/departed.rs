@@ -66,7 +66,9 @@ impl Ledger {
 impl State {
     pub(super) fn limit_departed(&mut self) {
         // A former owner may be read from, and has a limit of the hand-off's.
-        let is_departed = |(_, ledger): &(&String, &Ledger)| ledger.last_config < self.configs && !ledger.is_in_use();
+        let is_departed = |(_, ledger): &(&String, &Ledger)| {
+            ledger.last_config < self.configs && !ledger.is_in_use()
+        };
         let mut departed: Vec<_> = self.ledgers.iter().filter(is_departed).collect();
         let excess = departed.len().saturating_sub(MAX_DEPARTED);
         departed.sort_by_key(|(_, ledger)| (ledger.is_worth_keeping(), ledger.last_config));

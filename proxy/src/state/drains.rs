@@ -10,8 +10,6 @@ use indexmap::IndexSet;
 use tokio::sync::oneshot;
 use tokio::time::sleep;
 
-use super::News;
-use crate::journal::{CannotForget, Commit, Summary};
 use super::{Generation, Message, Shared, WorkerHandle};
 use crate::backend::shared::{Backend, NodeStatus};
 use crate::counters::sum;
@@ -112,22 +110,4 @@ impl Shared {
 
 fn is_out(backend: &Arc<Backend>) -> bool {
     backend.topology().nodes().iter().all(|node| node.status() == NodeStatus::Drained)
-}
-
-impl Shared {
-    /// Drops all that a server which has left the config is owed, and ends its part in any hand-off.
-    /// Returns what it was owed.
-    pub async fn forget(&self, server: &str) -> Result<(Summary, Commit), CannotForget> {
-        if self.journal.is_live(server) {
-            return Err(CannotForget::Live);
-        }
-        let is_known = self.journal.summaries().iter().any(|(name, _)| name == server);
-        if !is_known {
-            return Err(CannotForget::Unknown);
-        }
-        let _kept_meanwhile = self.journal.backlog(server);
-        // It must not be read as a former owner once its deletes are gone.
-        self.handoffs.tell(News::Gone(server.to_owned())).await;
-        self.journal.forget(server)
-    }
 }

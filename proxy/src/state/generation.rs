@@ -203,12 +203,6 @@ impl Generation {
             .filter(move |(endpoint, _)| seen.insert((&endpoint.pool_name, &endpoint.location)))
     }
 
-    /// The backend whose backlog has this name.
-    pub fn backend_of(&self, server: &str) -> Option<&Arc<Backend>> {
-        let mut backends = self.endpoints.iter().map(|endpoint| &endpoint.backend);
-        backends.find(|backend| backend.location().to_string() == server)
-    }
-
     /// Each pool and name for which no server is known: a Cluster, a Sentinel master, or what a
     /// `discover` pool looks up.
     pub fn undiscovered(&self) -> impl Iterator<Item = (&str, String)> {

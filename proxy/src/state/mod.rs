@@ -26,7 +26,7 @@ pub use handoffs::{Handoffs, MISSED_FLUSH, Missed, News, suspicion};
 pub use inbox::{EntryPoint, Job, JobResults, Message, Mode, WorkerHandle};
 
 use crate::hot_keys::HotKeys;
-use crate::journal::{Journal, Summary};
+use crate::journal::{CannotForget, Commit, Journal, Summary};
 use crate::net::Dialer;
 
 pub struct Shared {
@@ -61,11 +61,29 @@ pub struct ReloadStatus {
 }
 
 impl Shared {
+    /// Drops all that a server which has left the config is owed, and ends its part in any hand-off.
+    /// Returns what it was owed.
+    pub async fn forget(&self, server: &str) -> Result<(Summary, Commit), CannotForget> {
+        if self.journal.is_live(server) {
+            return Err(CannotForget::Live);
+        }
+        let is_known = self.journal.summaries().iter().any(|(name, _)| name == server);
+        if !is_known {
+            return Err(CannotForget::Unknown);
+        }
+        let _kept_meanwhile = self.journal.backlog(server);
+        // It must not be read as a former owner once its deletes are gone.
+        self.handoffs.tell(News::Gone(server.to_owned())).await;
+        self.journal.forget(server)
+    }
+
     /// The backlog of each server in the config, and of each removed one that is owed something or drained.
     pub fn backlogs(&self) -> impl Iterator<Item = (String, Summary)> {
         let generation = self.current.load();
-        let configured: HashSet<String> =
-            generation.distinct_endpoints().map(|(endpoint, _)| endpoint.location.to_string()).collect();
+        let configured: HashSet<String> = generation
+            .distinct_endpoints()
+            .map(|(endpoint, _)| endpoint.location.to_string())
+            .collect();
         self.journal.summaries().into_iter().filter(move |(server, summary)| {
             configured.contains(server) || !summary.is_empty() || summary.is_drained
         })

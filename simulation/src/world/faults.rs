@@ -7,7 +7,8 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::disk::Trouble;
 use super::network::{Mishap, Path};
-use super::proxy::{Process, Proxy};
+use super::operator::Chore;
+use super::proxy::{OPERATORS_ROUND, Process, Proxy};
 use super::sentinel::Promotion;
 use super::server::{Hang, Server};
 use super::{World, tasks};
@@ -54,6 +55,10 @@ const FAULTS: &[(&str, u32, Inject)] = &[
     ("lookups fail", 4, |it| it.world.names.fail_until(it.until)),
     ("service moves", 6, |it| it.world.move_service()),
     ("reload", 5, reload),
+    ("server is drained", 8, drain),
+    ("server is forgotten", 2, |it| {
+        it.on_process(|proxy| proxy.order(Chore::Forget(it.server().index)))
+    }),
     ("thread pauses", 5, pause_thread),
     ("proxy is killed", 2, |it| it.proxy.kill()),
     ("proxy loses power", 2, |it| it.proxy.cut_power()),
@@ -258,6 +263,22 @@ fn reload(target: &mut Target) {
     target.proxy.config.replace(scenario.config(target.random.u64(..), layout.get()));
     target.world.log.event(format!("the config file changes\n{}", target.proxy.config.borrow()));
     target.on_process(Process::reload);
+}
+
+/// A proxy that isn't running at the end is undrained on the operator's next round.
+fn drain(target: &mut Target) {
+    let choice = target.random.u32(..) as usize;
+    let proxy = target.proxy.clone();
+    let until = target.until;
+    proxy.drained_until.update(|known| known.max(until));
+    target.world.calm_at.update(|known| known.max(until + OPERATORS_ROUND));
+    target.on_process(|process| process.order(Chore::Drain(choice)));
+    tasks::spawn(async move {
+        sleep_until(until).await;
+        if let Some(process) = proxy.process() {
+            process.order(Chore::Undrain);
+        }
+    });
 }
 
 fn pause_thread(target: &mut Target) {

@@ -6,6 +6,7 @@ mod log;
 mod moves;
 mod names;
 mod network;
+mod operator;
 mod proxy;
 mod remote;
 mod sentinel;

@@ -21,6 +21,7 @@ use super::log::Log;
 use super::sentinel::SentinelGroup;
 use super::server::{Server, THAW_TIME};
 use super::tasks;
+use crate::history::Kind;
 use crate::random::{milliseconds, one_of, up_to};
 use crate::scenario::{Scenario, Timing};
 use crate::servers::{self, Flow};
@@ -31,6 +32,10 @@ const BULKY_BUFFER: usize = 8 * 1024;
 /// The way from one proxy to one server.
 pub struct Path {
     pub server: Rc<Server>,
+    /// As a config names the server.
+    pub address: String,
+    /// When the proxy said that it had drained the server.
+    pub drained_at: Cell<Option<Instant>>,
     proxy: usize,
     sentinel_group: Option<Rc<SentinelGroup>>,
     timing: Timing,
@@ -113,6 +118,8 @@ impl Path {
     ) -> Path {
         let now = Instant::now();
         Path {
+            address: scenario.facts.address(server.index),
+            drained_at: Cell::new(None),
             server,
             proxy,
             sentinel_group,
@@ -131,6 +138,7 @@ impl Path {
     }
 
     pub async fn connect(self: Rc<Self>) -> io::Result<DuplexStream> {
+        self.check_drain("a connection");
         if let Some(group) = &self.sentinel_group {
             group.note_connection(self.proxy, self.server.index);
         }
@@ -158,6 +166,15 @@ impl Path {
         self.connections.borrow_mut().push(connection.clone());
         tasks::spawn(self.clone().carry(connection));
         Ok(near)
+    }
+
+    fn check_drain(&self, what: &str) {
+        if self.drained_at.get().is_some_and(|at| at < Instant::now()) {
+            let (proxy, server) = (self.proxy, self.server.index);
+            let text =
+                format!("server {server} got {what} from proxy {proxy}, which has drained it");
+            self.log.report(Kind::DrainIgnored, text, Vec::new());
+        }
     }
 
     pub fn block(&self, until: Instant) {
@@ -285,6 +302,10 @@ impl Connection {
     }
 
     fn send(&mut self, bytes: Vec<u8>, path: &Path) {
+        // A slow link may still be taking a bulky value that has timed out.
+        if !path.has_bulky_values {
+            path.check_drain("a request");
+        }
         let sent = Instant::now();
         let mishap = path.next_mishap.take();
         let mut arrives = path.arrival(path.requests_blocked_until.get());

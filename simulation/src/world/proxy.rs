@@ -22,6 +22,7 @@ use super::disk::Disk;
 use super::log::Log;
 use super::names::Names;
 use super::network::Path;
+use super::operator::Chore;
 use super::tasks;
 use crate::history::{Exit, Kind};
 use crate::random::milliseconds;
@@ -33,8 +34,8 @@ const MAX_TURNS_AT_ONCE: u32 = 200_000;
 /// The time within which a running thread acts on a timer.
 const TIMER_SLACK: Duration = Duration::from_millis(2);
 
-/// How often servers that are out until they are flushed get their flush.
-const OPERATORS_ROUND: Duration = Duration::from_millis(200);
+/// How often servers that are out until they are flushed get their flush, and drains that are over end.
+pub const OPERATORS_ROUND: Duration = Duration::from_millis(200);
 
 pub struct Proxy {
     pub index: usize,
@@ -47,7 +48,9 @@ pub struct Proxy {
     /// How many changes of placement its latest process has known of.
     epoch: Cell<u64>,
     may_have_lost_records: Cell<bool>,
-    log: Rc<Log>,
+    /// When the operator ends its drains.
+    pub drained_until: Cell<Instant>,
+    pub log: Rc<Log>,
     process: RefCell<Option<Rc<Process>>>,
 }
 
@@ -81,6 +84,7 @@ enum Order {
     Reload,
     Stop,
     FlushOverflowed,
+    Chore(Chore),
     ListTroubles(oneshot::Sender<Vec<String>>),
     ListOutages(oneshot::Sender<Vec<String>>),
 }
@@ -105,6 +109,7 @@ impl Proxy {
             timeout,
             epoch: Cell::new(0),
             may_have_lost_records: Cell::new(false),
+            drained_until: Cell::new(Instant::now()),
             log,
             process: RefCell::default(),
         }
@@ -130,6 +135,7 @@ impl Proxy {
         if let Some(process) = self.process() {
             process.end(None);
         }
+        self.allow_traffic();
         self.disk.damage();
         self.may_have_lost_records.set(true);
     }
@@ -151,6 +157,7 @@ impl Proxy {
             // The operator comes by now and then.
             while timeout(OPERATORS_ROUND, orders.closed()).await.is_err() {
                 let _ = orders.send(Order::FlushOverflowed);
+                let _ = orders.send(Order::Chore(Chore::Undrain));
             }
             sleep(milliseconds(fastrand::u64(1..50))).await;
         }
@@ -175,6 +182,10 @@ impl Process {
 
     pub fn reload(&self) {
         let _ = self.orders.send(Order::Reload);
+    }
+
+    pub fn order(&self, chore: Chore) {
+        let _ = self.orders.send(Order::Chore(chore));
     }
 
     /// As on SIGTERM.
@@ -282,6 +293,7 @@ impl Process {
                 Order::ListTroubles(answer) => drop(answer.send(running.troubles())),
                 Order::FlushOverflowed => running.flush_overflowed(),
                 Order::ListOutages(answer) => drop(answer.send(running.outages())),
+                Order::Chore(chore) => chore.run(running.operator(), &self.proxy),
                 Order::Stop => break,
             }
         }

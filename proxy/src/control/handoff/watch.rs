@@ -101,7 +101,7 @@ async fn ask_those_due(
 
 /// The latest moment from before which `server` is known to have no value.
 pub async fn last_emptied(generation: &Generation, server: &str) -> Option<Instant> {
-    let backend = generation.backend_of(server)?;
+    let backend = &generation.backends_of(server).into_iter().next()?;
     // Its content ends with the hand-off.
     if backend.context.memory.is_some() && backend.standing.has_departed.load(SeqCst) {
         return Some(clock::now());
