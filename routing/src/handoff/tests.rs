@@ -113,7 +113,7 @@ fn endless_churn_takes_bounded_room() {
 }
 
 fn servers() -> impl Strategy<Value = String> {
-    let server = (0..4, prop::bool::weighted(0.1), prop::bool::weighted(0.1));
+    let server = (0..4u8, prop::bool::weighted(0.1), prop::bool::weighted(0.1));
     let list = prop::collection::vec(server, 1..5).prop_map(|mut servers| {
         let mut seen = std::collections::HashSet::new();
         servers.retain(|server| seen.insert(server.0));
