@@ -223,6 +223,7 @@ impl Server {
             Model::Memcached(model) => {
                 model.items.restart();
                 model.started = None;
+                model.pid += 1;
             }
             Model::Redis(model) => model.restart(),
         }

@@ -16,6 +16,7 @@ use super::cluster_refresh::ask_on_new_connection;
 use super::duty::Duty;
 use super::handshake::open_known;
 use super::node::{Node, NodeContext, NodeStatus, server_failure};
+use super::restarts::Restarts;
 use super::slot_map::{SlotMap, slot_of};
 use super::standing::Standing;
 use crate::journal::{Backlog, Journal};
@@ -100,6 +101,7 @@ pub struct Backend {
     pub refused_write: Notify,
     /// Held while a slot map is being made from the one before.
     pub(super) map_turn: Mutex<()>,
+    pub(super) restarts: Restarts,
     topology: Mutex<Topology>,
     /// Counts changes of `topology` and moves of its nodes, so that workers can keep copies.
     version: AtomicU64,
@@ -131,6 +133,7 @@ impl Backend {
             informant: Mutex::new(None),
             refused_write: Notify::new(),
             map_turn: Mutex::new(()),
+            restarts: Restarts::default(),
             topology: Mutex::new(Topology::Unknown),
             version: AtomicU64::new(0),
         });
@@ -242,6 +245,7 @@ impl Backend {
             let flushing = self.backlog.begin_flush();
             try_join_all(self.all_masters()?.into_iter().map(flush)).await?;
             tracing::warn!(server = %self.id.location, "flushed the server");
+            self.note_flush();
             let _ = self.backlog.finish_flush(flushing).on_disk().await;
         }
         Ok(())

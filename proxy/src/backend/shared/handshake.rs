@@ -2,8 +2,8 @@
 //!
 //! | The server | Is asked | And if it closes the connection |
 //! |---|---|---|
-//! | Memcached | `version` and `mn` | A second must answer a `get`, and is asked again |
-//! | Redis | `HELLO`, `INFO server` and `ECHO`, then `PING` if `ECHO` is refused | A second must answer `PING`, and is asked again |
+//! | Memcached | `stats`, `stats settings`, `version` and `mn` | A second must answer a `get`, and is asked again |
+//! | Redis | `HELLO`, `INFO` and `ECHO`, then `PING` if `ECHO` is refused | A second must answer `PING`, and is asked again |
 //!
 //! One that does so three times, or twice once it is known, is twemproxy. Every connection asks anew,
 //! since the server at an address may have been replaced.
@@ -12,6 +12,10 @@ use cacheway_protocol::{Cause, Dialect, Failure, Profile, Protocol, Reply, Reque
 
 use super::control_connection::{ControlConnection, OpenError};
 use super::node::Node;
+use super::process::Sighting;
+
+/// No real server has nearly so many figures or settings.
+const MAX_FIGURES: usize = 1024;
 
 const UNAUTHENTICATED: &[u8] = b"CLIENT_ERROR unauthenticated";
 
@@ -24,6 +28,8 @@ pub async fn open_known(
 ) -> Result<(ControlConnection, Profile), OpenError> {
     let pool = node.pool();
     let visit = node.visit();
+    let backend = node.context.backend.upgrade();
+    let asking = backend.as_ref().map(|backend| backend.begin_asking());
     let connect = || ControlConnection::reach(node);
     let (mut connection, profile) = if node.context.memory.is_some() {
         (connect().await?, Profile::memory(pool.protocol()))
@@ -49,6 +55,11 @@ pub async fn open_known(
     };
     connection.stay = visit.arrive(&connection.identity)?;
     node.knowledge().learn(&node.address, &profile);
+    if let Some((backend, asking)) = backend.zip(asking)
+        && let Some(found) = &connection.identity.sighting
+    {
+        backend.take_in(node, asking, found);
+    }
     if profile.hangs_up() && dialect != Dialect::default() {
         let text =
             if dialect.resp3 { "NOPROTO twemproxy has no RESP3" } else { resp::NO_SUCH_DATABASE };
@@ -86,24 +97,59 @@ async fn interview(connection: &mut ControlConnection) -> Result<Option<Profile>
 }
 
 async fn interview_memcached(connection: &mut ControlConnection) -> Result<Profile, Failure> {
-    let version = connection.ask_line(b"version\r\nmn\r\n").await?;
-    if version == UNAUTHENTICATED {
+    let first = connection.ask_line(b"stats\r\nstats settings\r\nversion\r\nmn\r\n").await?;
+    if first == UNAUTHENTICATED {
         return Err(needs_login(connection));
     }
-    if version.starts_with(b"ERROR Too many") {
+    if first.starts_with(b"ERROR Too many") {
         return Err(connection.failure(Cause::Unavailable, TOO_MANY_CONNECTIONS));
     }
+    let mut figures = String::new();
+    read_figures(connection, first, &mut figures).await?;
+    let first = connection.ask_line(b"").await?;
+    read_figures(connection, first, &mut figures).await?;
+    let version = connection.ask_line(b"").await?;
     let no_op = connection.ask_line(b"").await?;
-    let is_error = |line: &[u8]| {
-        line.split(|&byte| byte == b' ').next().is_some_and(|code| code.ends_with(b"ERROR"))
-    };
     // memcached 1.5.19 to 1.5.22 have an early form of the meta commands, whose `mn` says `EN`.
     let fits = (version.starts_with(b"VERSION ") || is_error(&version))
         && (matches!(&no_op[..], b"MN" | b"EN") || is_error(&no_op));
     if !fits {
-        return Err(connection.failure(Cause::Down, "doesn't answer as memcached does"));
+        return Err(not_memcached(connection));
     }
-    Ok(Profile::of_memcached(&version, &no_op))
+    let profile = Profile::of_memcached(&version, &no_op);
+    // A proxy's figures say nothing of the servers behind it.
+    if profile.product() == "memcached" {
+        connection.identity.sighting = Sighting::of_memcached(&figures);
+    }
+    Ok(profile)
+}
+
+/// Reads the rest of an answer to `stats`, which may be a refusal, and adds its lines to `figures`.
+async fn read_figures(
+    connection: &mut ControlConnection,
+    mut line: Vec<u8>,
+    figures: &mut String,
+) -> Result<(), Failure> {
+    for _ in 0..MAX_FIGURES {
+        if line == b"END" || is_error(&line) {
+            return Ok(());
+        }
+        if !line.starts_with(b"STAT ") {
+            break;
+        }
+        figures.push_str(&String::from_utf8_lossy(&line));
+        figures.push('\n');
+        line = connection.ask_line(b"").await?;
+    }
+    Err(not_memcached(connection))
+}
+
+fn is_error(line: &[u8]) -> bool {
+    line.split(|&byte| byte == b' ').next().is_some_and(|code| code.ends_with(b"ERROR"))
+}
+
+fn not_memcached(connection: &ControlConnection) -> Failure {
+    connection.failure(Cause::Down, "doesn't answer as memcached does")
 }
 
 fn needs_login(connection: &ControlConnection) -> Failure {
@@ -112,7 +158,7 @@ fn needs_login(connection: &ControlConnection) -> Failure {
 
 async fn interview_redis(connection: &mut ControlConnection) -> Result<Profile, Failure> {
     let command = |args: &[&str]| resp::command(args, Dialect::default());
-    let questions = [&["HELLO", "2"], &["INFO", "server"], &["ECHO", "cacheway"]];
+    let questions = [&["HELLO", "2"][..], &["INFO"], &["ECHO", "cacheway"]];
     let [hello, info, echo] =
         connection.ask_all(questions.map(|it| command(it)).each_ref()).await?;
     connection.identity.read_redis(&hello, &info);

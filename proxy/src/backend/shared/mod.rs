@@ -8,6 +8,8 @@ mod duty;
 mod handshake;
 mod knowledge;
 mod node;
+mod process;
+mod restarts;
 mod room;
 mod slot_map;
 mod standing;

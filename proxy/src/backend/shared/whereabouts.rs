@@ -26,6 +26,7 @@ use cacheway_protocol::resp::Value;
 use cacheway_protocol::{Cause, Failure, Reply};
 
 use super::node::Node;
+use super::process::Sighting;
 use crate::clock;
 use crate::net::{Destination, Doubt};
 use crate::sync::lock;
@@ -55,6 +56,7 @@ impl Stay {
 pub struct Identity {
     /// Known if a name led there.
     pub ip: Option<IpAddr>,
+    pub(super) sighting: Option<Sighting>,
     run_id: Option<String>,
     is_replica: bool,
     /// The server's number for the connection.
@@ -62,7 +64,7 @@ pub struct Identity {
 }
 
 impl Identity {
-    /// Takes in the replies to `HELLO` and `INFO server`, either of which may be a refusal.
+    /// Takes in the replies to `HELLO` and `INFO`, either of which may be a refusal.
     pub fn read_redis(&mut self, hello: &Reply, info: &Reply) {
         let hello = Value::of(hello).unwrap_or(Value::Nil);
         self.is_replica = hello.field("role").and_then(Value::text) == Some(b"replica");
@@ -70,6 +72,7 @@ impl Identity {
         let info = Value::of(info).unwrap_or(Value::Nil);
         let info = String::from_utf8_lossy(info.text().unwrap_or_default());
         self.run_id = info.lines().find_map(|line| line.strip_prefix("run_id:")).map(Into::into);
+        self.sighting = Sighting::of_redis(&info);
     }
 
     fn has_other_run_id(&self, other: &Identity) -> bool {

@@ -27,6 +27,7 @@ pub struct Memcached {
     pub release: MemcachedRelease,
     /// The Unix time of its first request.
     pub started: Option<Duration>,
+    pub pid: u64,
 }
 
 impl Memcached {
@@ -40,7 +41,7 @@ impl Memcached {
         let Some((line, line_length)) = first_line(input) else { return Step::Incomplete };
         let mut words = words(line);
         let refusal = self.refusal(&mut words);
-        let uptime = now.saturating_sub(*self.started.get_or_insert(now));
+        let uptime = now.as_secs().saturating_sub(self.started.get_or_insert(now).as_secs());
         let start = output.len();
         let items = &mut self.items;
         items.advance_to(now.as_secs());
@@ -74,10 +75,12 @@ impl Memcached {
                 MemcachedRelease::V1_6_9 => "VERSION 1.6.9",
                 MemcachedRelease::V1_6_18 => "VERSION 1.6.18",
             }),
+            b"stats" if words.len() > 1 => request.answer("STAT memory_file (null)\r\nEND"),
             // memcached's uptime starts at 2.
             b"stats" => request.answer(format!(
-                "STAT uptime {}\r\nSTAT time {}\r\nSTAT curr_items {}\r\nEND",
-                uptime.as_secs() + 2,
+                "STAT pid {}\r\nSTAT uptime {}\r\nSTAT time {}\r\nSTAT curr_items {}\r\nEND",
+                self.pid,
+                uptime + 2,
                 now.as_secs(),
                 items.iter().count()
             )),

@@ -124,8 +124,9 @@ impl Redis {
     /// The fields that show whether it has been empty.
     fn info(&mut self, now: Duration, uptime: Duration) -> String {
         let mut text = format!(
-            "server_time_usec:{}\r\nuptime_in_seconds:{}\r\nloading:0\r\naof_enabled:0\r\n\
+            "run_id:{:040x}\r\nserver_time_usec:{}\r\nuptime_in_seconds:{}\r\nloading:0\r\naof_enabled:0\r\n\
              rdb_last_load_keys_loaded:0\r\nrole:{}\r\nsecond_repl_offset:{}\r\n# Keyspace\r\n",
+            self.run_id,
             now.as_micros(),
             uptime.as_secs(),
             if self.is_demoted { "slave" } else { "master" },
