@@ -156,6 +156,18 @@ tests:
 
   - interval: 1m
     input_series:
+      - {series: 'cacheway_server_restored{instance="a", pool="p", server="s1"}', values: 1x30}
+      - {series: 'cacheway_server_restored{instance="a", pool="p", server="s2"}', values: 0x30}
+    alert_rule_test:
+      - {alertname: CachewayServerRestored, eval_time: 0m}
+      - alertname: CachewayServerRestored
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, pool: p, server: s1}
+            exp_annotations: {summary: "a has found that s1 restarted with older data."}
+
+  - interval: 1m
+    input_series:
       - {series: 'cacheway_source_needs_flush{instance="a", source="s1"}', values: 1x30}
       - {series: 'cacheway_source_needs_flush{instance="a", source="s2"}', values: 0x30}
     alert_rule_test:

@@ -73,6 +73,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} keeps {{ $labels.server }} out until it is flushed."
 
+      - alert: CachewayServerRestored
+        expr: cacheway_server_restored == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has found that {{ $labels.server }} restarted with older data."
+
       - alert: CachewaySourceNeedsFlush
         expr: cacheway_source_needs_flush == 1
         for: 1m

@@ -48,6 +48,8 @@ struct Folder {
 }
 
 pub const JOURNAL: &str = "journal";
+/// Its content is the token of the last stop's snapshots.
+pub const LOCK: &str = "lock";
 const DRAFT: &str = "journal.new";
 const DAMAGED: &str = "journal.damaged";
 const SPARE_ROOM: &str = "journal.room";
@@ -56,7 +58,9 @@ const SPARE_BYTES: usize = 1 << 20;
 /// Makes the folder if need be, and locks it.
 pub fn open(path: &Path) -> Result<Box<dyn Disk>, TryLockError> {
     DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(TryLockError::Error)?;
-    let ownership = create(&path.join("lock")).map_err(TryLockError::Error)?;
+    let mut options = File::options();
+    options.write(true).create(true).truncate(false).mode(0o600);
+    let ownership = options.open(path.join(LOCK)).map_err(TryLockError::Error)?;
     ownership.try_lock()?;
     let folder = File::open(path).map_err(TryLockError::Error)?;
     Ok(Box::new(Folder {

@@ -12,6 +12,7 @@ mod clock;
 mod control;
 mod counters;
 mod disk;
+mod files;
 mod hot_keys;
 mod invalidation;
 mod journal;
@@ -33,6 +34,7 @@ mod worker;
 pub mod simulation {
     pub use crate::control::{Operator, Proxy};
     pub use crate::disk::Disk;
+    pub use crate::files::Files;
     pub use crate::machine::{Machine, Task, run_on};
 }
 

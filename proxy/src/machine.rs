@@ -5,12 +5,14 @@ use std::cell::RefCell;
 use std::io;
 use std::net::IpAddr;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::io::DuplexStream;
 use tokio::sync::mpsc;
 
 use crate::disk::Disk;
+use crate::files::Files;
 
 pub type Task<T> = futures_util::future::LocalBoxFuture<'static, T>;
 
@@ -27,6 +29,7 @@ pub trait Machine {
     /// The history of placements that the proxy has loaded, or serves by, has this epoch.
     fn note_epoch(&self, epoch: u64);
     fn disk(&self) -> Box<dyn Disk>;
+    fn files(&self) -> Arc<dyn Files>;
     fn spawn_thread(&self, work: Task<()>);
 }
 

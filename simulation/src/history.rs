@@ -21,6 +21,8 @@ pub struct History {
     /// When a proxy first said that a server may hold old values, or lost track of former placements.
     pub first_warning: Option<Duration>,
     pub first_fault: Option<Duration>,
+    /// When a server first restarted from a snapshot.
+    pub first_restore: Option<Duration>,
     pub exits: Vec<Exit>,
     /// In the order of their times.
     pub copies: Vec<StoredCopy>,

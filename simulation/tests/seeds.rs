@@ -23,6 +23,8 @@ fn the_fixed_seeds_pass_and_draw_everything() {
         }
     }
     assert!(counts["faults"].contains_key("server dies while idle"));
+    // The control for `flush` and `wait`, which have no such excuse.
+    assert!(totals.excused.contains_key("a restored server with warn"));
     let schema = cacheway_routing::config::schema();
     for kind in schema["$defs"]["RouteKind"]["oneOf"].as_array().unwrap() {
         let name = kind["required"][0].as_str().unwrap();

@@ -42,8 +42,12 @@ pub(super) async fn flush(request: &Request, shared: &Shared) -> Result<String, 
     let is_doubtful = generation.history.doubtful_servers().contains_key(server.as_str());
     let is_suspect = generation.history.suspects().any(|(suspect, _)| suspect == server);
     let is_done = parameter(request, "done").as_deref() == Some("true");
-    if !(summary.has_lost_deletes() || is_suspect || (is_doubtful && is_done)) {
-        return conflict("this server doesn't need a flush");
+    let was_restored = super::restored::flush(request, shared, &server).await?;
+    // The word that nothing restored is old says nothing of the values that a former owner has.
+    let ends_doubt = is_doubtful && is_done && !was_restored;
+    if !(summary.has_lost_deletes() || is_suspect || ends_doubt) {
+        let needless = "this server doesn't need a flush";
+        return if was_restored { Ok("flushed\n".into()) } else { conflict(needless) };
     }
     let began = clock::now();
     let mut backends = generation.distinct_endpoints().map(|(_, state)| &state.backend);

@@ -8,6 +8,7 @@ mod forget;
 mod invalidate;
 mod metrics;
 mod page;
+mod restored;
 mod source;
 mod status;
 

@@ -42,6 +42,7 @@ pub(super) fn report(shared: &Shared) -> Value {
         "routes": meters(&generation),
         "events": events(shared),
         "servers": generation.distinct_endpoints().map(|(endpoint, state)| server(shared, endpoint, state)).collect::<Value>(),
+        "restored": super::restored::list(&generation),
         "undiscovered": generation.undiscovered().map(|(pool, server)| json!({"pool": pool, "server": server})).collect::<Value>(),
         "handoffs": generation.history.report(shared.handoffs.now()),
         "suspects": generation.history.suspects().map(|(server, _)| json!({"server": server, "warning": suspicion(server)})).collect::<Value>(),

@@ -14,6 +14,7 @@ mod reserve;
 mod simulated;
 #[cfg(feature = "simulation")]
 mod simulated_operator;
+mod snapshots;
 mod sockets;
 mod supervisors;
 pub mod survey;
@@ -127,11 +128,19 @@ async fn stop(reloader: &mut Reloader, interrupt: impl Future<Output = Option<()
     reloader.stop_accepting();
     let shared = &reloader.shared;
     let drain_timeout = shared.current.load().config.drain_timeout.0;
+    let generation = shared.current.load_full();
+    let finish = async {
+        if timeout(drain_timeout, drain::run(shared)).await.is_err() {
+            tracing::warn!("drain_timeout has passed; closing the remaining clients");
+            snapshots::skip(&generation);
+        } else if let Some(folder) = &reloader.state_dir {
+            snapshots::save(folder, &shared.journal, &generation).await;
+        }
+    };
     tokio::select! {
         biased;
-        () = drain::run(shared) => {}
-        () = sleep(drain_timeout) => tracing::warn!("drain_timeout has passed; closing the remaining clients"),
-        _ = interrupt => {}
+        () = finish => {}
+        _ = interrupt => snapshots::skip(&generation),
     }
     shared.journal.close().await;
     tracing::info!("stopped");

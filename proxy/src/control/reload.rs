@@ -10,6 +10,7 @@
 
 use std::collections::VecDeque;
 use std::io::Write;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -66,6 +67,7 @@ struct Notes {
 
 pub struct Reloader {
     pub shared: Arc<Shared>,
+    pub state_dir: Option<PathBuf>,
     file: ConfigFile,
     /// What the file held when it was last tried.
     last_bytes: Vec<u8>,
@@ -144,6 +146,9 @@ impl Reloader {
             reloads: Default::default(),
             reload_requests,
         });
+        if let Some(folder) = &state_dir {
+            super::snapshots::load(folder, &shared.journal, &shared.current.load_full()).await;
+        }
         for (index, inbox) in inboxes.into_iter().enumerate() {
             worker::spawn(index, shared.clone(), inbox)
                 .map_err(|error| format!("can't start a worker: {error}"))?;
@@ -154,6 +159,7 @@ impl Reloader {
         let publisher = Publisher::start(shared.clone()).await;
         Ok(Reloader {
             shared,
+            state_dir: state_dir.clone(),
             file,
             last_bytes: bytes.clone(),
             accepted_bytes: bytes,

@@ -6,7 +6,7 @@ use indexmap::IndexMap;
 use tokio::task::spawn_local;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::backend::shared::BackendId;
+use crate::backend::shared::{BackendId, follow_restores};
 use crate::backend::supervise::supervise;
 use crate::state::Generation;
 
@@ -31,5 +31,6 @@ impl Supervisors {
                 })
             });
         }
+        follow_restores(generation.endpoints().map(|(endpoint, state)| (endpoint, &state.backend)));
     }
 }

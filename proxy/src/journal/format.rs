@@ -110,6 +110,21 @@ pub fn append(out: &mut Vec<u8>, backlog: &str, record: Record) {
     header[8..].copy_from_slice(&crc32fast::hash(body).to_le_bytes());
 }
 
+/// `records` are whole, as [`append`] has made them.
+pub fn has_only_notes(mut records: &[u8]) -> bool {
+    while let Some(length) = word(records, 0) {
+        let Some((record, rest)) = records.split_at_checked(RECORD_HEADER_LEN + length as usize)
+        else {
+            return false;
+        };
+        if !matches!(parse(&record[RECORD_HEADER_LEN..]), Some((_, Record::Note(_)))) {
+            return false;
+        }
+        records = rest;
+    }
+    true
+}
+
 /// Hands each record but [`Record::Closed`] to `apply`. Only one is in memory at a time.
 pub fn read(
     mut file: impl BufRead,

@@ -135,6 +135,7 @@ impl Journal {
             state.restore(name, record);
             lock(&self.progress).steps += 1;
         })?;
+        lock(&self.progress).follows_clean_stop = legacy == Legacy::Whole;
         let mut names: Vec<String> = state.ledgers.keys().cloned().collect();
         if legacy == Legacy::Crashed {
             for name in &names {
@@ -202,6 +203,11 @@ impl Journal {
     /// Has the writer take what was queued without a commit.
     pub fn sync_soon(&self) {
         self.wake_writer(&mut self.state());
+    }
+
+    /// [`Self::sync_soon`], for a caller that waits.
+    pub fn commit_all(self: &Arc<Self>) -> Commit {
+        self.commit(&mut self.state())
     }
 
     /// Ends quarantines when they are over, and notices a hung disk that no client is waiting for.

@@ -15,7 +15,9 @@ pub struct Progress {
     /// Counts what has been read or written, to tell a long start or stop from a hung one.
     pub(super) steps: u64,
     pub(super) is_closed: bool,
-    pub(super) patience: Duration,
+    pub patience: Duration,
+    /// Whether the journal has all that the last process acknowledged.
+    pub follows_clean_stop: bool,
     pub file_size: usize,
     pub syncs: u64,
     pub failures: u64,
@@ -30,7 +32,6 @@ impl Progress {
         }
         self.on_disk = sequence;
         self.file_size = file_size;
-        self.syncs += 1;
     }
 
     pub(super) fn fail(&mut self, error: String) {

@@ -18,6 +18,7 @@ use tokio::time::timeout_at;
 
 use super::Journal;
 use super::file::JournalFile;
+use super::format::has_only_notes;
 use super::snapshot::Snapshot;
 use super::state::State;
 use crate::clock;
@@ -135,7 +136,8 @@ impl Writer<'_> {
     async fn write(&mut self, Work { records, sequence, for_draft, ends_snapshot }: Work) {
         if !self.file.is_behind && !records.is_empty() {
             let appended = self.file.append(&records);
-            self.report(appended, sequence).await;
+            // A note is no sign of a missed delete.
+            self.report(appended, sequence, u64::from(!has_only_notes(&records))).await;
         }
         if self.snapshot.is_none() {
             return;
@@ -159,7 +161,7 @@ impl Writer<'_> {
                     tracing::warn!(%error, failures, "can't compact the journal, which goes on growing");
                 }
             }
-            written => self.report(written, sequence).await,
+            written => self.report(written, sequence, 1).await,
         }
     }
 
@@ -167,11 +169,14 @@ impl Writer<'_> {
         self.retry_at = Some(clock::now() + time.clamp(SHORTEST_PAUSE, LONGEST_PAUSE));
     }
 
-    async fn report(&mut self, written: io::Result<()>, sequence: u64) {
+    async fn report(&mut self, written: io::Result<()>, sequence: u64, syncs: u64) {
         self.file.settled().await;
         let mut progress = lock(&self.journal.progress);
         match written {
-            Ok(()) => progress.succeed(sequence, self.file.len()),
+            Ok(()) => {
+                progress.succeed(sequence, self.file.len());
+                progress.syncs += syncs;
+            }
             Err(error) => {
                 progress.fail(error.to_string());
                 if self.retry_at.is_none() {

@@ -133,6 +133,14 @@ impl Items<'_> {
         version
     }
 
+    /// Stores an item of a snapshot with the version that it has, if it fits.
+    pub fn put_back(&mut self, key: &[u8], item: Item) {
+        self.memory.version.fetch_max(item.version, Relaxed);
+        let size = item.value.len() + SHARING_OVERHEAD;
+        let expires = self.instant_of(item.expires_at);
+        self.locked.insert(key, item, size, expires);
+    }
+
     /// Writes back a copy of the key's item, whose value is unchanged.
     pub fn amend(&mut self, key: &[u8], item: Item) {
         let Some(stored) = self.locked.peek(key) else { return };

@@ -7,9 +7,10 @@ mod items;
 mod memcached;
 mod pipe;
 mod redis;
+pub mod snapshot;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64};
 
 use cacheway_protocol::Protocol;
 use cacheway_routing::store::{Store, Usage};
@@ -29,20 +30,28 @@ pub struct Memory {
     version: AtomicU64,
     /// When a delayed `flush_all` is due, in Unix milliseconds.
     flush_at: AtomicI64,
+    /// Set for a snapshot. No request is begun or answered from then on.
+    is_closed: AtomicBool,
 }
 
 impl Memory {
     pub fn new(protocol: Protocol, bytes: usize) -> Arc<Memory> {
         let store = Store::new(bytes);
-        Arc::new(Memory { protocol, store, version: 0.into(), flush_at: NEVER.into() })
+        Arc::new(Memory {
+            protocol,
+            store,
+            version: 0.into(),
+            flush_at: NEVER.into(),
+            is_closed: false.into(),
+        })
     }
 
     /// Opens a connection, whose task ends when the stream is dropped.
     pub fn connect(self: &Arc<Self>) -> Stream {
         let (near, far) = tokio::io::duplex(PIPE_SIZE);
         let memory = self.clone();
-        let pipe = Pipe::new(self.protocol, far);
         tokio::task::spawn_local(async move {
+            let pipe = Pipe::new(memory.clone(), far);
             match memory.protocol {
                 Protocol::Memcached => memcached::serve(&memory, pipe).await,
                 Protocol::Redis => redis::serve(&memory, pipe).await,

@@ -1,13 +1,14 @@
-//! The server's end of a pipe. A `None` from any of its calls means that the other end has gone.
+//! The server's end of a pipe. A `None` from any of its calls means that the other end has gone, or
+//! that the pool has closed.
 
 use std::future::poll_fn;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
-use cacheway_protocol::{
-    Dialect, Frame, Incoming, Input, Output, Protocol, RequestDecoder, RequestLimits,
-};
+use cacheway_protocol::{Dialect, Frame, Incoming, Input, Output, RequestDecoder, RequestLimits};
 use tokio::io::DuplexStream;
 
-use super::PIPE_SIZE;
+use super::{Memory, PIPE_SIZE};
 use crate::net::{Stream, poll_drain, poll_fill};
 
 /// A listener has held each request to its own limits. These only keep offsets within 32 bits.
@@ -17,6 +18,7 @@ const LIMITS: RequestLimits = {
 };
 
 pub(super) struct Pipe {
+    memory: Arc<Memory>,
     stream: Stream,
     decoder: RequestDecoder,
     input: Input,
@@ -24,10 +26,10 @@ pub(super) struct Pipe {
 }
 
 impl Pipe {
-    pub fn new(protocol: Protocol, pipe: DuplexStream) -> Pipe {
+    pub fn new(memory: Arc<Memory>, pipe: DuplexStream) -> Pipe {
         let stream = Stream::Memory(pipe);
-        let decoder = RequestDecoder::new(protocol);
-        Pipe { stream, decoder, input: Input::default(), output: Output::default() }
+        let decoder = RequestDecoder::new(memory.protocol);
+        Pipe { memory, stream, decoder, input: Input::default(), output: Output::default() }
     }
 
     /// The next request. The replies so far are sent before it waits for one.
@@ -37,7 +39,7 @@ impl Pipe {
             if let Some(incoming) =
                 self.decoder.decode(&mut self.input, &LIMITS, Dialect::default())
             {
-                return Some(incoming);
+                return self.is_open().then_some(incoming);
             }
             self.send().await?;
             let count = poll_fn(|context| poll_fill(&mut self.stream, context, &mut self.input));
@@ -67,7 +69,15 @@ impl Pipe {
         if self.output.len() < PIPE_SIZE { Some(()) } else { self.send().await }
     }
 
+    fn is_open(&self) -> bool {
+        !self.memory.is_closed.load(SeqCst)
+    }
+
+    /// A change that is answered was made before the pool closed, and so is in its snapshot.
     async fn send(&mut self) -> Option<()> {
+        if !self.is_open() {
+            return None;
+        }
         poll_fn(|context| poll_drain(&mut self.stream, context, &mut self.output)).await.ok()
     }
 }

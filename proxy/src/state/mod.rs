@@ -26,7 +26,7 @@ pub use handoffs::{Handoffs, MISSED_FLUSH, Missed, News, suspicion};
 pub use inbox::{EntryPoint, Job, JobResults, Message, Mode, WorkerHandle};
 
 use crate::hot_keys::HotKeys;
-use crate::journal::{CannotForget, Commit, Journal, Summary};
+use crate::journal::{CannotForget, Commit, Flush, Journal, Summary};
 use crate::net::Dialer;
 
 pub struct Shared {
@@ -80,11 +80,20 @@ impl Shared {
     /// The backlog of each server in the config, and of each removed one that is owed something or drained.
     pub fn backlogs(&self) -> impl Iterator<Item = (String, Summary)> {
         let generation = self.current.load();
-        let configured: HashSet<String> = generation
-            .distinct_endpoints()
-            .map(|(endpoint, _)| endpoint.location.to_string())
-            .collect();
-        self.journal.summaries().into_iter().filter(move |(server, summary)| {
+        let mut configured = HashSet::new();
+        let mut restored = HashSet::new();
+        for (endpoint, state) in generation.distinct_endpoints() {
+            configured.insert(endpoint.location.to_string());
+            if state.backend.awaits_flush_of_restored() {
+                restored.insert(endpoint.location.to_string());
+            }
+        }
+        let mut summaries = self.journal.summaries();
+        // To an operator, a restored server that is kept out is as one whose backlog has overflowed.
+        for (_, summary) in summaries.iter_mut().filter(|(server, _)| restored.contains(server)) {
+            summary.flush.get_or_insert(Flush::Overflowed);
+        }
+        summaries.into_iter().filter(move |(server, summary)| {
             configured.contains(server) || !summary.is_empty() || summary.is_drained
         })
     }

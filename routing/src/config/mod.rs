@@ -21,7 +21,7 @@ pub use listener::{Listener, ListenerProtocol};
 use crate::routes::KINDS;
 pub use crate::settings::{
     Address, Discovery, Dns, Format, Found, Health, Kafka, ListenerTls, Mechanism, Pool,
-    PoolProtocol, ReadErrors, Secret, ServerTls, Source, Template, User, WhenBehind,
+    PoolProtocol, ReadErrors, Secret, ServerTls, Source, Template, User, WhenBehind, WhenRestored,
 };
 use crate::settings::{Findings, forms};
 use crate::tree::{self, Definitions, Lasting, RouteSpec, Tree};

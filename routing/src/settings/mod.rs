@@ -18,7 +18,7 @@ pub use dns::{Discovery, Dns, Found};
 pub(crate) use findings::Findings;
 pub(crate) use handoff::{Handoff, MAX_SETTLE};
 pub(crate) use pool::Server;
-pub use pool::{Health, Location, Pool, PoolProtocol, ReadErrors};
+pub use pool::{Health, Location, Pool, PoolProtocol, ReadErrors, WhenRestored};
 pub use secret::Secret;
 pub use source::{Format, Kafka, Mechanism, Source, Template, WhenBehind};
 pub use tls::{ListenerTls, ServerTls};

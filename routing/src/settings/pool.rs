@@ -27,6 +27,9 @@ pub struct Pool {
     pub(crate) is_weighted: bool,
     /// Instead of `servers`: keep up to this many bytes of keys inside the proxy.
     pub memory: Option<Size>,
+    /// For a memory pool: keep its content across a clean stop, in a file in `state_dir`.
+    #[serde(default)]
+    pub snapshot: bool,
     /// For `redis_sentinel`, the names of the masters, which are the shards.
     #[serde(default)]
     pub masters: Vec<String>,
@@ -63,6 +66,9 @@ pub struct Pool {
     /// What is done about the keys that a change of servers or routes moves.
     #[serde(default)]
     pub(crate) handoff: Handoff,
+    /// What is done about a server that has restarted with older data.
+    #[serde(default)]
+    pub when_restored: WhenRestored,
     /// How long a write that timed out is feared to land late.
     #[serde(default = "Span::milliseconds::<5000>")]
     pub late_write_window: Span,
@@ -109,6 +115,16 @@ pub enum ReadErrors {
     #[default]
     Error,
     Miss,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum WhenRestored {
+    #[default]
+    Warn,
+    Flush,
+    Wait,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]

@@ -128,6 +128,17 @@ impl<V> Store<V> {
         now: Instant,
         mut visit: impl FnMut(&[u8]),
     ) -> u64 {
+        self.scan_entries(cursor, count, now, |key, _, _| visit(key))
+    }
+
+    /// [`Self::scan`], with each key's value and expiry time.
+    pub fn scan_entries(
+        &self,
+        cursor: u64,
+        count: usize,
+        now: Instant,
+        mut visit: impl FnMut(&[u8], &V, Option<Instant>),
+    ) -> u64 {
         let first = cursor as usize % MAX_SEGMENTS;
         let mut from = cursor as usize / MAX_SEGMENTS;
         let mut entries_left = count.max(1);
@@ -135,13 +146,13 @@ impl<V> Store<V> {
         for index in first..self.segments.len() {
             let segment = self.segment(index);
             for slot in std::mem::take(&mut from)..segment.slots() {
-                let key = segment.living_key(slot, now);
-                if slots_left == 0 || (entries_left == 0 && key.is_some()) {
+                let entry = segment.living(slot, now);
+                if slots_left == 0 || (entries_left == 0 && entry.is_some()) {
                     return (slot * MAX_SEGMENTS + index) as u64;
                 }
                 slots_left -= 1;
-                if let Some(key) = key {
-                    visit(key);
+                if let Some((key, value, expires)) = entry {
+                    visit(key, value, expires);
                     entries_left -= 1;
                 }
             }

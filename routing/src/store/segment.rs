@@ -148,8 +148,13 @@ impl<V> Segment<V> {
         self.entries.slots.capacity()
     }
 
+    pub fn living(&self, slot: usize, now: Instant) -> Option<(&[u8], &V, Option<Instant>)> {
+        let entry = self.entries.slots.get(slot).filter(|entry| entry.is_living(now))?;
+        Some((&entry.key, &entry.value, entry.expires))
+    }
+
     pub fn living_key(&self, slot: usize, now: Instant) -> Option<&[u8]> {
-        self.entries.slots.get(slot).filter(|entry| entry.is_living(now)).map(|entry| &*entry.key)
+        self.living(slot, now).map(|(key, ..)| key)
     }
 
     pub fn count_starting_with(&self, byte: u8) -> usize {

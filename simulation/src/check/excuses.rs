@@ -31,6 +31,7 @@ pub const EXCUSES: &[(&str, Excuse)] = &[
     ("noreply at a crash", noreply_at_crash),
     ("a stream's timer at a crash", stream_timer_at_crash),
     ("a return that was warned of", warned_return),
+    ("a restored server with warn", restored_with_warn),
 ];
 
 impl Case<'_> {
@@ -147,4 +148,11 @@ fn warned_return(case: &Case) -> bool {
     std::env::var_os("SIM_STRICT").is_none()
         && case.scenario.facts.moves.is_some()
         && case.read.is_some_and(is_warned)
+}
+
+/// With `when_restored: warn`, a server's older data is served.
+fn restored_with_warn(case: &Case) -> bool {
+    let has_restored =
+        |read: &Operation| case.history.first_restore.is_some_and(|at| at <= read.ended());
+    case.scenario.facts.when_restored == "warn" && case.read.is_some_and(has_restored)
 }

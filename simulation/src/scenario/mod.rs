@@ -232,6 +232,7 @@ impl Scenario {
         }
         counts.add("sentinel", "seeds", u64::from(self.facts.sentinel_group.is_some()));
         counts.add("sentinel", "failovers", 0);
+        counts.add("snapshots", "that servers restarted from", 0);
         counts.add("names", "seeds", u64::from(self.facts.has_names));
         for event in ["moves", "silent addresses tried", "failed lookups", "moves of a service"] {
             counts.add("names", event, 0);

@@ -72,6 +72,9 @@ pub struct Facts {
     pub moves: Option<Moves>,
     /// The servers of each `discover` pool. Unlike the rest, they depend on the layout.
     pub members: Vec<Vec<usize>>,
+    pub has_memory_pool: bool,
+    /// That of every pool.
+    pub when_restored: &'static str,
 }
 
 impl Facts {
@@ -118,6 +121,7 @@ pub fn draw(
 ) -> (String, Facts) {
     let moves = Moves::draw(shape, proxies);
     let layout = Rng::with_seed(shape ^ Rng::with_seed(layout).u64(..));
+    let when_restored = ["warn", "wait", "wait", "flush", "flush", "flush"][(shape % 6) as usize];
     let mut shape = Rng::with_seed(shape);
     let depth = one_of(&mut shape, &[0, 1, 1, 1, 1, 2, 2, 2, 2, 2, 2, 3, 3, 3]);
     let mut tree = Tree {
@@ -131,7 +135,7 @@ pub fn draw(
         pools: Vec::new(),
         named: Vec::new(),
         background_routes: 0,
-        facts: Facts { moves, copies_values: moves.is_some(), ..Facts::default() },
+        facts: Facts { moves, when_restored, copies_values: moves.is_some(), ..Facts::default() },
     };
     tree.facts.has_names = one_in(&mut tree.shape, 3);
     let root = tree.route(depth);
@@ -207,7 +211,10 @@ impl Tree {
     fn pool(&mut self) -> String {
         // Each proxy would have a memory pool of its own.
         if self.proxies == 1 && one_in(&mut self.shape, 20) {
-            return self.add_pool(&self.protocol.to_string(), "memory: 1MiB");
+            self.facts.has_memory_pool = true;
+            let settings =
+                format!("memory: 1MiB, snapshot: {}", self.tune(&[true, true, true, false]));
+            return self.add_pool(&self.protocol.to_string(), &settings);
         }
         let may_fail_over = self.protocol == Protocol::Redis && self.facts.sentinel_group.is_none();
         if may_fail_over && one_in(&mut self.shape, 8) {
@@ -282,10 +289,11 @@ impl Tree {
 
     fn pool_settings(&mut self) -> String {
         let Timing { timeout, late_write_window, lost_write_window } = self.timing;
+        let when_restored = self.facts.when_restored;
         format!(
             "timeout: {timeout:?}, connect_timeout: {timeout:?}, \
              late_write_window: {late_write_window:?}, lost_write_window: {lost_write_window:?}, \
-             read_errors: {}, flush_on_overflow: {}, \
+             read_errors: {}, flush_on_overflow: {}, when_restored: {when_restored}, \
              health: {{failures: {}, probe_every: {:?}, readmit_after: {:?}}}",
             self.tune(&["error", "error", "miss"]),
             self.tune(&[false, true]),

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::common::{Memory, Step};
 use super::memcached::{Memcached, MemcachedRelease};
-use super::redis::{Generation, Redis, Role, Session};
+use super::redis::{Generation, Keyspace, Redis, Role, Session};
 use super::slips::{self, Slip};
 
 pub struct Server {
@@ -19,6 +19,14 @@ pub struct Server {
 enum Model {
     Memcached(Memcached),
     Redis(Redis),
+}
+
+/// A server's keys at one moment, as a snapshot or a memory file has them.
+pub struct Saved(SavedModel);
+
+enum SavedModel {
+    Memcached(Memcached),
+    Redis(Keyspace),
 }
 
 /// The server's end of one connection. Dropping it is all that a close takes.
@@ -92,6 +100,9 @@ impl Server {
         output: &mut Vec<u8>,
         mut observe: impl FnMut(&[u8], &[u8]),
     ) -> Flow {
+        if let (Model::Memcached(model), None) = (&mut self.model, connection.server_restarts) {
+            model.connections += 1;
+        }
         let restarts = *connection.server_restarts.get_or_insert(self.restarts);
         if connection.is_closed || restarts != self.restarts {
             return Flow::Closed;
@@ -224,8 +235,31 @@ impl Server {
                 model.items.restart();
                 model.started = None;
                 model.pid += 1;
+                model.loaded = 0;
+                model.connections = 0;
             }
             Model::Redis(model) => model.restart(),
+        }
+    }
+
+    pub fn save(&self) -> Saved {
+        Saved(match &self.model {
+            Model::Memcached(model) => SavedModel::Memcached(model.clone()),
+            Model::Redis(model) => SavedModel::Redis(model.keyspace.clone()),
+        })
+    }
+
+    /// Call after [`Self::restart`]. memcached goes on with the uptime that it had.
+    pub fn load(&mut self, saved: Saved) {
+        match (&mut self.model, saved.0) {
+            (Model::Memcached(model), SavedModel::Memcached(saved)) => {
+                model.loaded = saved.items.iter().count();
+                model.items = saved.items;
+                model.started = saved.started;
+                model.has_memory_file = true;
+            }
+            (Model::Redis(model), SavedModel::Redis(saved)) => model.load(saved),
+            _ => unreachable!("a server keeps its protocol"),
         }
     }
 

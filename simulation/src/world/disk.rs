@@ -129,6 +129,20 @@ impl Disk {
         state.has_failed || state.mended_at.is_some_and(|mended| moment <= mended)
     }
 
+    pub fn is_troubled(&self) -> bool {
+        self.state().trouble.is_some()
+    }
+
+    /// Whether the journal has `text`, and would still after a power cut.
+    pub fn has_synced(&self, text: &str) -> bool {
+        let state = self.state();
+        let has = |file: &Option<File>| {
+            let synced = file.as_ref().map_or(&[][..], |file| &file.bytes[..file.synced]);
+            memchr::memmem::find(synced, text.as_bytes()).is_some()
+        };
+        has(&state.journal) && state.before_rename.as_ref().is_none_or(has)
+    }
+
     pub fn is_idle(&self) -> bool {
         self.state().queue.is_empty()
     }

@@ -19,6 +19,7 @@ use crate::servers::{MemcachedRelease, Slip};
 const MIN_OPERATIONS_APART: usize = 10;
 
 const SLOW_LINK: &str = "slow link";
+const SNAPSHOT_STOP: &str = "proxy with a memory pool stops";
 
 type Inject = fn(&mut Target);
 
@@ -38,6 +39,9 @@ const FAULTS: &[(&str, u32, Inject)] = &[
     ("server hangs on reads", 3, |it| it.server().hang.set((it.until, Hang::Reads))),
     ("server hangs on values", 4, |it| it.server().hang.set((it.until, Hang::Values))),
     ("server restarts", 5, restart_server),
+    ("server restarts from a snapshot", 6, |it| {
+        it.world.restore_server(it.path.server.index, it.until, it.random)
+    }),
     ("server evicts", 3, evict),
     ("server out of memory", 3, |it| it.server().full_until.set(it.until)),
     ("server refuses writes", 4, |it| it.server().lacks_replicas_until.set(it.until)),
@@ -65,6 +69,7 @@ const FAULTS: &[(&str, u32, Inject)] = &[
     ("proxy is killed as it writes", 3, |it| it.on_busy_disk(Proxy::kill)),
     ("proxy loses power as it writes", 3, |it| it.on_busy_disk(Proxy::cut_power)),
     ("proxy stops", 1, stop_proxy),
+    (SNAPSHOT_STOP, 0, stop_proxy),
     ("disk errors", 2, |it| it.proxy.disk.disturb(Trouble::Errors, it.until)),
     ("disk full", 2, |it| it.proxy.disk.disturb(Trouble::Full, it.until)),
     ("disk is slow", 3, |it| it.proxy.disk.disturb(Trouble::Slow, it.until)),
@@ -92,6 +97,8 @@ pub async fn inject_faults(world: Rc<World>, mut random: Rng) {
             *weight = 40;
         } else if world.scenario.is_only_slow {
             *weight = 0;
+        } else if *name == SNAPSHOT_STOP && world.scenario.facts.has_memory_pool {
+            *weight = 30;
         }
     }
     let Some(gap) = world.scenario.fault_gap else { return };

@@ -2,6 +2,7 @@
 
 mod disk;
 mod faults;
+mod files;
 mod log;
 mod moves;
 mod names;
@@ -9,6 +10,7 @@ mod network;
 mod operator;
 mod proxy;
 mod remote;
+mod restores;
 mod sentinel;
 mod server;
 pub mod tasks;
@@ -112,6 +114,7 @@ impl World {
         }
         self.log.event("the faults are over".into());
         self.cancel_slips();
+        self.wait_for_cures().await;
     }
 
     /// Ends a server until `until`. Either it refuses connections, or its whole machine is gone.

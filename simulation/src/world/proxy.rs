@@ -9,6 +9,7 @@ use std::io;
 use std::net::IpAddr;
 use std::pin::{Pin, pin};
 use std::rc::{Rc, Weak};
+use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
@@ -19,6 +20,7 @@ use tokio::task::{JoinHandle, LocalSet};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::disk::Disk;
+use super::files::Files;
 use super::log::Log;
 use super::names::Names;
 use super::network::Path;
@@ -43,6 +45,7 @@ pub struct Proxy {
     pub paths: Vec<Rc<Path>>,
     names: Rc<Names>,
     pub disk: Disk,
+    files: Arc<Files>,
     pub config: RefCell<String>,
     timeout: Duration,
     /// How many changes of placement its latest process has known of.
@@ -100,11 +103,13 @@ impl Proxy {
     ) -> Proxy {
         let config = RefCell::new(scenario.config(0, 0));
         let timeout = scenario.timing.timeout;
+        let files = Arc::new(Files::new(disk.clone(), fastrand::Rng::new()));
         Proxy {
             index,
             paths,
             names,
             disk,
+            files,
             config,
             timeout,
             epoch: Cell::new(0),
@@ -159,6 +164,7 @@ impl Proxy {
                 let _ = orders.send(Order::FlushOverflowed);
                 let _ = orders.send(Order::Chore(Chore::Undrain));
             }
+            self.files.disturb();
             sleep(milliseconds(fastrand::u64(1..50))).await;
         }
     }
@@ -278,6 +284,7 @@ impl Process {
             }
         };
         self.phase.set(Phase::Serving);
+        log.history().counts.add("snapshots", "that proxies loaded", self.proxy.files.take_loads());
         log.event(format!("proxy {index} is ready"));
         while let Some(order) = running.run_until(orders.recv()).await {
             match order {
@@ -375,6 +382,10 @@ impl Machine for Process {
 
     fn disk(&self) -> Box<dyn product::Disk> {
         Box::new(self.proxy.disk.clone())
+    }
+
+    fn files(&self) -> Arc<dyn product::Files> {
+        self.proxy.files.clone()
     }
 
     fn spawn_thread(&self, work: Task<()>) {

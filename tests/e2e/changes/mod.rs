@@ -4,3 +4,5 @@ mod discovery;
 mod drain;
 mod forget;
 mod operator;
+mod restored;
+mod snapshots;

@@ -109,7 +109,7 @@ fn routes(out: &mut Families, generation: &Generation, shared: &Shared) {
 }
 
 fn servers(out: &mut Families, generation: &Generation) {
-    for (endpoint, EndpointState { counters, .. }) in generation.distinct_endpoints() {
+    for (endpoint, EndpointState { backend, counters, .. }) in generation.distinct_endpoints() {
         let server = endpoint.location.to_string();
         let mut series = out.with(&[("pool", &endpoint.pool_name), ("server", &server)]);
         let requests = sum(counters, |worker| worker.results.total());
@@ -119,6 +119,10 @@ fn servers(out: &mut Families, generation: &Generation) {
         series.histogram("server_duration_seconds", help, counters, |worker| &worker.latency);
         let queue = sum(counters, |worker| worker.in_flight.get());
         series.gauge("server_queue", "Requests that await an outcome.", queue as f64);
+        let help = "1 while the server may have older data that it restarted with.";
+        series.gauge("server_restored", help, f64::from(backend.is_restored()));
+        let help = "Times that the server restarted with older data.";
+        series.counter("server_restores_total", help, backend.restores());
     }
 }
 

@@ -23,6 +23,7 @@
  *   needs_restart: string[]}} config
  * @property {number[]} latency_bounds_seconds
  * @property {Listener[]} listeners
+ * @property {(ServerName & {cure: string})[]} restored
  * @property {(Counted & MeterName)[]} routes
  * @property {RouteEvent[]} events
  * @property {Server[]} servers
@@ -304,6 +305,12 @@ function software(nodes) {
   return [...new Set(names.filter(Boolean))].join(", ");
 }
 
+/** A mark for a server that has restarted with older data. @param {Status} status @param {Server} server */
+function restoredMark({ restored }, { pool, server }) {
+  const found = restored.find((it) => it.pool === pool && it.server === server);
+  return found ? Object.assign(element("span", "bad", " restored"), { title: found.cure }) : "";
+}
+
 /** @param {Interval} interval */
 function showServers(interval) {
   const isWell = (/** @type {Server} */ server) =>
@@ -317,7 +324,12 @@ function showServers(interval) {
       server.pool,
       server.server,
       software(server.nodes),
-      server.drained ? element("span", "state warn", "drained") : health(server.nodes),
+      element(
+        "span",
+        "",
+        server.drained ? element("span", "state warn", "drained") : health(server.nodes),
+        restoredMark(interval.last.status, server),
+      ),
       ...interval.traffic(ids),
       ...latencies,
       amount(server.queue),

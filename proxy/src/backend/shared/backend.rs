@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::{Arc, Mutex};
 
 use arc_swap::ArcSwap;
-use cacheway_protocol::{Cause, Dialect, Failure, Protocol, Request, Status};
+use cacheway_protocol::{Cause, Failure, Protocol, Request, Status};
 use cacheway_routing::config::{Address, Pool, Secret, ServerTls};
 use cacheway_routing::tree::{Endpoint, Location};
 use futures_util::future::try_join_all;
@@ -14,7 +14,7 @@ use tokio::sync::Notify;
 
 use super::cluster_refresh::ask_on_new_connection;
 use super::duty::Duty;
-use super::handshake::open_known;
+use super::handshake::open_identified;
 use super::node::{Node, NodeContext, NodeStatus, server_failure};
 use super::restarts::Restarts;
 use super::slot_map::{SlotMap, slot_of};
@@ -133,7 +133,7 @@ impl Backend {
             informant: Mutex::new(None),
             refused_write: Notify::new(),
             map_turn: Mutex::new(()),
-            restarts: Restarts::default(),
+            restarts: Restarts::load(journal, endpoint),
             topology: Mutex::new(Topology::Unknown),
             version: AtomicU64::new(0),
         });
@@ -231,14 +231,16 @@ impl Backend {
     pub async fn flush(&self) -> Result<(), Failure> {
         let flush = async |node: Arc<Node>| {
             // If this reaches another server than the workers do, they must leave theirs.
-            let opened = open_known(&node, Dialect::default()).await;
-            let (mut connection, _) =
-                opened.map_err(|error| error.into_failure(self.id.protocol))?;
+            let (mut connection, _) = open_identified(&node).await?;
+            let restore = self.restarts.restore_of(&node);
             let reply = connection.ask(&Request::flush(self.id.protocol)).await?;
-            match reply.status() {
-                Status::Done => Ok(()),
-                _ => Err(reply.into_failure(self.id.protocol)),
+            if reply.status() != Status::Done {
+                return Err(reply.into_failure(self.id.protocol));
             }
+            if let Some(restore) = restore {
+                self.restarts.settle(&node, restore);
+            }
+            Ok(())
         };
         while self.backlog.summary().has_lost_deletes() {
             self.confirm_masters(ask_on_new_connection).await?;

@@ -26,10 +26,25 @@ pub async fn open_known(
     node: &Node,
     dialect: Dialect,
 ) -> Result<(ControlConnection, Profile), OpenError> {
+    let (mut connection, profile) = open_identified(node).await?;
+    if let Some(backend) = node.context.backend.upgrade() {
+        backend.screen(node, &mut connection).await?;
+    }
+    if profile.hangs_up() && dialect != Dialect::default() {
+        let text =
+            if dialect.resp3 { "NOPROTO twemproxy has no RESP3" } else { resp::NO_SUCH_DATABASE };
+        return Err(OpenError::Refused(resp::error(text)));
+    }
+    connection.enter(dialect).await?;
+    Ok((connection, profile))
+}
+
+/// [`open_known`] without its look at `when_restored`, and so only for a flush.
+pub(super) async fn open_identified(node: &Node) -> Result<(ControlConnection, Profile), Failure> {
     let pool = node.pool();
     let visit = node.visit();
     let backend = node.context.backend.upgrade();
-    let asking = backend.as_ref().map(|backend| backend.begin_asking());
+    let asking = backend.as_ref().map(|backend| backend.restarts.begin_asking(node));
     let connect = || ControlConnection::reach(node);
     let (mut connection, profile) = if node.context.memory.is_some() {
         (connect().await?, Profile::memory(pool.protocol()))
@@ -46,7 +61,7 @@ pub async fn open_known(
             let reply = connection.expect_life(&proxy_probe(pool.protocol())).await?;
             // From 1.6.44, a memcached that wants a login closes the connection at `mn`.
             if reply.is_some_and(|reply| reply.bytes().starts_with(UNAUTHENTICATED)) {
-                return Err(needs_login(&connection).into());
+                return Err(needs_login(&connection));
             }
             profile = interview(&mut connection).await?;
         }
@@ -55,17 +70,9 @@ pub async fn open_known(
     };
     connection.stay = visit.arrive(&connection.identity)?;
     node.knowledge().learn(&node.address, &profile);
-    if let Some((backend, asking)) = backend.zip(asking)
-        && let Some(found) = &connection.identity.sighting
-    {
-        backend.take_in(node, asking, found);
+    if let Some((backend, asking)) = backend.zip(asking) {
+        backend.take_in(node, &asking, connection.identity.sighting.take().as_deref());
     }
-    if profile.hangs_up() && dialect != Dialect::default() {
-        let text =
-            if dialect.resp3 { "NOPROTO twemproxy has no RESP3" } else { resp::NO_SUCH_DATABASE };
-        return Err(OpenError::Refused(resp::error(text)));
-    }
-    connection.enter(dialect).await?;
     Ok((connection, profile))
 }
 
@@ -119,7 +126,7 @@ async fn interview_memcached(connection: &mut ControlConnection) -> Result<Profi
     let profile = Profile::of_memcached(&version, &no_op);
     // A proxy's figures say nothing of the servers behind it.
     if profile.product() == "memcached" {
-        connection.identity.sighting = Sighting::of_memcached(&figures);
+        connection.identity.sighting = Sighting::of_memcached(&figures).map(Box::new);
     }
     Ok(profile)
 }

@@ -8,8 +8,9 @@
 //! A warm restart of memcached keeps the start, and in a container also the `pid`. Where the CPU time
 //! doesn't show it, items that no command accounts for do.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
+use cacheway_routing::config::Pool;
 use serde::{Deserialize, Serialize};
 
 use crate::clock;
@@ -59,6 +60,27 @@ pub enum Succession {
     Restored,
     /// It is a promoted replica, or another server that was running already.
     TookOver,
+}
+
+/// The databases of a server that pools use.
+#[derive(Clone, Debug)]
+pub enum Databases {
+    All,
+    Only(BTreeSet<u16>),
+}
+
+impl Databases {
+    pub fn of<'a>(pools: impl IntoIterator<Item = &'a Pool>) -> Databases {
+        let numbers: Option<_> = pools.into_iter().map(|pool| pool.database).collect();
+        numbers.map_or(Databases::All, Databases::Only)
+    }
+
+    fn contains(&self, number: u16) -> bool {
+        match self {
+            Databases::All => true,
+            Databases::Only(numbers) => numbers.contains(&number),
+        }
+    }
 }
 
 struct Fields<'a>(HashMap<&'a str, &'a str>);
@@ -173,17 +195,21 @@ impl Sighting {
             || (process.surplus > 0 && process.connections <= earlier.connections)
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.databases.as_ref().is_some_and(Vec::is_empty)
+    pub fn is_empty(&self, used: &Databases) -> bool {
+        self.databases.as_ref().is_some_and(|filled| !filled.iter().any(|it| used.contains(*it)))
     }
 
-    pub fn succession(&self, earlier: &Process) -> Succession {
+    pub fn was_replica(&self) -> bool {
+        self.origin == Origin::Master
+    }
+
+    pub fn succession(&self, earlier: &Process, used: &Databases) -> Succession {
         let started = self.process.time.saturating_sub(self.uptime);
         let started_here = self.process.seen_at.saturating_sub(self.uptime);
         let predates_there = started.saturating_add(SLACK_SECONDS) < earlier.time;
         let predates_here = started_here.saturating_add(SLACK_SECONDS) < earlier.seen_at;
         match self.origin {
-            _ if self.is_empty() => Succession::StartedEmpty,
+            _ if self.is_empty(used) => Succession::StartedEmpty,
             Origin::MemoryFile => {
                 let earlier_start = earlier.id.split_once('@').and_then(|(_, at)| at.parse().ok());
                 let is_warm =
@@ -196,5 +222,69 @@ impl Sighting {
             Origin::Disk => Succession::Restored,
             Origin::Nowhere => Succession::StartedEmpty,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Succession::{Restored, StartedEmpty, TookOver};
+    use super::*;
+
+    /// What a server with `changes` to its figures is, after one with `before`.
+    fn judge(
+        read: fn(&str) -> Option<Sighting>,
+        before: &str,
+        changes: &[(&str, &str)],
+    ) -> Option<Succession> {
+        let mut earlier = read(before).unwrap().process;
+        earlier.seen_at -= 10;
+        let after = changes.iter().fold(before.to_owned(), |text, (from, to)| {
+            assert!(text.contains(from), "{from}");
+            text.replace(from, to)
+        });
+        let found = read(&after).unwrap();
+        found.follows(&earlier).then(|| found.succession(&earlier, &Databases::All))
+    }
+
+    #[test]
+    fn a_redis_is_restored_only_if_it_has_loaded_its_keys() {
+        let before = "run_id:a\nrole:master\nloading:0\naof_enabled:0\nuptime_in_seconds:1\n\
+            server_time_usec:1000000000\nrdb_last_load_keys_loaded:0\nsecond_repl_offset:-1\n\
+            rdb_changes_since_last_save:5\ntotal_net_repl_input_bytes:0\ndb0:keys=5,expires=0\n";
+        let restarted = |changes: &[_]| {
+            judge(Sighting::of_redis, before, &[&[("id:a", "id:b")], changes].concat())
+        };
+        let loaded = ("loaded:0", "loaded:5");
+        let old_release = ("rdb_last_load_keys_loaded:0", "");
+        assert_eq!(judge(Sighting::of_redis, before, &[loaded]), None);
+        assert_eq!(restarted(&[]), Some(StartedEmpty));
+        assert_eq!(restarted(&[loaded]), Some(Restored));
+        assert_eq!(restarted(&[loaded, ("db0", "")]), Some(StartedEmpty));
+        assert_eq!(restarted(&[("loading:0", "loading:1"), ("db0", "")]), Some(Restored));
+        assert_eq!(restarted(&[("enabled:0", "enabled:1")]), Some(Restored));
+        assert_eq!(restarted(&[old_release]), Some(StartedEmpty));
+        assert_eq!(restarted(&[old_release, ("keys=5", "keys=6")]), Some(Restored));
+        assert_eq!(restarted(&[loaded, ("-1", "77")]), Some(Restored));
+        assert_eq!(restarted(&[loaded, ("-1", "77"), ("bytes:0", "bytes:9")]), Some(TookOver));
+        assert_eq!(restarted(&[loaded, ("seconds:1", "seconds:500")]), Some(TookOver));
+    }
+
+    #[test]
+    fn a_warm_restart_of_memcached_shows_though_it_keeps_its_pid() {
+        let before = "STAT pid 1\nSTAT uptime 100\nSTAT time 1000\nSTAT rusage_user 0.500000\n\
+            STAT total_connections 7\nSTAT cmd_set 50\nSTAT total_items 50\nSTAT curr_items 40\n\
+            STAT memory_file /m\n";
+        let later = |changes: &[_]| {
+            let usual = [("time 1000", "time 1010"), ("uptime 100", "uptime 110"), ("s 7", "s 8")];
+            judge(Sighting::of_memcached, before, &[&usual, changes].concat())
+        };
+        assert_eq!(later(&[]), None);
+        assert_eq!(later(&[("pid 1", "pid 2")]), Some(Restored));
+        assert_eq!(later(&[("0.500000", "0.010000")]), Some(Restored));
+        assert_eq!(later(&[("cmd_set 50", "cmd_set 0")]), Some(Restored));
+        let stats_reset = [("cmd_set 50", "cmd_set 0"), ("items 50", "items 0"), ("s 8", "s 1")];
+        assert_eq!(later(&stats_reset), None);
+        assert_eq!(later(&[("uptime 110", "uptime 4")]), Some(StartedEmpty));
+        assert_eq!(later(&[("pid 1", "pid 2"), ("/m", "(null)")]), Some(TookOver));
     }
 }

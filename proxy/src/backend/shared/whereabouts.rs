@@ -56,7 +56,7 @@ impl Stay {
 pub struct Identity {
     /// Known if a name led there.
     pub ip: Option<IpAddr>,
-    pub(super) sighting: Option<Sighting>,
+    pub(super) sighting: Option<Box<Sighting>>,
     run_id: Option<String>,
     is_replica: bool,
     /// The server's number for the connection.
@@ -72,7 +72,7 @@ impl Identity {
         let info = Value::of(info).unwrap_or(Value::Nil);
         let info = String::from_utf8_lossy(info.text().unwrap_or_default());
         self.run_id = info.lines().find_map(|line| line.strip_prefix("run_id:")).map(Into::into);
-        self.sighting = Sighting::of_redis(&info);
+        self.sighting = Sighting::of_redis(&info).map(Box::new);
     }
 
     fn has_other_run_id(&self, other: &Identity) -> bool {

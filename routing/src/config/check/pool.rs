@@ -3,7 +3,7 @@
 use super::MAX_SIZE;
 use crate::placement::{Algorithm, KeyHash};
 use crate::settings::PoolProtocol::{Memcached, Redis, RedisCluster, RedisSentinel};
-use crate::settings::{Address, Discovery, Findings, Handoff, Pool};
+use crate::settings::{Address, Discovery, Findings, Handoff, Pool, WhenRestored};
 use crate::yaml::{Path, Size};
 
 const MIN_MEMORY: Size = Size(1 << 20);
@@ -72,6 +72,7 @@ fn misplaced_settings(pool: &Pool, path: &Path, findings: &mut Findings) {
     let is_one_shard = is_cluster || pool.memory.is_some();
     let has_own_tag = pool.hash_tag.as_ref().is_some_and(|tag| tag != "{}");
     let has_own_handoff = pool.handoff != Handoff::default();
+    let acts_on_restores = pool.when_restored != WhenRestored::Warn;
     let sentinel = "`redis_sentinel` pools";
     let sharded = "pools that the proxy shards itself";
     for (name, is_misplaced, applies_to) in [
@@ -80,6 +81,8 @@ fn misplaced_settings(pool: &Pool, path: &Path, findings: &mut Findings) {
         ("sentinel_password", pool.sentinel_password.is_some() && !is_sentinel, sentinel),
         ("tls", pool.tls.is_some() && pool.memory.is_some(), "pools with servers"),
         ("discover", pool.discover.is_some() && pool.memory.is_some(), "pools with servers"),
+        ("when_restored", acts_on_restores && pool.memory.is_some(), "pools with servers"),
+        ("snapshot", pool.snapshot && pool.memory.is_none(), "pools with `memory`"),
         ("replica_reads", pool.replica_reads && !is_cluster, "`redis_cluster` pools"),
         ("user", pool.user.is_some() && pool.password.is_none(), "pools with a `password`"),
         ("password", pool.password.is_some() && pool.memory.is_some(), "pools with `servers`"),

@@ -38,6 +38,7 @@ fn differences(a: &Pool, b: &Pool) -> impl Iterator<Item = &'static str> {
         ("keepalive", a.keepalive != b.keepalive),
         ("fences", a.fences != b.fences),
         ("flush_on_overflow", a.flush_on_overflow != b.flush_on_overflow),
+        ("when_restored", a.when_restored != b.when_restored),
         ("limits.reply", a.limits.reply != b.limits.reply),
         ("limits.nesting", a.limits.nesting != b.limits.nesting),
     ]

@@ -10,7 +10,7 @@ const OVERHEAD: usize = 59;
 /// A larger expiry time is a Unix time.
 const MAX_RELATIVE_TIME: i32 = 30 * 24 * 60 * 60;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Item {
     pub value: Vec<u8>,
     pub flags: u32,
@@ -70,6 +70,7 @@ pub enum Counted {
     TokenDiffers,
 }
 
+#[derive(Clone)]
 pub struct Items {
     items: BTreeMap<Vec<u8>, Item>,
     last_cas: u64,

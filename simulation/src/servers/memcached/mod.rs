@@ -21,13 +21,18 @@ pub enum MemcachedRelease {
     V1_6_18,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Memcached {
     pub items: Items,
     pub release: MemcachedRelease,
     /// The Unix time of its first request.
     pub started: Option<Duration>,
     pub pid: u64,
+    /// Whether it runs with `-e`.
+    pub has_memory_file: bool,
+    /// How many items it has started with. It stands for `total_items`, as no store is counted.
+    pub loaded: usize,
+    pub connections: u64,
 }
 
 impl Memcached {
@@ -75,14 +80,20 @@ impl Memcached {
                 MemcachedRelease::V1_6_9 => "VERSION 1.6.9",
                 MemcachedRelease::V1_6_18 => "VERSION 1.6.18",
             }),
-            b"stats" if words.len() > 1 => request.answer("STAT memory_file (null)\r\nEND"),
+            b"stats" if words.len() > 1 => request.answer(format!(
+                "STAT memory_file {}\r\nEND",
+                if self.has_memory_file { "/memory" } else { "(null)" }
+            )),
             // memcached's uptime starts at 2.
             b"stats" => request.answer(format!(
-                "STAT pid {}\r\nSTAT uptime {}\r\nSTAT time {}\r\nSTAT curr_items {}\r\nEND",
+                "STAT pid {}\r\nSTAT uptime {}\r\nSTAT time {}\r\nSTAT curr_items {}\r\n\
+                 STAT total_items {}\r\nSTAT total_connections {}\r\nEND",
                 self.pid,
                 uptime + 2,
                 now.as_secs(),
-                items.iter().count()
+                items.iter().count(),
+                self.loaded,
+                self.connections,
             )),
             b"quit" => return Step::Close,
             _ => Err(UNKNOWN),

@@ -13,9 +13,10 @@ mod wire;
 use std::time::Duration;
 
 pub use self::generation::Generation;
+pub use self::keyspace::Keyspace;
 pub use self::role::Role;
 
-use self::keyspace::{DATABASES, Database, Keyspace};
+use self::keyspace::{DATABASES, Database};
 use self::table::{Action, Command, Growth};
 use self::wire::{Answer, OK, Parsed, Reply, Version, integer};
 use super::common::{Memory, Step};
@@ -35,6 +36,8 @@ pub struct Redis {
     /// Whether it has fewer replicas than its `min-replicas-to-write`.
     pub lacks_replicas: bool,
     pub run_id: u64,
+    /// How many keys it has started with.
+    loaded: usize,
 }
 
 /// What Redis keeps for one connection.
@@ -68,6 +71,17 @@ impl Redis {
         self.keyspace.generation = generation;
         self.has_replicated = false;
         self.started = None;
+        self.loaded = 0;
+    }
+
+    /// Call after [`Self::restart`].
+    pub fn load(&mut self, saved: Keyspace) {
+        let Keyspace { scan_seed, generation, .. } = self.keyspace;
+        self.keyspace = saved;
+        self.keyspace.scan_seed = scan_seed;
+        self.keyspace.generation = generation;
+        self.loaded =
+            (0..DATABASES).map(|index| self.keyspace.database(index).keys().count()).sum();
     }
 
     /// Answers the first request in `input`.
@@ -121,21 +135,29 @@ impl Redis {
         Step::Took(length)
     }
 
-    /// The fields that show whether it has been empty.
+    /// The fields that show which process it is, and whether it has been empty.
     fn info(&mut self, now: Duration, uptime: Duration) -> String {
         let mut text = format!(
             "run_id:{:040x}\r\nserver_time_usec:{}\r\nuptime_in_seconds:{}\r\nloading:0\r\naof_enabled:0\r\n\
-             rdb_last_load_keys_loaded:0\r\nrole:{}\r\nsecond_repl_offset:{}\r\n# Keyspace\r\n",
+             total_net_repl_input_bytes:{}\r\nrole:{}\r\nsecond_repl_offset:{}\r\n# Keyspace\r\n",
             self.run_id,
             now.as_micros(),
             uptime.as_secs(),
+            u8::from(self.has_replicated),
             if self.is_demoted { "slave" } else { "master" },
             if self.has_replicated { 1 } else { -1 },
         );
+        let mut keys = 0;
         for index in 0..DATABASES {
             if let count @ 1.. = self.keyspace.database(index).keys().count() {
                 text += &format!("db{index}:keys={count}\r\n");
+                keys += count;
             }
+        }
+        // Each key that it hasn't loaded stands for one change.
+        text += &format!("rdb_changes_since_last_save:{}\r\n", keys.saturating_sub(self.loaded));
+        if self.keyspace.generation != Generation::Redis6_2 {
+            text += &format!("rdb_last_load_keys_loaded:{}\r\n", self.loaded);
         }
         text
     }
