@@ -26,6 +26,7 @@ mod state;
 mod sync;
 mod systemd;
 mod threads;
+mod timed_files;
 mod timed_io;
 mod worker;
 

@@ -138,6 +138,9 @@ fn server(shared: &Shared, endpoint: &Endpoint, state: &EndpointState) -> Value 
         "memory": state.backend.context.memory.as_ref().map(|memory| memory.usage()).map(|usage| {
             json!({"keys": usage.entries, "bytes": usage.bytes, "evictions": usage.evictions})
         }),
+        "last_reset": state.backend.last_reset().map(|reset| {
+            json!({"seconds_ago": (clock::now() - reset.at).as_secs(), "left_nothing": reset.left_nothing})
+        }),
         "queue": sum(&state.counters, |worker| worker.in_flight.get()),
         "results": results(&state.counters, |worker| &worker.results),
         "latency_counts": Histogram::counts(&state.counters, |worker| &worker.latency),

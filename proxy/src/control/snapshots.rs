@@ -17,11 +17,11 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::disk::LOCK;
-use crate::files::TimedFiles;
 use crate::journal::Journal;
 use crate::memory::Memory;
 use crate::memory::snapshot::{Moved, Snapshot};
 use crate::state::Generation;
+use crate::timed_files::TimedFiles;
 use crate::{clock, systemd};
 
 /// The longest that all pools together are saved for, or loaded for.

@@ -66,6 +66,18 @@ fn mistakes_are_reported_with_their_place_and_a_fix() {
 }
 
 #[test]
+fn only_memory_has_snapshots_and_only_servers_are_restored() {
+    for (name, settings) in [
+        ("snapshot", "servers: [10.0.0.3:6379], snapshot: true"),
+        ("when_restored", "memory: 1MiB, when_restored: flush"),
+    ] {
+        let pool = format!("  other: {{protocol: redis, {settings}}}\nroutes:");
+        let error = first_error(&SOUND.replace("routes:", &pool));
+        assert!(error.contains(&format!("`{name}` has no effect here")), "{error}");
+    }
+}
+
+#[test]
 fn what_is_unused_is_only_a_warning() {
     let text = SOUND.replace(
         "routes:",
@@ -94,6 +106,7 @@ fn settings_that_another_pool_overrules_on_a_shared_server_are_a_warning() {
         ]
     );
     assert!(with("database: 1, flush_on_overflow: true")[0].contains("`flush_on_overflow`"));
+    assert!(with("when_restored: wait")[0].contains("`when_restored`"));
     for settings in ["timeout: 5s, health: {slow_after: 1s}", "password: p, health: {failures: 9}"]
     {
         assert_eq!(with(settings), [""; 0], "{settings}");

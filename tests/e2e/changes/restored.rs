@@ -159,6 +159,7 @@ fn warn_serves_the_old_values_and_names_the_cure(protocol: Protocol) {
     assert!(case.proxy.process.log().contains(&cure));
     let status = case.proxy.admin().json("/status");
     assert!(status["restored"][0]["cure"].as_str().unwrap().contains(&cure));
+    assert_eq!(status["servers"][0]["last_reset"]["left_nothing"], false);
     assert_eq!((case.metric("server_restored"), case.metric("journal_needs_flush")), (1, 0));
 
     assert_eq!(case.flush(""), 200);
@@ -242,6 +243,7 @@ fn assert_empty_restart_is_free(release: Release) {
     assert_eq!(proxy.client("app").get("k"), hit("since"));
     proxy.process.wait_for_log("the server is a new process");
     assert!(!proxy.process.log().contains("restored"));
+    assert_eq!(proxy.admin().json("/status")["servers"][0]["last_reset"]["left_nothing"], true);
 }
 
 fn an_empty_restart_costs_nothing(protocol: Protocol) {

@@ -119,10 +119,13 @@ impl Backend {
             if self.restarts.restore_of(&node).is_some() {
                 let (mut connection, _) = open_identified(&node).await?;
                 self.empty_restored(&node, &mut connection).await?;
+                node.change(NodeStatus::Down, NodeStatus::Recovering);
             }
         }
         if self.is_restored() {
-            return Err(self.failure(Cause::Down, "has a restored master that can't be reached"));
+            let what =
+                "has a restored master that is out of reach; if that is gone, use `done=true`";
+            return Err(self.failure(Cause::Down, what));
         }
         Ok(())
     }

@@ -18,7 +18,7 @@ use self::moment::{Moment, SLACK};
 use super::Memory;
 use super::items::{Item, MAX_VALUE, NEVER};
 use crate::clock;
-use crate::files::TimedFiles;
+use crate::timed_files::TimedFiles;
 
 /// A block ends with the item that takes it past this size.
 const BLOCK_SIZE: usize = 1 << 20;
