@@ -176,6 +176,7 @@ fn flush_serves_none_and_fails_no_read(protocol: Protocol) {
         }
     });
     assert_eq!((case.metric("server_restores_total"), case.metric("server_restored")), (1, 0));
+    case.proxy.process.wait_for_log("flushed the server");
     assert_eq!(case.proxy.process.log().matches("flushed the server").count(), 1);
     assert!(!case.proxy.process.log().contains("server is down"));
 }

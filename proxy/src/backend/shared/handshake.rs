@@ -166,8 +166,7 @@ fn needs_login(connection: &ControlConnection) -> Failure {
 async fn interview_redis(connection: &mut ControlConnection) -> Result<Profile, Failure> {
     let command = |args: &[&str]| resp::command(args, Dialect::default());
     let questions = [&["HELLO", "2"][..], &["INFO"], &["ECHO", "cacheway"]];
-    let [hello, info, echo] =
-        connection.ask_all(questions.map(|it| command(it)).each_ref()).await?;
+    let [hello, info, echo] = connection.ask_all(questions.map(command).each_ref()).await?;
     connection.identity.read_redis(&hello, &info);
     let mut ping = None;
     if echo.status() == Status::Refused {

@@ -121,10 +121,10 @@ impl Header {
     }
 }
 
-pub(super) fn write_item(out: &mut Vec<u8>, key: &[u8], item: &Item) {
+pub(super) fn write_item(out: &mut Vec<u8>, key: &[u8], item: &Item, expires_at: i64) {
     out.put_u32_le(key.len() as u32);
     out.put_u32_le(item.value.len() as u32);
-    out.put_i64_le(item.expires_at);
+    out.put_i64_le(expires_at);
     out.put_i64_le(item.used_at);
     out.put_u64_le(item.version);
     out.put_u32_le(item.flags);

@@ -20,7 +20,7 @@ use super::items::{Item, MAX_VALUE, NEVER};
 use crate::clock;
 use crate::timed_files::TimedFiles;
 
-/// A block ends with the item that takes it past this size.
+/// A block ends with the large item, or the run of small ones, that takes it past this size.
 const BLOCK_SIZE: usize = 1 << 20;
 
 /// An item takes no more than twice the largest value, with its key.
@@ -30,6 +30,9 @@ const MAX_BLOCK: usize = BLOCK_SIZE + 2 * MAX_VALUE;
 const SYNC_STEP: u64 = 8 << 20;
 
 const ITEMS_PER_LOCK: usize = 256;
+
+/// An item up to this size is copied under the lock. Sharing its value would take memory for good.
+const SMALL_ITEM: usize = 4096;
 
 /// One pool's file.
 pub struct Snapshot<'a> {
@@ -83,20 +86,25 @@ impl Snapshot<'_> {
 
         let mut moved = Moved::default();
         let mut cursor = 0;
-        let mut batch = Vec::new();
+        let mut large = Vec::new();
         while !moved.is_whole && clock::now() < self.deadline {
             let take = |key: &[u8], item: &Item, expires: Option<Instant>| {
                 let expires_at = earliest(item.expires_at, expires, started, header.saved.unix);
-                batch.push((key.to_vec(), Item { expires_at, ..item.clone() }));
+                moved.keys += 1;
+                if key.len() + item.value.len() <= SMALL_ITEM {
+                    format::write_item(&mut block, key, item, expires_at);
+                } else {
+                    large.push((key.to_vec(), item.clone(), expires_at));
+                }
             };
             cursor = memory.store.scan_entries(cursor, ITEMS_PER_LOCK, started, take);
             moved.is_whole = cursor == 0;
-            moved.keys += batch.len();
-            for (key, item) in batch.drain(..) {
-                format::write_item(&mut block, &key, &item);
+            loop {
                 if block.len() >= BLOCK_SIZE {
                     self.write_block(&mut position, &mut block).await?;
                 }
+                let Some((key, item, expires_at)) = large.pop() else { break };
+                format::write_item(&mut block, &key, &item, expires_at);
             }
         }
         if block.len() > BLOCK_HEADER_LEN {
