@@ -8,9 +8,12 @@
 //!
 //! The backlog stays as it is, and deletes are journaled as for any server that is down. So the flush
 //! need cover only this master, and only the databases that its pools use.
+//!
+//! A server that is only a former owner may be somebody else's by now, so for it `flush` means `wait`.
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use cacheway_protocol::{Cause, Dialect, Failure, Protocol, Request, Status, resp};
 use cacheway_routing::config::{Pool, WhenRestored};
@@ -62,6 +65,13 @@ fn take_out(node: &Node, why: &str) -> Failure {
 }
 
 impl Backend {
+    fn when_restored(&self) -> WhenRestored {
+        match self.pool().when_restored {
+            WhenRestored::Flush if self.standing.has_departed.load(SeqCst) => WhenRestored::Wait,
+            setting => setting,
+        }
+    }
+
     /// Whether a restored master is kept out.
     pub fn awaits_flush_of_restored(&self) -> bool {
         self.pool().when_restored != WhenRestored::Warn && self.is_restored()
@@ -78,7 +88,7 @@ impl Backend {
     pub(super) fn report_restore(&self, node: &Node) {
         let server = node.address.to_string();
         let cure = self.cure_for_restored();
-        match self.pool().when_restored {
+        match self.when_restored() {
             WhenRestored::Flush => {
                 tracing::warn!(server, "the server was restored with older data, so it is flushed");
             }
@@ -104,7 +114,7 @@ impl Backend {
         if self.restarts.restore_of(node).is_none() {
             return Ok(());
         }
-        match self.pool().when_restored {
+        match self.when_restored() {
             WhenRestored::Warn => Ok(()),
             WhenRestored::Flush => self.empty_restored(node, connection).await.map_err(|failure| {
                 take_out(node, &format!("{IS_OUT}, which has failed: {}", failure.text()))
