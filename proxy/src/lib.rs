@@ -28,6 +28,7 @@ mod systemd;
 mod threads;
 mod timed_files;
 mod timed_io;
+mod upkeep;
 mod worker;
 
 /// What the simulation needs to run a proxy. It is no stable interface.

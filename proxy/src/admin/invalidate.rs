@@ -158,7 +158,6 @@ fn start_removing_prefix(
                 prefix: prefix.as_bytes(),
                 database: order.database_on(listener),
                 per_second,
-                next_at: clock::now(),
                 progress: &mut |count| {
                     removed += count;
                     if clock::now() - reported_at >= REPORT_EVERY {

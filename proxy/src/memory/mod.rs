@@ -60,15 +60,15 @@ impl Memory {
         Stream::Memory(near)
     }
 
-    /// Lists the keys of a Memcached pool, which has no crawler.
-    pub fn keys_starting_with(&self, prefix: &[u8]) -> Vec<Vec<u8>> {
+    /// Lists the keys of a Memcached pool, which has no crawler, as `SCAN` does.
+    pub fn page_of_keys(&self, cursor: u64, count: usize, prefix: &[u8]) -> (u64, Vec<Vec<u8>>) {
         let mut keys = Vec::new();
-        self.store.scan(0, usize::MAX, clock::now(), |key| {
+        let next = self.store.scan(cursor, count, clock::now(), |key| {
             if key.starts_with(prefix) {
                 keys.push(key.to_vec());
             }
         });
-        keys
+        (next, keys)
     }
 
     pub fn usage(&self) -> Usage {

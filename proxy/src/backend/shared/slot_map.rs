@@ -165,6 +165,10 @@ impl SlotMap {
         self.master(slot) == Some(node) || self.receiver(slot) == Some(node)
     }
 
+    pub fn has_same_masters(&self, other: &SlotMap) -> bool {
+        (0..SLOTS as u16).all(|slot| self.master(slot) == other.master(slot))
+    }
+
     pub fn is_complete(&self) -> bool {
         !self.owners.contains(&UNMAPPED)
     }

@@ -75,7 +75,6 @@ async fn remove(reader: &Reader, prefix: &str) -> Result<(), String> {
         prefix: prefix.as_bytes(),
         database: reader.source.database,
         per_second: PrefixRemoval::DEFAULT_PER_SECOND,
-        next_at: clock::now(),
         progress: &mut |count| {
             reader.counters.deletes.fetch_add(count, Relaxed);
         },
