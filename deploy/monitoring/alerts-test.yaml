@@ -61,6 +61,18 @@ tests:
 
   - interval: 1m
     input_series:
+      - {series: 'cacheway_server_whole{instance="a", pool="main", server="s1"}', values: 0x90}
+      - {series: 'cacheway_server_whole{instance="a", pool="main", server="s2"}', values: 0x30 1x60}
+    alert_rule_test:
+      - {alertname: CachewayCopiesNotWhole, eval_time: 20m}
+      - alertname: CachewayCopiesNotWhole
+        eval_time: 70m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, pool: main, server: s1}
+            exp_annotations: {summary: "s1 of pool main lacks copies, as seen from a."}
+
+  - interval: 1m
+    input_series:
       - {series: 'cacheway_server_state{instance="a", pool="main", server="s1", state="up"}', values: 0x30}
       - {series: 'cacheway_server_state{instance="b", pool="main", server="s1", state="up"}', values: 0x30}
       - {series: 'cacheway_server_state{instance="b", pool="main", server="s2", state="up"}', values: 1x30}

@@ -36,6 +36,13 @@ groups:
         annotations:
           summary: "{{ $labels.server }} of pool {{ $labels.pool }} takes no requests from {{ $labels.instance }}."
 
+      - alert: CachewayCopiesNotWhole
+        expr: cacheway_server_whole == 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.server }} of pool {{ $labels.pool }} lacks copies, as seen from {{ $labels.instance }}."
+
       - alert: CachewayPoolOut
         expr: >-
           max by (instance, pool) (cacheway_server_state{state="up"}) == 0

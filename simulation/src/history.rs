@@ -137,6 +137,8 @@ pub enum Kind {
     LostMembers,
     /// A stream's target kept a key that was changed.
     LostDelete,
+    /// A server was restarted when all were whole, and a key is gone.
+    LostCopy,
     /// A request got no answer, or the proxy did not return to health once the faults had stopped.
     NoRecovery,
     /// A server that kept answering was marked down, or a dead one wasn't.

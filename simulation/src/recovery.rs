@@ -69,6 +69,7 @@ pub async fn check(world: &Rc<World>, random: &mut Rng) {
     check_outages(world).await;
     world.inspect_remote();
     check_service(world, random).await;
+    world.restart_copies_in_turn(random).await;
     // A server that has left the config isn't watched.
     if one_in(random, 4) && world.scenario.facts.moves.is_none() && !world.log.has_findings() {
         check_idle_death(world, random).await;

@@ -5,6 +5,7 @@ mod actions;
 mod connection;
 mod drain;
 mod forget;
+mod copies;
 mod invalidate;
 mod metrics;
 mod page;
@@ -107,6 +108,7 @@ async fn respond(request: Request, admin: &Admin, caller: &Caller) -> Result<Res
     let path = request.uri().path();
     let (method, is_private) = match path {
         "/" | "/metrics" | "/healthz" | "/readyz" | "/status" | "/routes" => (Method::GET, false),
+        "/whole" => (Method::GET, false),
         "/config" | "/explain" | "/hot-keys" => (Method::GET, true),
         "/reload" | "/flush" | "/invalidate" => (Method::POST, true),
         "/drain" | "/undrain" | "/forget" => (Method::POST, true),
@@ -139,6 +141,7 @@ async fn respond(request: Request, admin: &Admin, caller: &Caller) -> Result<Res
         "/routes" => aside(admin, move |shared| json(status::routes(shared))).await?,
         "/config" => json(serde_json::to_value(&*shared.current.load().config).unwrap_or_default()),
         "/explain" => text(actions::explain(&request, shared)?),
+        "/whole" => text(copies::whole(&request, shared).await?),
         "/hot-keys" => json(status::hot_keys(shared)),
         "/invalidate" => invalidate::serve(request, admin, caller).await?,
         "/drain" => drain::drain(&request, shared, caller)?,

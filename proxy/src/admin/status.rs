@@ -141,6 +141,7 @@ fn server(shared: &Shared, endpoint: &Endpoint, state: &EndpointState) -> Value 
         "last_reset": state.backend.last_reset().map(|reset| {
             json!({"seconds_ago": (clock::now() - reset.at).as_secs(), "left_nothing": reset.left_nothing})
         }),
+        "copies": super::copies::report(shared, &endpoint.location),
         "queue": sum(&state.counters, |worker| worker.in_flight.get()),
         "results": results(&state.counters, |worker| &worker.results),
         "latency_counts": Histogram::counts(&state.counters, |worker| &worker.latency),

@@ -32,7 +32,7 @@ use crate::journal::{Journal, WhenDamaged};
 use crate::net::Dialer;
 use crate::state::{Generation, Handoffs, Placed, ReloadRequest, Shared, suspicion};
 use crate::sync::lock;
-use crate::{clock, invalidation, worker};
+use crate::{clock, invalidation, upkeep, worker};
 
 /// The most configs that wait for `handoff.settle`. A further one takes the place of the last.
 const MAX_WAITING: usize = 16;
@@ -78,6 +78,7 @@ pub struct Reloader {
     look: Option<LocalBoxFuture<'static, Surroundings>>,
     waiting: VecDeque<Waiting>,
     invalidation: invalidation::Tasks,
+    upkeep: upkeep::Tasks,
     /// The settings that only a restart changes, as they were at start.
     fixed: Vec<(&'static str, String)>,
     sockets: Sockets,
@@ -141,6 +142,7 @@ impl Reloader {
             hot_keys: Arc::default(),
             dialer,
             budget: Default::default(),
+            copies: Default::default(),
             started: clock::now(),
             is_ready: false.into(),
             reloads: Default::default(),
@@ -167,6 +169,7 @@ impl Reloader {
             look: None,
             waiting: VecDeque::new(),
             invalidation: invalidation::Tasks::new(state_dir),
+            upkeep: upkeep::Tasks::default(),
             fixed,
             sockets,
             publisher,
@@ -176,6 +179,7 @@ impl Reloader {
     /// Takes in the current config's clients and invalidations.
     pub fn start_serving(&mut self) {
         self.invalidation.follow_config(&self.shared);
+        self.upkeep.follow_config(&self.shared);
         self.sockets.accept(&self.shared);
     }
 
@@ -189,6 +193,7 @@ impl Reloader {
 
     pub fn stop_accepting(&mut self) {
         self.sockets = Sockets::default();
+        self.upkeep.stop();
     }
 
     pub async fn reload_if_changed(&mut self) {

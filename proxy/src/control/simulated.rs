@@ -8,6 +8,7 @@ use super::ConfigFile;
 use super::reload::Reloader;
 use crate::backend::shared::NodeStatus;
 use crate::journal::WhenDamaged;
+use crate::state::Wholeness;
 
 /// Its methods must run on a [`Machine`](crate::machine::Machine).
 pub struct Proxy(Reloader);
@@ -60,6 +61,18 @@ impl Proxy {
                 });
             }
         }
+    }
+
+    /// Whether every server that holds copies is whole, as `/whole` finds. `None` if none is refilled.
+    pub async fn is_whole(&self) -> Option<bool> {
+        let shared = &self.0.shared;
+        let copies = shared.copies.load_full();
+        for copy in copies.servers.values() {
+            copy.look_again().await;
+        }
+        let current = shared.current.load();
+        let states = copies.servers.values().map(|copy| copies.wholeness(copy, &current));
+        states.map(|state| state == Wholeness::Whole).min()
     }
 
     /// The servers that have ever been marked down, each with its last failure.

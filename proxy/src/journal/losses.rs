@@ -111,6 +111,11 @@ impl Backlog {
         self.change(|state, name| state.require_flush(name, Flush::Owed))
     }
 
+    /// How often it has dropped keys, for each of which the server loses all its values.
+    pub fn losses(&self) -> u64 {
+        self.read(|ledger| ledger.loss.count)
+    }
+
     /// Call before a flush is sent.
     pub fn begin_flush(&self) -> Flushing {
         Flushing { losses: self.read(|ledger| ledger.loss.count) }

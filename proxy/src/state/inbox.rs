@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
+use cacheway_routing::tree::Router;
 use tokio::sync::{mpsc, oneshot};
 
 use super::clients::ClientPermit;
@@ -16,9 +17,13 @@ pub enum Message {
     /// A server has been drained. The sender is dropped once this worker has given its connections up.
     ServerDrained(oneshot::Sender<()>),
     Invalidate(Job),
+    /// Work that needs a route tree. A worker that has none drops it.
+    Run(Chore),
     /// Close every client once it has its replies.
     Drain,
 }
+
+pub type Chore = Box<dyn FnOnce(&Router) + Send>;
 
 /// The control thread's end of a worker. Its queue is bounded by the listeners' limits on clients.
 pub struct WorkerHandle {

@@ -3,6 +3,7 @@
 mod budget;
 mod clients;
 mod drains;
+mod copies;
 mod generation;
 mod handoffs;
 mod inbox;
@@ -19,6 +20,7 @@ use tokio::sync::{mpsc, oneshot};
 pub use budget::{Budget, Grant};
 pub use clients::{Client, ClientPermit, ClientRegistry};
 pub use drains::NoServer;
+pub use copies::{Copies, CopyProgress, CopyState, Life, Wholeness, Witness};
 pub use generation::{
     EndpointState, Generation, ListenerFigures, ListenerState, Placed, StreamState,
 };
@@ -39,6 +41,7 @@ pub struct Shared {
     pub lasting: Arc<Lasting>,
     pub dialer: Arc<Dialer>,
     pub budget: Budget,
+    pub copies: ArcSwap<Copies>,
     pub hot_keys: Arc<HotKeys>,
     pub started: Instant,
     pub is_ready: AtomicBool,

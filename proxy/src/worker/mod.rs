@@ -97,6 +97,11 @@ impl Worker {
                     invalidate::start(job, router, &generation.config);
                 }
             }
+            Message::Run(chore) => {
+                if let Some((router, _)) = &self.current {
+                    chore(router);
+                }
+            }
             Message::Drain => {
                 for local in self.listeners.values() {
                     local.close();

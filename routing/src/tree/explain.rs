@@ -81,7 +81,7 @@ impl Tree {
         })
     }
 
-    fn branches(&self, target: Target, request: &Request) -> Vec<Branch> {
+    pub(super) fn branches(&self, target: Target, request: &Request) -> Vec<Branch> {
         match self.node(target.hop()).map(|node| &node.logic) {
             Some(Logic::Forward(next)) => vec![Branch::new("", *next)],
             Some(Logic::Selector(selector)) => vec![selector.branch(request.key())],

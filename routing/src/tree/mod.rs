@@ -15,6 +15,7 @@ mod meter;
 mod needs;
 mod own;
 mod pool;
+mod refill;
 mod refusals;
 mod reply_to;
 mod route;
@@ -45,6 +46,8 @@ pub use needs::Requirement;
 pub use own::OwnFailures;
 pub(crate) use own::{OwnRequests, Purpose, accepted, found, of_script, words_of};
 pub(crate) use pool::Shards;
+pub(crate) use refill::CopySet;
+pub use refill::Refill;
 pub(crate) use refusals::{Feature, Refusals};
 pub use reply_to::{ReplyTo, Sink};
 pub(crate) use route::{
@@ -90,6 +93,7 @@ pub struct Tree {
     streams: Vec<Stream>,
     needs: Vec<needs::Declared>,
     source_routes: IndexMap<String, SourceRoute>,
+    refill_sites: std::sync::OnceLock<Vec<refill::Site>>,
 }
 
 impl Tree {

@@ -7,7 +7,7 @@ use cacheway_protocol::resp::Value;
 use cacheway_protocol::{Cause, Failure, Outcome, Reply, Request};
 use futures_util::future::LocalBoxFuture;
 
-use super::{Journey, Placing, ReplyTo, Router, Target, View};
+use super::{CopySet, Journey, Placing, ReplyTo, Router, Target, View};
 
 /// A route that picks a child by key alone, and does nothing else.
 pub(crate) trait Selector: Send + Sync {
@@ -42,6 +42,16 @@ pub(crate) trait Route: Send + Sync {
     /// to `tried`. The client's later requests on the same key wait until this is done.
     fn serve<'a>(&'a self, _router: &'a Router, request: Request, _tried: Tried) -> Serving<'a> {
         Box::pin(std::future::ready(Err(unserved(&request))))
+    }
+
+    /// Every name that the route may have turned into `name`.
+    fn names_before(&self, name: &[u8]) -> Vec<Vec<u8>> {
+        vec![name.to_vec()]
+    }
+
+    /// Itself, if its copies are refilled in the background.
+    fn copy_set(&self) -> Option<&dyn CopySet> {
+        None
     }
 }
 

@@ -11,6 +11,7 @@ mod operator;
 mod proxy;
 mod remote;
 mod restores;
+mod rolling;
 mod sentinel;
 mod server;
 pub mod tasks;

@@ -90,6 +90,7 @@ enum Order {
     Chore(Chore),
     ListTroubles(oneshot::Sender<Vec<String>>),
     ListOutages(oneshot::Sender<Vec<String>>),
+    AskIfWhole(oneshot::Sender<Option<bool>>),
 }
 
 impl Proxy {
@@ -213,6 +214,13 @@ impl Process {
         answered.await.unwrap_or_default()
     }
 
+    /// Whether every server that holds copies is whole. `None` if none is refilled.
+    pub async fn is_whole(&self) -> Option<bool> {
+        let (answer, answered) = oneshot::channel();
+        let _ = self.orders.send(Order::AskIfWhole(answer));
+        answered.await.ok()?
+    }
+
     /// Keeps one thread off the CPU. `choice` may be any number.
     pub fn pause_thread(&self, choice: usize, until: Instant) {
         let threads = self.threads.borrow();
@@ -301,6 +309,7 @@ impl Process {
                 Order::FlushOverflowed => running.flush_overflowed(),
                 Order::ListOutages(answer) => drop(answer.send(running.outages())),
                 Order::Chore(chore) => chore.run(running.operator(), &self.proxy),
+                Order::AskIfWhole(answer) => drop(answer.send(running.is_whole().await)),
                 Order::Stop => break,
             }
         }

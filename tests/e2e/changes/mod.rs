@@ -6,3 +6,4 @@ mod forget;
 mod operator;
 mod restored;
 mod snapshots;
+mod refill;

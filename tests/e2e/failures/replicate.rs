@@ -158,7 +158,7 @@ fn one_copys_cas_token_never_matches_on_another() {
 }
 
 fn repair_refills_an_empty_copy_with_the_remaining_time(protocol: Protocol) {
-    let lab = replicated(protocol, "repair: true");
+    let lab = replicated(protocol, "repair: true, refill_per_second: 0");
     set_for(protocol, &mut lab.server("c").client(), "k", "v", 500);
     assert_eq!(lab.client().get("k"), hit("v"));
     wait_until("both empty copies are refilled", || lab.events("repair") == 2);

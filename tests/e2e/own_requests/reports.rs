@@ -102,7 +102,7 @@ fn the_log_has_the_servers_words_and_no_key_or_value() {
 fn a_repair_that_memcached_refuses_is_reported() {
     let small = Server::start_with(Memcached, Endpoint::ipv4(), &["-I", "512k"]);
     let sites = [("a", Site::of(small)), ("b", Site::of(Server::start(Memcached)))];
-    let route = "{replicate: {to: [a, b], repair: true}}";
+    let route = "{replicate: {to: [a, b], repair: true, refill_per_second: 0}}";
     let lab = Lab::start_on(Memcached, sites.into(), route, |_| {});
     let value = "v".repeat(600 * KIB);
     lab.put("b", "k", &value);

@@ -1,6 +1,7 @@
 //! Every metric. They are read from the current config, so the series of what it lacks go away.
 
 mod families;
+mod upkeep;
 
 use std::collections::HashSet;
 use std::sync::atomic::Ordering::Relaxed;
@@ -26,6 +27,7 @@ pub fn render(shared: &Shared) -> String {
     discovery(&mut out, &generation, shared);
     journal(&mut out, shared);
     handoffs(&mut out, &generation, shared);
+    upkeep::render(&mut out, &generation, shared);
     streams(&mut out, &generation);
     sources(&mut out, &generation);
     process(&mut out, &generation, shared);

@@ -7,7 +7,8 @@
  * @typedef {{pool: string, server: string}} ServerName
  * @typedef {{product: string | null, version: string | null}} Software
  * @typedef {Software & {address: string, state: string, last_failure: string | null}} ServerNode
- * @typedef {Counted & ServerName & {nodes: ServerNode[], queue: number, drained: boolean}} Server
+ * @typedef {{state: string, sources: number, sources_left: number, error: string | null}} Copies
+ * @typedef {Counted & ServerName & {nodes: ServerNode[], queue: number, drained: boolean, copies: Copies | null}} Server
  * @typedef {Counted & {name: string, protocol: string, address: string, clients: number}} Listener
  * @typedef {{route: string, event: string, count: number}} RouteEvent
  * @typedef {{server: string, pending: number, held: number, needs_flush: boolean, quarantine_seconds: number | null}} Backlog
@@ -311,11 +312,22 @@ function restoredMark({ restored }, { pool, server }) {
   return found ? Object.assign(element("span", "bad", " restored"), { title: found.cure }) : "";
 }
 
+/** Whether a server has all its copies, if it holds any that are refilled. @param {Server} server */
+function wholeness({ copies }) {
+  if (!copies) return "";
+  const made = element("span", `state ${copies.state === "whole" ? "good" : "warn"}`, copies.state);
+  const done = copies.sources - copies.sources_left;
+  made.title = copies.error ?? `Has the keys of ${done} of ${copies.sources} servers`;
+  return made;
+}
+
 /** @param {Interval} interval */
 function showServers(interval) {
   const isWell = (/** @type {Server} */ server) =>
     Number(server.nodes.length > 0 && server.nodes.every(isUp));
   const troubledFirst = interval.last.status.servers.toSorted((a, b) => isWell(a) - isWell(b));
+  const hasCopies = troubledFirst.some((server) => server.copies);
+  const names = ["Pool", "Server", "Runs", "State", ...(hasCopies ? ["Copies"] : [])];
   const numbers = ["Keys/s", "Hit ratio", "Errors/s", "Median", "p99", "Queue"];
   const cells = (/** @type {Server} */ server) => {
     const ids = [idOf.server(server)];
@@ -330,12 +342,13 @@ function showServers(interval) {
         server.drained ? element("span", "state warn", "drained") : health(server.nodes),
         restoredMark(interval.last.status, server),
       ),
+      ...(hasCopies ? [wholeness(server)] : []),
       ...interval.traffic(ids),
       ...latencies,
       amount(server.queue),
     ];
   };
-  show("servers", table(["Pool", "Server", "Runs", "State"], numbers, troubledFirst, cells));
+  show("servers", table(names, numbers, troubledFirst, cells));
 }
 
 /** @param {Interval} interval */

@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::{Arc, Mutex};
 
-use arc_swap::ArcSwap;
+use arc_swap::{ArcSwap, ArcSwapOption};
 use cacheway_protocol::{Cause, Failure, Protocol, Request, Status};
 use cacheway_routing::config::{Address, Pool, Secret, ServerTls};
 use cacheway_routing::tree::{Endpoint, Location};
@@ -14,6 +14,7 @@ use tokio::sync::Notify;
 
 use super::cluster_refresh::ask_on_new_connection;
 use super::duty::Duty;
+use super::gaps::Gaps;
 use super::handshake::open_identified;
 use super::node::{Node, NodeContext, NodeStatus, server_failure};
 use super::restarts::Restarts;
@@ -93,6 +94,8 @@ impl Topology {
 pub struct Backend {
     pub id: BackendId,
     pub backlog: Backlog,
+    /// Set while it holds copies that are refilled.
+    pub gaps: ArcSwapOption<Gaps>,
     pub context: Arc<NodeContext>,
     pub standing: Standing,
     /// A node that has just sent a redirect, and so knows something new.
@@ -130,6 +133,7 @@ impl Backend {
                 memory,
             }),
             standing: Standing::default(),
+            gaps: ArcSwapOption::empty(),
             informant: Mutex::new(None),
             refused_write: Notify::new(),
             map_turn: Mutex::new(()),

@@ -266,6 +266,7 @@ impl ControlConnection {
                 let mut bounded = (&mut reader).take(MAX_LINE as u64);
                 let count = timeout(patience, bounded.read_until(b'\n', &mut line)).await??;
                 if count == 0 || !wants_more(&line) {
+                    self.input.growing().extend_from_slice(reader.buffer());
                     return Ok(String::from_utf8_lossy(line.trim_ascii_end()).into_owned());
                 }
             }

@@ -120,6 +120,9 @@ impl PendingRequest {
     pub fn fail(self, request: Request, failure: Failure) -> Option<Commit> {
         if request.effect().writes() {
             self.member.client.note_failed_write(&failure);
+            if let Some(gaps) = &*self.member.backend().gaps.load() {
+                gaps.add(StoredKeys::of(&request).iter());
+            }
         }
         let mut failure = failure.applied_if(self.is_retry);
         failure.shown_as_miss |= self.member.shows_errors_as_misses();

@@ -8,7 +8,6 @@ use tokio::time::sleep;
 
 use super::applied::Removals;
 use super::consumer::Reader;
-use crate::clock;
 use crate::invalidation::PrefixRemoval;
 use crate::state::EntryPoint;
 use crate::sync::lock;

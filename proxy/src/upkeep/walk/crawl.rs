@@ -7,7 +7,7 @@
 
 use std::time::Duration;
 
-use cacheway_protocol::{Dialect, Failure};
+use cacheway_protocol::{Dialect, Failure, Protocol, Request};
 use tokio::time::sleep;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -90,6 +90,10 @@ impl Walk<'_> {
         };
         // The hash table's order, unlike the LRU's, doesn't change while it is walked.
         let last_line = connection.read_lines(b"lru_crawler metadump hash\r\n", collect).await?;
+        if has_ended && last_line == "END" {
+            // A fence: a stray `END` must not pass for a server without keys.
+            connection.ask(&Request::ping(Protocol::Memcached)).await?;
+        }
         Ok(has_ended.then_some(last_line))
     }
 }

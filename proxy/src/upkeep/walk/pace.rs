@@ -19,6 +19,12 @@ pub struct Pace {
     next_at: Cell<Instant>,
 }
 
+impl Default for Pace {
+    fn default() -> Pace {
+        Pace::new(Pace::DEFAULT_PER_SECOND)
+    }
+}
+
 impl Pace {
     pub const DEFAULT_PER_SECOND: u32 = 10_000;
 

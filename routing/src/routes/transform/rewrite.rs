@@ -84,6 +84,11 @@ impl Route for Rewrite {
         }
     }
 
+    fn names_before(&self, name: &[u8]) -> Vec<Vec<u8>> {
+        let Some(rest) = name.strip_prefix(&self.add[..]) else { return Vec::new() };
+        vec![rest.to_vec(), [&self.strip, rest].concat()]
+    }
+
     fn branches(&self, request: &Request) -> Vec<Branch> {
         let branch = |renamed: Request| Branch {
             reason: format!("as {:?}", String::from_utf8_lossy(renamed.key())).into(),

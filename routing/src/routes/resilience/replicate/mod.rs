@@ -10,6 +10,7 @@
 
 mod hedge;
 mod read;
+mod refill;
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -22,7 +23,7 @@ use self::hedge::{HedgeAfter, Hedging};
 use crate::consistency::{self, Background, Copies, Quorum, Transfer, is_plain_read};
 use crate::settings::forms::{All, Count};
 use crate::tree::{
-    Branch, Builder, Description, Event, Need, Placing, Purpose, Route, RouteNode, RouteSpec,
+    Branch, Builder, CopySet, Description, Event, Need, Placing, Purpose, Route, RouteNode, RouteSpec,
     Router, Serving, Shards, Spec, Step, Target, Tried, View,
 };
 use crate::yaml::Path;
@@ -46,6 +47,9 @@ pub(crate) struct Config {
     /// Look further on a miss, and refill the copies that lack the key.
     #[serde(default)]
     repair: bool,
+    /// With `repair`: the most keys a second that are copied in the background. 0 copies none.
+    #[serde(default = "refill::default_per_second")]
+    refill_per_second: u32,
     /// When a read is sent to a second copy as well.
     #[serde(default)]
     hedge_after: HedgeAfter,
@@ -119,6 +123,7 @@ impl Spec for Config {
             moved,
             refills: Transfer::new(builder, Purpose::Refill),
             repaired: builder.event("repair"),
+            refill_per_second: if self.repair { self.refill_per_second } else { 0 },
         })
         .described(description)
     }
@@ -136,6 +141,7 @@ struct Replicate {
     moved: Arc<Event>,
     refills: Transfer,
     repaired: Arc<Event>,
+    refill_per_second: u32,
 }
 
 impl Replicate {
@@ -193,6 +199,10 @@ impl Route for Replicate {
                 self.read_leader(router, copies, &request, tried).await
             }
         })
+    }
+
+    fn copy_set(&self) -> Option<&dyn CopySet> {
+        if self.refill_per_second > 0 { Some(self) } else { None }
     }
 
     fn branches(&self, request: &Request) -> Vec<Branch> {

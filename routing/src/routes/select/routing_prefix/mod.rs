@@ -201,6 +201,11 @@ impl Route for RoutingPrefix {
         Box::pin(self.write_all(router, request))
     }
 
+    fn names_before(&self, name: &[u8]) -> Vec<Vec<u8>> {
+        let aliased = self.aliases.keys().map(|alias| [alias, name].concat());
+        [name.to_vec()].into_iter().chain(aliased).collect()
+    }
+
     fn branches(&self, request: &Request) -> Vec<Branch> {
         let Ok((targets, renamed)) = self.resolve(request) else { return Vec::new() };
         let leader = match routing_prefix(request.key()) {
