@@ -6,6 +6,7 @@ mod baseline;
 mod bulk;
 mod contender;
 mod cores;
+mod handoff;
 mod hedging;
 mod hit_ratio;
 mod hot_keys;
@@ -43,7 +44,7 @@ struct Options {
     #[arg(
         long,
         value_delimiter = ',',
-        default_value = "throughput,scaling,idle-clients,hit-ratio,hedging,replay,journal,invalidation,hot-keys,latency,tls,limits"
+        default_value = "throughput,scaling,idle-clients,hit-ratio,hedging,replay,journal,handoff,sweep,invalidation,hot-keys,latency,tls,limits"
     )]
     scenarios: Vec<Scenario>,
     /// Instead of the scenarios, compare throughput with this other build of Cacheway
@@ -69,6 +70,9 @@ struct Options {
     /// How many deletes to journal in the replay scenario
     #[arg(long, default_value = "1000000")]
     backlog: NonZeroUsize,
+    /// How many keys the pool has in the sweep scenario
+    #[arg(long, default_value = "1000000")]
+    swept_keys: NonZeroUsize,
     /// How many deletes to stream at full speed in the invalidation scenario
     #[arg(long, default_value = "200000")]
     invalidations: NonZeroUsize,
@@ -116,6 +120,10 @@ enum Scenario {
     Replay,
     /// The largest default backlog: its memory, its start, and reads while the disk is full
     Journal,
+    /// Speed before, during and after a hand-off from three servers to four
+    Handoff,
+    /// The time and the memory that a sweep takes
+    Sweep,
     /// The rate and the lag of invalidations between two regions
     Invalidation,
     /// The servers' share of skewed reads, with and without the routes for hot keys
@@ -145,6 +153,8 @@ fn main() {
             Scenario::Hedging => hedging::run(&options),
             Scenario::Replay => replay::run(&options),
             Scenario::Journal => journal::run(),
+            Scenario::Handoff => handoff::run(&options),
+            Scenario::Sweep => handoff::run_sweep(&options),
             Scenario::Invalidation => invalidation::run(&options),
             Scenario::HotKeys => hot_keys::run(&options),
             Scenario::Latency => latency::run(&options),
