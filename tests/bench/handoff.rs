@@ -148,7 +148,9 @@ fn median(mut values: Vec<f64>) -> f64 {
 pub fn run_sweep(options: &Options) {
     let count = options.swept_keys.get();
     table::begin(
-        &format!("Sweeping {count} keys after growing from 3 servers to 4, with no limit on the rate"),
+        &format!(
+            "Sweeping {count} keys after growing from 3 servers to 4, with no limit on the rate"
+        ),
         &["Protocol", "handoff", "Moved or removed", "Seconds", "Keys/s", "MiB before", "Peak MiB"],
     );
     for &protocol in &options.protocols {

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 
 use super::generation::Generation;
-use crate::backend::shared::{Backend, Gaps, Node};
+use crate::backend::shared::{Backend, Gaps, Node, Process};
 use crate::clock;
 use crate::sync::lock;
 
@@ -58,8 +58,8 @@ pub struct CopyProgress {
 /// What changes when a server loses all its keys.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Life {
-    /// `None` if it can't be told from another process at its address.
-    pub process: Option<String>,
+    /// Those of its masters that say which they are.
+    pub processes: Vec<Process>,
     pub flushes: u64,
 }
 
@@ -107,8 +107,12 @@ impl CopyState {
         let backlog = self.backend.backlog.summary();
         let losses = self.backend.backlog.losses();
         let masters = self.backend.topology().masters();
+        // Another connection may be the first to find that a machine has restarted.
+        let reset = self.backend.last_reset();
         let progress = self.progress();
-        let is_seen = progress.witness.as_ref().is_some_and(|witness| witness.masters == masters);
+        let is_seen = progress.witness.as_ref().is_some_and(|witness| {
+            witness.masters == masters && reset.is_none_or(|reset| reset.at <= witness.asked_at)
+        });
         let is_filled = progress.left.is_empty() && progress.losses == losses;
         if !is_seen || !masters.iter().all(|node| node.is_up()) || backlog.has_lost_deletes() {
             Wholeness::Out

@@ -136,22 +136,12 @@ fn a_copy_has_the_remaining_time_and_the_flags(protocol: Protocol) {
     }
 }
 
-/// Until then, a memcached can't be told from one that has taken its place.
-fn let_servers_age(lab: &Lab) {
-    if lab.protocol == Memcached {
-        wait_until("they are older", || {
-            ["a", "b"].iter().all(|it| lab.server(it).stat("uptime") > 4)
-        });
-    }
-    wait_until_whole(&lab.proxy);
-}
-
 fn what_a_server_missed_while_it_was_cut_off_is_refilled_without_a_walk(protocol: Protocol) {
     let lab = Lab::start(protocol, &["a", "b"], TWO);
     let all = keys("k", 500);
     let mut client = lab.client();
     store_own_names(&mut client, &all);
-    let_servers_age(&lab);
+    wait_until_whole(&lab.proxy);
     let checked = count(&lab.proxy, "checked");
     lab.relay("b").cut();
     client.set(&all[0], "new").unwrap();
@@ -200,7 +190,7 @@ fn a_server_that_was_flushed_after_an_overflow_is_refilled(protocol: Protocol) {
     let all = keys("k", 200);
     let mut client = lab.client();
     store_own_names(&mut client, &all);
-    let_servers_age(&lab);
+    wait_until_whole(&lab.proxy);
     lab.relay("b").cut();
     store_own_names(&mut client, &all[..50]);
     assert_eq!(lab.journal("b", "needs_flush"), 1);
@@ -250,7 +240,7 @@ fn a_refill_keeps_to_its_rate_and_resumes_after_a_restart(protocol: Protocol) {
     wait_until_whole(&lab.proxy);
     let all = keys("k", 400);
     store_own_names(&mut lab.client(), &all);
-    let_servers_age(&lab);
+    wait_until_whole(&lab.proxy);
     let started = Instant::now();
     lab.server("b").flush();
     wait_until("it has begun", || count(&lab.proxy, "copied") > 0);
@@ -420,4 +410,64 @@ fn a_cluster_a_sentinels_master_and_one_database_refill_each_other() {
     proxy.process.thaw();
     wait_until_whole(&proxy);
     assert_eq!((master.holds(&all), direct.get_many(&all)), (all.clone(), own_names(&all)));
+}
+
+/// More of its keys than one listing keeps, of which the refill wants few.
+#[test]
+fn a_memcached_with_very_many_keys_is_listed_in_slices() {
+    let source = Server::start(Memcached);
+    let mut direct = source.client();
+    let wanted = keys("wanted", 300);
+    store_own_names(&mut direct, &wanted);
+    let filler = "x".repeat(235);
+    for batch in 0..150 {
+        let set = |number| format!("set {batch}:{number}:{filler} 0 0 1 noreply\r\nv\r\n");
+        direct.send((0..1000).map(set).collect::<String>());
+    }
+    direct.set("last", "v").unwrap();
+    assert_eq!(source.stat("curr_items"), 150_301);
+    let copies = TWO.replace("true", "true, refill_per_second: 1000000");
+    let route = format!("{{prefix: {{rules: {{wanted: {copies}}}, default: a}}}}");
+    let sites = [("a", Site::of(source)), ("b", Site::of(Server::start(Memcached)))];
+    let lab = Lab::start_on(Memcached, sites.into(), &route, |_| {});
+    let listed = || lab.relay("a").passed(Direction::Replies);
+    // A step at a time, since this takes long on a busy machine.
+    while !is_whole(&lab.proxy) {
+        let before = (listed(), count(&lab.proxy, "copied"));
+        wait_until("it goes on", || {
+            listed() > before.0 + 100_000
+                || count(&lab.proxy, "copied") > before.1
+                || is_whole(&lab.proxy)
+        });
+    }
+    assert_eq!(lab.server("b").holds(&wanted), wanted);
+    assert_eq!(lab.server("b").stat("curr_items"), 300);
+    assert!(listed() > 2 * 150_000 * 240, "it was listed only once");
+}
+
+#[test]
+fn a_crawler_that_is_busy_or_breaks_off_is_asked_again() {
+    let lab = Lab::start(Memcached, &["a", "b"], TWO);
+    let all = keys("k", 5000);
+    let mut direct = lab.server("a").client();
+    wait_until_whole(&lab.proxy);
+    for batch in all.chunks(500) {
+        let sets = batch.iter().flat_map(|key| Memcached.set(key, "v"));
+        direct.exchange(sets.collect::<Vec<_>>(), "STORED\r\n".repeat(batch.len()));
+    }
+    // It now sleeps for a second after each thousand keys.
+    direct.exchange("lru_crawler sleep 1000000\r\n", "OK\r\n");
+    wait_until("it crawls", || direct.status_of("lru_crawler crawl all\r\n") == Ok("OK".into()));
+    let asked = lab.relay("a").accepted();
+    lab.server("b").flush();
+    assert!(!is_whole(&lab.proxy));
+    wait_until("the proxy has asked again", || lab.relay("a").accepted() > asked + 2);
+    let passed = lab.relay("a").passed(Direction::Replies);
+    lab.relay("a").stall_after(Direction::Replies, 100_000);
+    direct.exchange("lru_crawler sleep 0\r\n", "OK\r\n");
+    wait_until("a part has come", || lab.relay("a").passed(Direction::Replies) > passed + 90_000);
+    lab.relay("a").close_connections();
+    lab.relay("a").heal();
+    wait_until_whole(&lab.proxy);
+    assert_eq!(lab.server("b").stat("curr_items"), 5000);
 }

@@ -14,6 +14,7 @@ use tokio::time::timeout;
 use super::duty::set_up_for_duty;
 use super::handshake::log_in;
 use super::node::{DRAINED, Node, server_failure};
+use super::process::Sighting;
 use super::whereabouts::{Identity, Stay};
 use crate::journal::{Drain, InUse};
 use crate::net::{Destination, Dialer, Stream, poll_drain, poll_fill};
@@ -157,6 +158,11 @@ impl ControlConnection {
 
     pub fn protocol(&self) -> Protocol {
         self.pool.protocol()
+    }
+
+    /// What [`open_known`](super::open_known) has found out about the server's process.
+    pub fn sighting(&self) -> Option<&Sighting> {
+        self.identity.sighting.as_ref()
     }
 
     pub fn client_id(&self) -> Option<i64> {

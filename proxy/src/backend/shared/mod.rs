@@ -28,6 +28,7 @@ pub use handshake::{keyed_probe, open_known, proxy_probe};
 pub use knowledge::Merging;
 pub use node::{DRAINED, Node, NodeStatus};
 pub use restored::follow_restores;
+pub use process::Process;
 pub use room::{open_vital, says_full};
 pub use slot_map::{SlotMap, slot_of, slot_of_request};
 pub use standing::Signature;

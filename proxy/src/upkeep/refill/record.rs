@@ -115,9 +115,10 @@ mod tests {
     #[test]
     fn the_first_version_is_read_and_a_later_one_is_not() {
         let sample = include_str!("../../../../tests/fixtures/notes/refill-v1.json");
-        let life = Life { process: Some("4242@1798156800".into()), flushes: 2 };
-        let expected = Note { version: 1, shape: 12345678901234567890, life, left: [0, 2].into() };
-        assert_eq!(Note::read(sample.as_bytes()), Some(expected));
+        let note = Note::read(sample.as_bytes()).unwrap();
+        assert_eq!(note.shape, 12345678901234567890);
+        assert_eq!((note.life.processes.len(), note.life.flushes), (1, 2));
+        assert_eq!(note.left, [0, 2].into());
         assert_eq!(Note::read(sample.replace(r#""version":1"#, r#""version":2"#).as_bytes()), None);
     }
 }

@@ -3,13 +3,12 @@
 //! A server can restart between any two probes. So a connection is kept open to each master: that ends
 //! with its process, before another can listen, and from then on the server doesn't count as whole.
 //!
-//! | The connections | The server's [`Life`] | The refill |
+//! | The connections | Find | The refill |
 //! |---|---|---|
-//! | Are new | Is the one that was last seen | Goes on |
-//! | Are new | Is another, or can't be told | Starts over |
-//! | Have stayed open | Has had a further flush | Starts over |
+//! | Are new | The processes that were last seen | Goes on |
+//! | Are new | Others, or ones that can't be told apart | Starts over |
+//! | Are new or old | A further flush | Starts over |
 
-use std::collections::HashMap;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -23,13 +22,10 @@ use super::record;
 use crate::backend::shared::{ControlConnection, Node, NodeStatus, open_known, proxy_probe};
 use crate::clock;
 use crate::journal::Journal;
-use crate::state::{CopyState, Life, Witness};
+use crate::state::{CopyState, Witness};
 
 /// A machine that has died closes no connection, and a flush shows only in the server's figures.
 const ASK_EVERY: Duration = Duration::from_secs(1);
-
-/// memcached's uptime starts at 2, and a younger one may share its id and start with its successor.
-const LEAST_UPTIME: u64 = 4;
 
 /// No real server has nearly so many figures.
 const MAX_FIGURES: usize = 4096;
@@ -51,15 +47,14 @@ async fn watch(journal: &Arc<Journal>, copy: &CopyState) -> Result<(), Failure> 
         return Err(down.not_up());
     }
     let mut lines = try_join_all(masters.iter().map(|node| Line::open(node))).await?;
+    take_in_processes(journal, copy, &lines);
     while backend.all_masters()? == masters {
         let asked_at = clock::now();
-        let lives = try_join_all(lines.iter_mut().map(Line::ask)).await?;
-        let processes: Option<Vec<_>> = lives.iter().map(|life| life.process.clone()).collect();
-        let life = Life {
-            process: processes.map(|processes| processes.join(" ")),
-            flushes: lives.iter().fold(0, |sum, life| life.flushes.wrapping_add(sum)),
-        };
-        take_in(journal, copy, life);
+        let counts = try_join_all(lines.iter_mut().map(Line::count_flushes)).await?;
+        let flushes = counts.into_iter().fold(0, u64::wrapping_add);
+        if std::mem::replace(&mut copy.progress().life.flushes, flushes) != flushes {
+            record::start_over(journal, copy, "it has been flushed");
+        }
         copy.progress().witness = Some(Witness { masters: masters.clone(), asked_at });
         copy.looked.notify_waiters();
         let changed = pin!(backend.context.health_changed.notified());
@@ -75,18 +70,15 @@ async fn watch(journal: &Arc<Journal>, copy: &CopyState) -> Result<(), Failure> 
     Ok(())
 }
 
-fn take_in(journal: &Arc<Journal>, copy: &CopyState, life: Life) {
-    let mut progress = copy.progress();
-    let is_same_process = progress.witness.is_some()
-        || (life.process.is_some() && life.process == progress.life.process);
-    let before = std::mem::replace(&mut progress.life, life.clone());
-    drop(progress);
-    if !is_same_process {
+fn take_in_processes(journal: &Arc<Journal>, copy: &CopyState, lines: &[Line]) {
+    let found: Vec<_> = lines.iter().filter_map(|line| line.connection.sighting()).collect();
+    let processes = found.iter().map(|sighting| sighting.process.clone()).collect();
+    let earlier = std::mem::replace(&mut copy.progress().life.processes, processes);
+    let are_same = found.len() == lines.len()
+        && found.len() == earlier.len()
+        && found.iter().zip(&earlier).all(|(sighting, earlier)| !sighting.follows(earlier));
+    if !are_same {
         record::start_over(journal, copy, "it may have restarted");
-    } else if life.flushes != before.flushes {
-        record::start_over(journal, copy, "it has been flushed");
-    } else if life != before {
-        record::save(journal, copy);
     }
 }
 
@@ -94,78 +86,58 @@ fn take_in(journal: &Arc<Journal>, copy: &CopyState, life: Life) {
 struct Line<'a> {
     node: &'a Node,
     connection: ControlConnection,
-    /// A proxy's figures say nothing of the servers behind it, and a memory pool has none.
-    has_figures: bool,
 }
 
 impl Line<'_> {
     async fn open(node: &Node) -> Result<Line<'_>, Failure> {
         let opened = open_known(node, Dialect::default()).await;
-        let (connection, profile) = opened.map_err(|it| it.into_failure(node.pool().protocol()))?;
-        let has_figures = node.context.memory.is_none()
-            && matches!(profile.product(), "memcached" | "redis" | "valkey");
-        Ok(Line { node, connection, has_figures })
+        let (connection, _) = opened.map_err(|it| it.into_failure(node.pool().protocol()))?;
+        Ok(Line { node, connection })
     }
 
-    async fn ask(&mut self) -> Result<Life, Failure> {
+    /// A server that has no figures of its own only shows that it lives.
+    async fn count_flushes(&mut self) -> Result<u64, Failure> {
         if self.connection.stay.is_over() {
             return Err(self.node.failure(Cause::Down, "has moved"));
         }
         if !self.connection.input.is_empty() {
             return Err(self.node.failure(Cause::Down, "has said more than it was asked"));
         }
+        let has_figures = self.connection.sighting().is_some();
         match self.connection.protocol() {
-            Protocol::Memcached if self.has_figures => self.ask_memcached().await,
-            Protocol::Redis if self.has_figures => self.ask_redis().await,
+            Protocol::Memcached if has_figures => self.ask_memcached().await,
+            Protocol::Redis if has_figures => self.ask_redis().await,
             protocol => {
                 let is_memory = self.node.context.memory.is_some();
                 let probe = if is_memory { Request::ping } else { proxy_probe };
-                self.connection.expect_life(&probe(protocol)).await.map(|_| Life::default())
+                self.connection.expect_life(&probe(protocol)).await.map(|_| 0)
             }
         }
     }
 
-    async fn ask_memcached(&mut self) -> Result<Life, Failure> {
-        let mut figures = HashMap::new();
+    async fn ask_memcached(&mut self) -> Result<u64, Failure> {
+        let mut flushes = 0;
         let mut count = 0;
         let collect = |line: &[u8]| {
-            let line = String::from_utf8_lossy(line);
-            let Some(figure) = line.strip_prefix("STAT ") else { return false };
-            if let Some((name, value)) = figure.trim_end().split_once(' ')
-                && let Ok(value) = value.parse::<u64>()
-            {
-                figures.insert(name.to_owned(), value);
+            if let Some(figure) = line.strip_prefix(b"STAT cmd_flush ") {
+                flushes = String::from_utf8_lossy(figure).trim_end().parse().unwrap_or(0);
             }
             count += 1;
-            count < MAX_FIGURES
+            line.starts_with(b"STAT ") && count < MAX_FIGURES
         };
         if self.connection.read_lines(b"stats\r\n", collect).await? != "END" {
             return Err(self.node.failure(Cause::Down, "doesn't give its figures"));
         }
-        let process = || {
-            let uptime = figures.get("uptime").filter(|uptime| **uptime >= LEAST_UPTIME)?;
-            Some(format!("{}@{}", figures.get("pid")?, figures.get("time")?.checked_sub(*uptime)?))
-        };
-        Ok(Life { process: process(), flushes: figures.get("cmd_flush").copied().unwrap_or(0) })
+        Ok(flushes)
     }
 
-    async fn ask_redis(&mut self) -> Result<Life, Failure> {
-        let mut life = Life::default();
-        for section in ["server", "commandstats"] {
-            let info = Value::of(&self.connection.command(&["INFO", section]).await?);
-            let text = info.as_ref().and_then(Value::text).unwrap_or_default();
-            for line in String::from_utf8_lossy(text).lines() {
-                match line.split_once(':') {
-                    Some(("run_id", id)) => life.process = Some(id.to_owned()),
-                    Some(("cmdstat_flushall" | "cmdstat_flushdb", figures)) => {
-                        let calls = figures.split(',').find_map(|it| it.strip_prefix("calls="));
-                        let calls = calls.and_then(|calls| calls.parse().ok());
-                        life.flushes = life.flushes.wrapping_add(calls.unwrap_or(0));
-                    }
-                    _ => {}
-                }
-            }
-        }
-        Ok(life)
+    async fn ask_redis(&mut self) -> Result<u64, Failure> {
+        let info = Value::of(&self.connection.command(&["INFO", "commandstats"]).await?);
+        let info = String::from_utf8_lossy(info.as_ref().and_then(Value::text).unwrap_or_default());
+        let calls = |line: &str| {
+            let (_, figures) = line.strip_prefix("cmdstat_flush")?.split_once(":calls=")?;
+            figures.split(',').next()?.parse().ok()
+        };
+        Ok(info.lines().filter_map(calls).fold(0, u64::wrapping_add))
     }
 }
