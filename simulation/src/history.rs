@@ -137,7 +137,7 @@ pub enum Kind {
     LostMembers,
     /// A stream's target kept a key that was changed.
     LostDelete,
-    /// A server was restarted when all were whole, and a key is gone.
+    /// The proxy says that all servers are whole, and one lacks its copy of a key.
     LostCopy,
     /// A request got no answer, or the proxy did not return to health once the faults had stopped.
     NoRecovery,

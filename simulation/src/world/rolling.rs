@@ -1,5 +1,5 @@
 //! A rolling restart of a `replicate`'s servers, as an operator does it: each when all are whole. It must
-//! cost no key, whether that was stored before the restart or while a server was out.
+//! cost no copy of any key, whether that was stored before the restart or while a server was out.
 
 use std::rc::Rc;
 use std::time::Duration;
@@ -8,16 +8,23 @@ use fastrand::Rng;
 use tokio::time::{Instant, sleep};
 
 use super::World;
-use crate::history::Kind;
+use crate::history::{Id, Kind};
 use crate::random::milliseconds;
 use crate::scenario::Content;
 use crate::servers::MemcachedRelease;
-use crate::workload::{GET, SET, Session, table};
+use crate::workload::{SET, Session, table};
 
 /// Twice the longest pause after a refill has failed.
 const PATIENCE: Duration = Duration::from_secs(20);
 
 const LOOK_EVERY: Duration = Duration::from_millis(20);
+
+/// A key's latest write, and how many servers had the key while all were up.
+struct Stored {
+    key: usize,
+    write: Id,
+    copies: usize,
+}
 
 impl World {
     pub async fn restart_copies_in_turn(self: &Rc<Self>, random: &mut Rng) {
@@ -56,42 +63,49 @@ impl World {
         let is_text = |key: &usize| scenario.keys[*key].holds == Content::Text;
         let texts = Vec::from_iter((0..scenario.keys.len()).filter(is_text));
         self.until_whole().await?;
-        let mut writes = Vec::new();
+        let mut stored = Vec::new();
         for &key in &texts {
-            writes.push((key, session.queue(&commands[SET], &[key])));
+            let write = session.queue(&commands[SET], &[key]);
             session.exchange().await.ok()?;
+            stored.push(Stored { key, write, copies: self.count_copies(key) });
         }
         for server in 0..self.servers.len() {
+            self.take_out(server, random);
+            let one = &mut stored[random.usize(..texts.len())];
+            one.write = session.queue(&commands[SET], &[one.key]);
+            session.exchange().await.ok()?;
             self.until_whole().await?;
-            let until = Instant::now() + milliseconds(random.u64(..100));
-            if random.bool() {
-                self.log.fault("rolling restart", format!("server {server} restarts"));
-                self.kill_server(server, until, random);
-            } else {
-                self.log.fault("rolling restart", format!("server {server} is cut off"));
-                for path in self.paths().filter(|path| path.server.index == server) {
-                    path.block(until);
+            for Stored { key, write, copies } in &stored {
+                let has_worked = self.log.history().operations[*write].error.is_none();
+                let left = self.count_copies(*key);
+                if has_worked && left < *copies {
+                    let text =
+                        format!("all are whole, and a key has {left} of its {copies} copies");
+                    self.log.report(Kind::LostCopy, text, vec![*write]);
+                    return None;
                 }
             }
-            let (key, write) = &mut writes[random.usize(..texts.len())];
-            *write = session.queue(&commands[SET], &[*key]);
-            session.exchange().await.ok()?;
         }
-        self.until_whole().await?;
         self.log.history().counts.add("refill", "rolling restarts", 1);
-        for (key, write) in writes {
-            let read = session.queue(&commands[GET], &[key]);
-            session.exchange().await.ok()?;
-            let history = self.log.history();
-            let is_lost = history.operations[write].error.is_none()
-                && history.operations[read].found.is_none();
-            drop(history);
-            if is_lost {
-                let text = "a rolling restart has lost a key".into();
-                self.log.report(Kind::LostCopy, text, vec![write, read]);
+        Some(())
+    }
+
+    fn take_out(&self, server: usize, random: &mut Rng) {
+        let until = Instant::now() + milliseconds(random.u64(..300));
+        if random.bool() {
+            self.log.fault("rolling restart", format!("server {server} restarts"));
+            self.kill_server(server, until, random);
+        } else {
+            self.log.fault("rolling restart", format!("server {server} is cut off"));
+            for path in self.paths().filter(|path| path.server.index == server) {
+                path.block(until);
             }
         }
-        Some(())
+    }
+
+    fn count_copies(&self, key: usize) -> usize {
+        let name = &self.scenario.keys[key].name;
+        self.servers.iter().filter_map(|server| server.value(self.scenario.database, name)).count()
     }
 
     async fn until_whole(&self) -> Option<()> {
