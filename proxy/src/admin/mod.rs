@@ -12,6 +12,7 @@ mod page;
 mod restored;
 mod source;
 mod status;
+mod sweep;
 
 use std::convert::Infallible;
 use std::rc::Rc;
@@ -53,6 +54,7 @@ struct Admin {
     /// Held while a large report is built.
     report_turn: Arc<Semaphore>,
     prefix_removals: Arc<Semaphore>,
+    sweep_watchers: Arc<Semaphore>,
     /// A permit for each byte of the bodies that are being read or acted on.
     bodies: Semaphore,
 }
@@ -77,6 +79,7 @@ pub async fn serve(socket: Socket, shared: Arc<Shared>) {
         is_local: config.is_some_and(|config| config.address.is_local()),
         report_turn: Arc::new(Semaphore::new(1)),
         prefix_removals: Arc::new(Semaphore::new(invalidate::MAX_PREFIX_REMOVALS)),
+        sweep_watchers: Arc::new(Semaphore::new(sweep::MAX_WATCHERS)),
         bodies: Semaphore::new(invalidate::MAX_BODIES),
     });
     let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
@@ -109,6 +112,7 @@ async fn respond(request: Request, admin: &Admin, caller: &Caller) -> Result<Res
     let (method, is_private) = match path {
         "/" | "/metrics" | "/healthz" | "/readyz" | "/status" | "/routes" => (Method::GET, false),
         "/whole" => (Method::GET, false),
+        "/sweep" => (Method::POST, true),
         "/config" | "/explain" | "/hot-keys" => (Method::GET, true),
         "/reload" | "/flush" | "/invalidate" => (Method::POST, true),
         "/drain" | "/undrain" | "/forget" => (Method::POST, true),
@@ -142,6 +146,7 @@ async fn respond(request: Request, admin: &Admin, caller: &Caller) -> Result<Res
         "/config" => json(serde_json::to_value(&*shared.current.load().config).unwrap_or_default()),
         "/explain" => text(actions::explain(&request, shared)?),
         "/whole" => text(copies::whole(&request, shared).await?),
+        "/sweep" => sweep::serve(&request, admin, caller).await?,
         "/hot-keys" => json(status::hot_keys(shared)),
         "/invalidate" => invalidate::serve(request, admin, caller).await?,
         "/drain" => drain::drain(&request, shared, caller)?,

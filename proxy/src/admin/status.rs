@@ -45,6 +45,7 @@ pub(super) fn report(shared: &Shared) -> Value {
         "restored": super::restored::list(&generation),
         "undiscovered": generation.undiscovered().map(|(pool, server)| json!({"pool": pool, "server": server})).collect::<Value>(),
         "handoffs": generation.history.report(shared.handoffs.now()),
+        "sweeps": shared.sweeps.reports(),
         "suspects": generation.history.suspects().map(|(server, _)| json!({"server": server, "warning": suspicion(server)})).collect::<Value>(),
         "discovery": discovery(shared, &generation),
         "journal": {"size_bytes": progress.file_size, "error": progress.error, "backlogs": backlogs.collect::<Value>()},

@@ -10,6 +10,7 @@ mod invalidate;
 mod manual;
 mod run;
 mod servers;
+mod sweep;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -64,6 +65,8 @@ enum Command {
     Undrain(servers::Arguments),
     /// Drop the backlog of a server that has left the config for good
     Forget(servers::Arguments),
+    /// Remove keys from the servers of a pool that don't own them, through a running proxy
+    Sweep(sweep::Arguments),
     /// Print the config's JSON Schema, for editors
     Schema,
     /// Print the script that completes this program's arguments in a shell
@@ -109,6 +112,7 @@ impl Cli {
             Command::Drain(arguments) => arguments.drain()?,
             Command::Undrain(arguments) => arguments.undrain()?,
             Command::Forget(arguments) => arguments.forget()?,
+            Command::Sweep(arguments) => arguments.run()?,
             Command::Import(command) => command.run()?,
             Command::Schema => format!("{:#}\n", config::schema()),
             Command::Completions { shell } => completions::run(Cli::command(), shell),

@@ -143,6 +143,7 @@ impl Reloader {
             dialer,
             budget: Default::default(),
             copies: Default::default(),
+            sweeps: Default::default(),
             started: clock::now(),
             is_ready: false.into(),
             reloads: Default::default(),

@@ -8,7 +8,8 @@ use super::ConfigFile;
 use super::reload::Reloader;
 use crate::backend::shared::NodeStatus;
 use crate::journal::WhenDamaged;
-use crate::state::Wholeness;
+use crate::state::{SweepOrder, Wholeness};
+use crate::upkeep;
 
 /// Its methods must run on a [`Machine`](crate::machine::Machine).
 pub struct Proxy(Reloader);
@@ -60,6 +61,15 @@ impl Proxy {
                     let _ = backend.flush().await;
                 });
             }
+        }
+    }
+
+    /// As `cacheway sweep` does. `choice` may be any number.
+    pub fn sweep(&self, choice: usize) {
+        let shared = &self.0.shared;
+        let config = shared.current.load().config.clone();
+        if let Some(pool) = config.pools.keys().nth(choice % config.pools.len().max(1)) {
+            let _ = upkeep::order_sweep(shared, pool, SweepOrder::default());
         }
     }
 

@@ -4,9 +4,11 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use cacheway_routing::tree::Router;
+use futures_util::future::LocalBoxFuture;
 use tokio::sync::{mpsc, oneshot};
 
 use super::clients::ClientPermit;
+use super::generation::Generation;
 use crate::journal::StoredKey;
 use crate::net::Accepted;
 
@@ -23,7 +25,7 @@ pub enum Message {
     Drain,
 }
 
-pub type Chore = Box<dyn FnOnce(&Router) + Send>;
+pub type Chore = Box<dyn FnOnce(Router, Arc<Generation>) -> LocalBoxFuture<'static, ()> + Send>;
 
 /// The control thread's end of a worker. Its queue is bounded by the listeners' limits on clients.
 pub struct WorkerHandle {

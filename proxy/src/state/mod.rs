@@ -7,6 +7,7 @@ mod copies;
 mod generation;
 mod handoffs;
 mod inbox;
+mod sweeps;
 
 use std::collections::HashSet;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
@@ -26,6 +27,7 @@ pub use generation::{
 };
 pub use handoffs::{Handoffs, MISSED_FLUSH, Missed, News, suspicion};
 pub use inbox::{EntryPoint, Job, JobResults, Message, Mode, WorkerHandle};
+pub use sweeps::{SweepOrder, SweepReport, SweepStage, SweepState, Sweeps};
 
 use crate::hot_keys::HotKeys;
 use crate::journal::{CannotForget, Commit, Flush, Journal, Summary};
@@ -42,6 +44,7 @@ pub struct Shared {
     pub dialer: Arc<Dialer>,
     pub budget: Budget,
     pub copies: ArcSwap<Copies>,
+    pub sweeps: Sweeps,
     pub hot_keys: Arc<HotKeys>,
     pub started: Instant,
     pub is_ready: AtomicBool,

@@ -98,8 +98,12 @@ impl Worker {
                 }
             }
             Message::Run(chore) => {
-                if let Some((router, _)) = &self.current {
-                    chore(router);
+                if let Some((router, generation)) = self.current.clone() {
+                    let counted = self.work.task();
+                    spawn_local(async move {
+                        chore(router, generation).await;
+                        drop(counted);
+                    });
                 }
             }
             Message::Drain => {

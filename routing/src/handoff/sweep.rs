@@ -85,6 +85,11 @@ impl History {
         sweeps
     }
 
+    /// A pool's `handoff.sweep` and `handoff.sweep_per_second`.
+    pub fn sweep_settings(&self, pool: &str) -> Option<(bool, u32)> {
+        self.handoff_of(pool).map(|handoff| (handoff.sweep, handoff.sweep_per_second))
+    }
+
     /// Takes in that every key of a server was swept, within this `epoch`.
     pub fn swept(&mut self, Endpoint { location, pool, .. }: &Endpoint, epoch: u64) {
         if epoch == self.epoch {

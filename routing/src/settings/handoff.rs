@@ -26,12 +26,14 @@ pub(crate) struct Handoff {
     pub warm: bool,
     /// List the former owners' keys, and move or remove those that belong elsewhere.
     pub sweep: bool,
+    /// The most keys that a sweep moves or removes in a second.
+    pub sweep_per_second: u32,
 }
 
 impl Default for Handoff {
     fn default() -> Handoff {
         let lasts = Span::milliseconds::<{ 24 * 3600 * 1000 }>();
-        Handoff { lasts, settle: Settle(None), warm: false, sweep: false }
+        Handoff { lasts, settle: Settle(None), warm: false, sweep: false, sweep_per_second: 10_000 }
     }
 }
 
@@ -40,6 +42,10 @@ impl Handoff {
         if self.settle.time() > MAX_SETTLE {
             let hint = format!("use at most {}", Span(MAX_SETTLE));
             findings.error(&path.key("settle"), "`settle` is too long", hint);
+        }
+        if self.sweep_per_second == 0 {
+            let message = "a sweep would never end";
+            findings.error(&path.key("sweep_per_second"), message, "use at least 1");
         }
         if self.lasts.0.is_zero() && (self.warm || self.sweep || !self.settle.time().is_zero()) {
             let message =

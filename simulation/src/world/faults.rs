@@ -63,6 +63,7 @@ const FAULTS: &[(&str, u32, Inject)] = &[
     ("server is forgotten", 2, |it| {
         it.on_process(|proxy| proxy.order(Chore::Forget(it.server().index)))
     }),
+    ("sweep is ordered", 3, order_sweep),
     ("thread pauses", 5, pause_thread),
     ("proxy is killed", 2, |it| it.proxy.kill()),
     ("proxy loses power", 2, |it| it.proxy.cut_power()),
@@ -260,6 +261,12 @@ fn evict(target: &mut Target) {
 }
 
 /// The fault lasts for the second that a proxy gives its newest client.
+fn order_sweep(target: &mut Target) {
+    if let Some(process) = target.proxy.process() {
+        process.sweep(target.random.usize(..));
+    }
+}
+
 fn stop_proxy(target: &mut Target) {
     target.on_process(Process::stop);
     target.world.calm_at.update(|known| known.max(Instant::now() + milliseconds(1000)));

@@ -88,6 +88,7 @@ enum Order {
     Stop,
     FlushOverflowed,
     Chore(Chore),
+    Sweep(usize),
     ListTroubles(oneshot::Sender<Vec<String>>),
     ListOutages(oneshot::Sender<Vec<String>>),
     AskIfWhole(oneshot::Sender<Option<bool>>),
@@ -193,6 +194,11 @@ impl Process {
 
     pub fn order(&self, chore: Chore) {
         let _ = self.orders.send(Order::Chore(chore));
+    }
+
+    /// Orders the sweep of a pool. `choice` may be any number.
+    pub fn sweep(&self, choice: usize) {
+        let _ = self.orders.send(Order::Sweep(choice));
     }
 
     /// As on SIGTERM.
@@ -310,6 +316,7 @@ impl Process {
                 Order::ListOutages(answer) => drop(answer.send(running.outages())),
                 Order::Chore(chore) => chore.run(running.operator(), &self.proxy),
                 Order::AskIfWhole(answer) => drop(answer.send(running.is_whole().await)),
+                Order::Sweep(choice) => running.sweep(choice),
                 Order::Stop => break,
             }
         }

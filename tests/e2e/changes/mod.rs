@@ -7,3 +7,4 @@ mod operator;
 mod restored;
 mod snapshots;
 mod refill;
+mod sweep;

@@ -83,6 +83,7 @@ fn full_page() -> String {
     assert_eq!(showcase.proxy.admin().post("/reload", "").0, 200);
     store_own_names(&mut showcase.proxy.client("web"), &keys("session", 1));
     let admin = showcase.proxy.admin();
+    assert_eq!(admin.post("/sweep?pool=counters", "").0, 200);
     wait_until("the source has caught up", || {
         !admin.series("cacheway_source_lag_seconds", &[]).is_empty()
     });

@@ -4,6 +4,25 @@ use super::families::Families;
 use crate::state::{Generation, Shared, Wholeness};
 
 pub(super) fn render(out: &mut Families, generation: &Generation, shared: &Shared) {
+    refills(out, generation, shared);
+    sweeps(out, shared);
+}
+
+fn sweeps(out: &mut Families, shared: &Shared) {
+    for report in shared.sweeps.reports() {
+        let pool = ("pool", &*report.pool);
+        let left = if report.state.has_ended() { 0 } else { report.servers_left };
+        let help = "Servers that the pool's sweep has yet to finish.";
+        out.with(&[pool]).gauge("sweep_servers_left", help, left as f64);
+        let counts = [("kept", report.kept), ("moved", report.moved), ("removed", report.removed)];
+        for (result, count) in counts {
+            let help = "Keys that the pool's latest sweep has gone through.";
+            out.with(&[pool, ("result", result)]).counter("sweep_keys_total", help, count);
+        }
+    }
+}
+
+fn refills(out: &mut Families, generation: &Generation, shared: &Shared) {
     let copies = shared.copies.load();
     for (endpoint, _) in generation.distinct_endpoints() {
         let Some(copy) = copies.servers.get(&endpoint.location) else { continue };

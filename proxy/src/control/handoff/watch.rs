@@ -102,8 +102,10 @@ async fn ask_those_due(
 /// The latest moment from before which `server` is known to have no value.
 pub async fn last_emptied(generation: &Generation, server: &str) -> Option<Instant> {
     let backend = &generation.backends_of(server).into_iter().next()?;
-    // Its content ends with the hand-off.
-    if backend.context.memory.is_some() && backend.standing.has_departed.load(SeqCst) {
+    let mut sources = generation.listeners.iter().flat_map(|listener| &listener.warm_sources);
+    let is_read = sources.any(|it| Arc::ptr_eq(&generation.endpoints[it.index()].backend, backend));
+    // Its content ends with the hand-off, which `warm` still needs it for.
+    if backend.context.memory.is_some() && backend.standing.has_departed.load(SeqCst) && !is_read {
         return Some(clock::now());
     }
     // A write that timed out can land after any proof.

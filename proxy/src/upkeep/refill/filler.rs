@@ -3,38 +3,30 @@
 //! One source is walked at a time, for all the servers that need it. A key that can't be copied becomes
 //! a gap, so it holds no walk up, and keeps its server from being whole.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::rc::Rc;
-use std::sync::{Arc, Weak};
-use std::time::Instant;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 use cacheway_protocol::{Cause, Failure, Key};
-use cacheway_routing::tree::{Location, Router, Tree};
+use cacheway_routing::tree::{Location, Router};
 use indexmap::IndexSet;
 use tokio::time::sleep;
 
 use super::record;
 use crate::backend::shared::Backend;
-use crate::clock;
 use crate::journal::{StoredKey, stored_key};
 use crate::recurring::Complaints;
-use crate::state::{CopyState, Shared, Wholeness};
+use crate::state::{CopyState, Generation, Shared, Wholeness};
 use crate::upkeep::chore::on_worker;
 use crate::upkeep::retry::{LOOK_EVERY, Retries};
-use crate::upkeep::walk::{Pace, Walk};
+use crate::upkeep::walk::{Pace, Walk, check_serving};
 
-/// The tree from before keys got other copies. A write that is still on its way through that could land
-/// after a listing, and on none of the new copies.
-#[derive(Clone)]
-pub struct Outgoing {
-    pub tree: Weak<Tree>,
-    /// A blocked command keeps it alive for longer, and is not waited for.
-    pub until: Instant,
-}
+const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 
 struct Filler {
     shared: Arc<Shared>,
-    outgoing: Rc<Cell<Option<Outgoing>>>,
     pace: Rc<Pace>,
     complaints: RefCell<Complaints>,
 }
@@ -47,18 +39,14 @@ struct Receiver {
     source: usize,
 }
 
-pub async fn keep_filling(
-    shared: Arc<Shared>,
-    outgoing: Rc<Cell<Option<Outgoing>>>,
-    pace: Rc<Pace>,
-) {
-    let filler = Filler { shared, outgoing, pace, complaints: RefCell::default() };
+pub async fn keep_filling(shared: Arc<Shared>, pace: Rc<Pace>) {
+    let filler = Filler { shared, pace, complaints: RefCell::default() };
     tokio::join!(biased; filler.keep_walking(), filler.keep_mending());
 }
 
 impl Filler {
     async fn keep_walking(&self) {
-        let mut retries = Retries::default();
+        let mut retries = Retries::new(LONGEST_PAUSE);
         loop {
             let mut sources = IndexSet::new();
             for copy in self.shared.copies.load().servers.values() {
@@ -78,12 +66,11 @@ impl Filler {
         }
     }
 
+    /// A write that is still on its way through an earlier tree could land after a listing, and on none
+    /// of the key's new copies.
     fn may_copy(&self) -> bool {
-        let is_in_use = |old: &Outgoing| old.tree.strong_count() > 0 && clock::now() < old.until;
-        let outgoing = self.outgoing.take().filter(is_in_use);
-        let is_gone = outgoing.is_none();
-        self.outgoing.set(outgoing);
-        is_gone && self.shared.copies.load().generation == self.shared.current.load().number
+        self.shared.copies.load().generation == self.shared.current.load().number
+            && self.shared.handoffs.old_writes.load(SeqCst) == 0
     }
 
     /// Returns `None` if no server can have the source's keys now.
@@ -93,7 +80,7 @@ impl Filler {
             return None;
         }
         let (backend, database) = self.backend_at(source)?;
-        if let Err(why) = is_serving(&backend) {
+        if let Err(why) = check_serving(&backend) {
             for receiver in &receivers {
                 receiver.copy.progress().error = Some(why.clone());
             }
@@ -104,7 +91,7 @@ impl Filler {
             if receivers.is_empty() || !self.is_in_config(&backend) {
                 return Err("the refill has to start over".to_owned());
             }
-            is_serving(&backend)?;
+            check_serving(&backend)?;
             let copies: Vec<_> = receivers.iter().map(|receiver| receiver.copy.clone()).collect();
             self.fill(&backend, keys, &copies).await
         };
@@ -138,7 +125,18 @@ impl Filler {
     }
 
     fn can_receive(&self, copy: &Arc<CopyState>) -> bool {
-        self.is_listed(copy) && copy.wholeness() != Wholeness::Out
+        self.is_listed(copy) && copy.wholeness() != Wholeness::Out && !self.has_suspect_source(copy)
+    }
+
+    /// A suspect's old values would spread to servers that its flush doesn't clean.
+    fn has_suspect_source(&self, copy: &CopyState) -> bool {
+        let generation = self.shared.current.load();
+        let is_source = |server: &str| copy.sources.iter().any(|it| it.to_string() == server);
+        let Some((server, _)) = generation.history.suspects().find(|(it, _)| is_source(it)) else {
+            return false;
+        };
+        copy.progress().error = Some(format!("server {server} may hold old values; flush it"));
+        true
     }
 
     fn is_listed(&self, copy: &Arc<CopyState>) -> bool {
@@ -153,14 +151,14 @@ impl Filler {
     /// The backend, and its database if the config uses only one.
     fn backend_at(&self, location: &Location) -> Option<(Arc<Backend>, Option<u16>)> {
         let generation = self.shared.current.load();
-        let mut uses = generation.endpoints().filter(|(it, _)| it.location == *location);
+        let mut uses = generation.distinct_endpoints().filter(|(it, _)| it.location == *location);
         let (first, state) = uses.next()?;
         let has_one = uses.all(|(other, _)| other.pool.database == first.pool.database);
         Some((state.backend.clone(), if has_one { first.pool.database } else { None }))
     }
 
     async fn keep_mending(&self) {
-        let mut retries = Retries::default();
+        let mut retries = Retries::new(LONGEST_PAUSE);
         loop {
             for (server, copy) in &self.shared.copies.load_full().servers {
                 // A key can't be stored before its delete has been replayed.
@@ -205,7 +203,7 @@ impl Filler {
     ) -> Result<usize, String> {
         let source = at.location().clone();
         let to: Vec<_> = copies.iter().map(|copy| copy.backend.location().clone()).collect();
-        let refill = async move |router: &Router, key| {
+        let refill = async move |router: &Router, _: &Generation, (): &(), key| {
             let results = router.refill(&source, &key, &to).await;
             let for_control = |(index, there, result): (usize, Key, Result<bool, Failure>)| {
                 let gap = || stored_key(there.database(), there.name());
@@ -213,7 +211,7 @@ impl Filler {
             };
             results.into_iter().map(for_control).collect::<Vec<_>>()
         };
-        let results = on_worker(&self.shared, at.pool().protocol(), keys, refill).await?;
+        let results = on_worker(&self.shared, at.pool().protocol(), keys, |_| (), refill).await?;
         for (index, result) in results.iter().flatten() {
             let copy = &copies[*index];
             match result {
@@ -249,13 +247,5 @@ impl Filler {
             copy.progress().error = None;
             tracing::info!(server = %copy.backend.location(), "the server's copies are whole");
         }
-    }
-}
-
-fn is_serving(backend: &Backend) -> Result<(), String> {
-    let masters = backend.all_masters().map_err(|failure| failure.text())?;
-    match masters.iter().find(|node| !node.is_up()) {
-        Some(node) => Err(node.not_up().text()),
-        None => Ok(()),
     }
 }

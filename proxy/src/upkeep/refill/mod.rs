@@ -16,20 +16,16 @@ mod record;
 mod shape;
 mod witness;
 
-use std::cell::Cell;
 use std::rc::Rc;
-use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::sync::Arc;
 
-use cacheway_routing::tree::{Location, Tree};
+use cacheway_routing::tree::Location;
 use indexmap::IndexMap;
 use tokio::task::spawn_local;
 use tokio_util::task::AbortOnDropHandle;
 
-use self::filler::Outgoing;
 use super::walk::Pace;
-use crate::clock;
-use crate::state::{Copies, CopyState, Generation, Shared};
+use crate::state::{Copies, CopyState, Shared};
 
 #[derive(Default)]
 pub struct Tasks {
@@ -37,8 +33,6 @@ pub struct Tasks {
     watchers: IndexMap<Location, AbortOnDropHandle<()>>,
     filler: Option<AbortOnDropHandle<()>>,
     pace: Rc<Pace>,
-    tree: Weak<Tree>,
-    outgoing: Rc<Cell<Option<Outgoing>>>,
 }
 
 impl Tasks {
@@ -55,7 +49,6 @@ impl Tasks {
             };
             let known = before.servers.get(&location).filter(is_same).cloned();
             let (copy, watcher) = known.zip(watchers.swap_remove(&location)).unwrap_or_else(|| {
-                self.outgoing.set(Some(self.outgoing_for(&generation)));
                 let copy = record::open(&shared.journal, plan, before.servers.get(&location));
                 let watch = watch(shared.clone(), copy.clone());
                 (copy, AbortOnDropHandle::new(spawn_local(watch)))
@@ -70,23 +63,15 @@ impl Tasks {
         if servers.is_empty() {
             self.filler = None;
         } else if self.filler.is_none() {
-            let fill =
-                filler::keep_filling(shared.clone(), self.outgoing.clone(), self.pace.clone());
+            let fill = filler::keep_filling(shared.clone(), self.pace.clone());
             self.filler = Some(AbortOnDropHandle::new(spawn_local(fill)));
         }
-        self.tree = Arc::downgrade(&generation.tree);
         shared.copies.store(Arc::new(Copies { generation: generation.number, servers }));
     }
 
     /// The watchers go on, since clients that are being drained can still leave gaps.
     pub fn stop(&mut self) {
         self.filler = None;
-    }
-
-    fn outgoing_for(&self, generation: &Generation) -> Outgoing {
-        let timeouts = generation.config.pools.values().map(|pool| pool.timeout.0);
-        let longest = timeouts.fold(Duration::ZERO, Duration::max);
-        Outgoing { tree: self.tree.clone(), until: clock::now() + longest * 2 }
     }
 }
 

@@ -31,7 +31,7 @@ pub fn plans(generation: &Generation) -> IndexMap<Location, Plan> {
     if refills.is_empty() {
         return plans;
     }
-    let config = serde_json::to_value(&generation.config).unwrap_or_default();
+    let config = serde_json::to_value(&*generation.config).unwrap_or_default();
     let routes = routes_of(&config).to_string();
     let location = |server: &ServerId| tree.endpoint(*server).location.clone();
     for refill in refills {

@@ -119,6 +119,14 @@ impl Walk<'_> {
     }
 }
 
+/// Fails unless every master takes requests.
+pub fn check_serving(backend: &Backend) -> Result<(), String> {
+    match backend.all_masters().map_err(text_of)?.iter().find(|node| !node.is_up()) {
+        Some(node) => Err(node.not_up().text()),
+        None => Ok(()),
+    }
+}
+
 fn text_of(failure: Failure) -> String {
     failure.text()
 }

@@ -23,8 +23,8 @@ use self::hedge::{HedgeAfter, Hedging};
 use crate::consistency::{self, Background, Copies, Quorum, Transfer, is_plain_read};
 use crate::settings::forms::{All, Count};
 use crate::tree::{
-    Branch, Builder, CopySet, Description, Event, Need, Placing, Purpose, Route, RouteNode, RouteSpec,
-    Router, Serving, Shards, Spec, Step, Target, Tried, View,
+    Branch, Builder, CopySet, Description, Event, Need, Placing, Purpose, Route, RouteNode,
+    RouteSpec, Router, Serving, Shards, Spec, Step, Target, Tried, View,
 };
 use crate::yaml::Path;
 

@@ -202,7 +202,7 @@ impl Route for RoutingPrefix {
     }
 
     fn names_before(&self, name: &[u8]) -> Vec<Vec<u8>> {
-        let aliased = self.aliases.keys().map(|alias| [alias, name].concat());
+        let aliased = self.aliases.routes.keys().map(|alias| [alias, name].concat());
         [name.to_vec()].into_iter().chain(aliased).collect()
     }
 
