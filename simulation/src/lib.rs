@@ -11,6 +11,7 @@ mod history;
 mod panics;
 mod random;
 mod recovery;
+mod rolling;
 mod run;
 mod scenario;
 pub mod servers;

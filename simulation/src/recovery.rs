@@ -12,6 +12,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::history::{Kind, Operation};
 use crate::random::one_in;
+use crate::rolling::restart_copies_in_turn;
 use crate::scenario::{
     Content, LONGEST_PROBE_INTERVAL, LONGEST_READMISSION, SENTINEL_MEMBERS, SENTINELS,
     SERVICE_MEMBERS, SERVICE_REFRESH, Scenario, Timing,
@@ -69,7 +70,7 @@ pub async fn check(world: &Rc<World>, random: &mut Rng) {
     check_outages(world).await;
     world.inspect_remote();
     check_service(world, random).await;
-    world.restart_copies_in_turn(random).await;
+    restart_copies_in_turn(world, random).await;
     // A server that has left the config isn't watched.
     if one_in(random, 4) && world.scenario.facts.moves.is_none() && !world.log.has_findings() {
         check_idle_death(world, random).await;
