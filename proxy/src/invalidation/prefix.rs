@@ -3,11 +3,11 @@
 use std::collections::HashSet;
 
 use cacheway_protocol::Protocol;
-use cacheway_routing::tree::Target;
+use cacheway_routing::tree::{Location, ServerId, Target};
 
 use super::job;
 use crate::journal::{StoredKey, key_of, stored_key};
-use crate::state::{EntryPoint, Generation, Mode, Shared};
+use crate::state::{EntryPoint, Generation, Missed, Mode, OtherOwner, Shared};
 use crate::upkeep::{Pace, Walk};
 
 /// The removal of one prefix through one listener or source.
@@ -34,24 +34,56 @@ impl PrefixRemoval<'_> {
         let pace = Pace::new(self.per_second);
         let mut trouble = Vec::new();
         let mut listed = HashSet::new();
-        for server in generation.tree.servers_under(self.route) {
-            let endpoint = generation.tree.endpoint(server);
-            let protocol = endpoint.pool.protocol();
-            let database = endpoint.pool.database.unwrap_or(self.database);
-            if !listed.insert((&endpoint.location, database)) {
-                continue;
+        let current = generation.tree.servers_under(self.route);
+        let (others, were_renamed) = self.other_owners(generation, &current);
+        for &server in &current {
+            trouble.extend(self.walk(generation, server, &pace, &mut listed).await.err());
+        }
+        // The deletes pass the hand-off's route, which takes them to the former owners.
+        for server in others {
+            if were_renamed || self.walk(generation, server, &pace, &mut listed).await.is_err() {
+                let owner = OtherOwner {
+                    backend: generation.endpoints[server.index()].backend.clone(),
+                    is_in_config: generation.ownership.is_in_config(server),
+                };
+                let commit = self.shared.handoffs.outdate(&owner, Missed::SomeKeys);
+                trouble.extend(commit.on_disk().await.err());
             }
-            let walk = Walk {
-                backend: &generation.endpoints[server.index()].backend,
-                database: Some(database),
-                prefix: self.prefix,
-                pace: &pace,
-            };
-            trouble.extend(walk.run(async |keys| self.remove(protocol, keys).await).await.err());
         }
         // Local tiers may hold keys that the servers no longer do.
         generation.tree.writes().forget_all();
         if trouble.is_empty() { Ok(()) } else { Err(trouble.join("; ")) }
+    }
+
+    /// The former and upcoming owners of the keys, and whether they may know those by other names.
+    fn other_owners(&self, generation: &Generation, current: &[ServerId]) -> (Vec<ServerId>, bool) {
+        let ownership = &generation.ownership;
+        if let EntryPoint::Listener(name) = &self.entry_point {
+            return (ownership.other_owners(name), ownership.has_other_names(name));
+        }
+        let protocol = |server: &ServerId| generation.tree.endpoint(*server).pool.protocol();
+        let mut servers = Vec::from_iter(ownership.concerned());
+        servers.retain(|server| current.first().map(protocol) == Some(protocol(server)));
+        (servers, false)
+    }
+
+    /// Passes over a database that has been `listed` already.
+    async fn walk(
+        &mut self,
+        generation: &Generation,
+        server: ServerId,
+        pace: &Pace,
+        listed: &mut HashSet<(Location, u16)>,
+    ) -> Result<(), String> {
+        let endpoint = generation.tree.endpoint(server);
+        let protocol = endpoint.pool.protocol();
+        let database = endpoint.pool.database.unwrap_or(self.database);
+        if !listed.insert((endpoint.location.clone(), database)) {
+            return Ok(());
+        }
+        let backend = &generation.endpoints[server.index()].backend;
+        let walk = Walk { backend, database: Some(database), prefix: self.prefix, pace };
+        walk.run(async |keys| self.remove(protocol, keys).await).await
     }
 
     /// Deletes through the route tree, so that every copy, tier and delete stream hears of it.

@@ -25,7 +25,7 @@ pub use copies::{Copies, CopyProgress, CopyState, Life, Wholeness, Witness};
 pub use generation::{
     EndpointState, Generation, ListenerFigures, ListenerState, Placed, StreamState,
 };
-pub use handoffs::{Handoffs, MISSED_FLUSH, Missed, News, suspicion};
+pub use handoffs::{Handoffs, MISSED_FLUSH, Missed, News, OtherOwner, suspicion};
 pub use inbox::{EntryPoint, Job, JobResults, Message, Mode, WorkerHandle};
 pub use sweeps::{SweepOrder, SweepReport, SweepStage, SweepState, Sweeps};
 

@@ -103,6 +103,12 @@ impl Ownership {
         forms.into_iter().flat_map(|forms| self.owners(forms, |_, _| true)).collect()
     }
 
+    /// Whether former or upcoming routes of a listener give its keys other names.
+    pub fn has_other_names(&self, listener: &str) -> bool {
+        let forms = self.listeners.get(listener).map(|(_, forms)| forms);
+        forms.is_some_and(|forms| forms.others.iter().any(|form| form.layout.renames()))
+    }
+
     /// Those of [`Self::other_owners`] that its keys may be read from.
     pub fn warm_sources(&self, listener: &str) -> Vec<ServerId> {
         let Some((_, forms)) = self.listeners.get(listener) else { return Vec::new() };
