@@ -3,9 +3,9 @@
 mod access;
 mod actions;
 mod connection;
+mod copies;
 mod drain;
 mod forget;
-mod copies;
 mod invalidate;
 mod metrics;
 mod page;

@@ -2,8 +2,8 @@
 
 mod budget;
 mod clients;
-mod drains;
 mod copies;
+mod drains;
 mod generation;
 mod handoffs;
 mod inbox;
@@ -20,8 +20,8 @@ use tokio::sync::{mpsc, oneshot};
 
 pub use budget::{Budget, Grant};
 pub use clients::{Client, ClientPermit, ClientRegistry};
-pub use drains::NoServer;
 pub use copies::{Copies, CopyProgress, CopyState, Life, Wholeness, Witness};
+pub use drains::NoServer;
 pub use generation::{
     EndpointState, Generation, ListenerFigures, ListenerState, Placed, StreamState,
 };

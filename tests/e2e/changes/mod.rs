@@ -4,7 +4,7 @@ mod discovery;
 mod drain;
 mod forget;
 mod operator;
+mod refill;
 mod restored;
 mod snapshots;
-mod refill;
 mod sweep;

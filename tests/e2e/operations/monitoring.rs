@@ -71,7 +71,9 @@ fn full_page() -> String {
     let topic = Topic::create();
     let config = &mut showcase.proxy.config;
     config.routes.insert("sessions".into(), "{delete_stream: {route: twice, to: [spare]}}".into());
-    config.routes.insert("twice".into(), "{replicate: {pool: logins, copies: 2, repair: true}}".into());
+    config
+        .routes
+        .insert("twice".into(), "{replicate: {pool: logins, copies: 2, repair: true}}".into());
     let names = NameServer::start();
     config.set("dns", &format!("{{servers: ['{}']}}", names.address));
     config.pools.insert("found".into(), Pool::new(Memcached).with("discover", "{srv: cache.test}"));
