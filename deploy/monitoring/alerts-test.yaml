@@ -180,6 +180,18 @@ tests:
 
   - interval: 1m
     input_series:
+      - {series: 'cacheway_suspect_servers{instance="a"}', values: 2x30}
+      - {series: 'cacheway_suspect_servers{instance="b"}', values: 0x30}
+    alert_rule_test:
+      - {alertname: CachewayServerSuspect, eval_time: 0m}
+      - alertname: CachewayServerSuspect
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations: {summary: "a has moved keys back to a server that may hold old values."}
+
+  - interval: 1m
+    input_series:
       - {series: 'cacheway_source_needs_flush{instance="a", source="s1"}', values: 1x30}
       - {series: 'cacheway_source_needs_flush{instance="a", source="s2"}', values: 0x30}
     alert_rule_test:

@@ -87,6 +87,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has found that {{ $labels.server }} restarted with older data."
 
+      - alert: CachewayServerSuspect
+        expr: cacheway_suspect_servers > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has moved keys back to a server that may hold old values."
+
       - alert: CachewaySourceNeedsFlush
         expr: cacheway_source_needs_flush == 1
         for: 1m

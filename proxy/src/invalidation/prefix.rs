@@ -36,10 +36,8 @@ impl PrefixRemoval<'_> {
         let mut listed = HashSet::new();
         let current = generation.tree.servers_under(self.route);
         let (others, were_renamed) = self.other_owners(generation, &current);
-        for &server in &current {
-            trouble.extend(self.walk(generation, server, &pace, &mut listed).await.err());
-        }
-        // The deletes pass the hand-off's route, which takes them to the former owners.
+        // The deletes pass the hand-off's route, which takes them to the former owners. Those are listed
+        // first, since a key may meanwhile move from one of them to its owner.
         for server in others {
             if were_renamed || self.walk(generation, server, &pace, &mut listed).await.is_err() {
                 let owner = OtherOwner {
@@ -49,6 +47,13 @@ impl PrefixRemoval<'_> {
                 let commit = self.shared.handoffs.outdate(&owner, Missed::SomeKeys);
                 trouble.extend(commit.on_disk().await.err());
             }
+        }
+        listed.clear();
+        for &server in &current {
+            trouble.extend(self.walk(generation, server, &pace, &mut listed).await.err());
+        }
+        if self.shared.current.load().history.epoch() != generation.history.epoch() {
+            trouble.push("a reload has moved keys meanwhile, so some may be left".into());
         }
         // Local tiers may hold keys that the servers no longer do.
         generation.tree.writes().forget_all();

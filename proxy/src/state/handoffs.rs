@@ -16,6 +16,7 @@ use crate::sync::lock;
 
 /// Starts the name of the note that says that a server has missed a flush as a former owner.
 pub const MISSED_FLUSH: &str = "missed-flush/";
+const MISSED_FLUSH_NOTE: &[u8] = br#"{"version":1}"#;
 
 pub enum News {
     /// The server has no value that was stored before that moment.
@@ -112,7 +113,7 @@ impl Handoffs {
         if *is_in_config {
             backend.standing.has_missed_flush.store(true, SeqCst);
             let name = format!("{MISSED_FLUSH}{}", backend.location());
-            let commit = self.journal.keep_note(&name, br#"{"version":1}"#);
+            let commit = self.journal.keep_note(&name, MISSED_FLUSH_NOTE);
             drop(self.tell(News::LookAgain));
             commit
         } else if missed == Missed::Everything {
@@ -134,4 +135,15 @@ pub fn suspicion(server: &str) -> String {
          Empty it with `POST /flush?server={server}`, or restart it without its data. \
          `handoff.sweep` or `cacheway sweep` prevents this"
     )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_note_of_a_missed_flush_is_as_in_its_first_version() {
+        let sample = include_bytes!("../../../tests/fixtures/notes/missed-flush-v1.json");
+        assert_eq!(MISSED_FLUSH_NOTE, sample.trim_ascii_end());
+    }
 }

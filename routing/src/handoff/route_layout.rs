@@ -240,10 +240,20 @@ impl<'a> Comparison<'a, '_> {
         if care != Care::Loose {
             return new;
         }
-        let Part::All(all) = &self.new.layout.parts[new?] else { return None };
-        let loose =
-            all.iter().filter(|(care, _)| *care == Care::Loose).map(|(_, part)| Some(*part));
-        loose.min_by_key(|part| self.losers(Some(child), *part).len())?
+        // Parts come after their children, so the last one that is left has no parent left.
+        let mut left = BTreeSet::from([new?]);
+        let mut loose = Vec::new();
+        while let Some(part) = left.pop_last() {
+            let Part::All(all) = &self.new.layout.parts[part] else { continue };
+            for &(care, part) in all {
+                if care == Care::Loose {
+                    loose.push(part);
+                } else {
+                    left.insert(part);
+                }
+            }
+        }
+        loose.into_iter().min_by_key(|&part| self.losers(Some(child), Some(part)).len())
     }
 }
 

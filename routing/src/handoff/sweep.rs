@@ -87,7 +87,7 @@ impl History {
 
     /// A pool's `handoff.sweep` and `handoff.sweep_per_second`.
     pub fn sweep_settings(&self, pool: &str) -> Option<(bool, u32)> {
-        self.settings_of(pool).map(|handoff| (handoff.sweep, handoff.sweep_per_second))
+        self.settings_of(pool).map(|pool| (pool.handoff.sweep, pool.handoff.sweep_per_second))
     }
 
     /// Takes in that every key of a server was swept, within this `epoch`.

@@ -176,7 +176,8 @@ impl<'a> Checker<'a> {
         // Only its own proxy holds a key for a write that failed.
         let is_overwritten = |increment: Id| {
             let operation = self.operation(increment);
-            self.precedes(increment, base) && (operation.worked || self.scenario.proxies == 1)
+            let has_landed = operation.worked && !operation.is_assumed;
+            self.precedes(increment, base) && (has_landed || self.scenario.proxies == 1)
         };
         if !self.has_increments(read, increments, is_overwritten) {
             let text = format!("#{read} counts {increments} since #{base}, and fewer were sent");

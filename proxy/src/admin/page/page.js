@@ -12,6 +12,8 @@
  * @typedef {Counted & {name: string, protocol: string, address: string, clients: number}} Listener
  * @typedef {{route: string, event: string, count: number}} RouteEvent
  * @typedef {{server: string, pending: number, held: number, needs_flush: boolean, quarantine_seconds: number | null}} Backlog
+ * @typedef {{pool?: string, listener?: string, source?: string, stream?: string, settling: boolean,
+ *   former_owners: string[], seconds_left: number | null}} Handoff
  * @typedef {{key: string, per_second: number, listener: string, server: string, promoted: boolean}} HotKey
  * @typedef {{role: string, title: string, meter: MeterName | null, server: ServerName | null,
  *   omitted: number, children: Outline[]}} Outline
@@ -25,6 +27,8 @@
  * @property {number[]} latency_bounds_seconds
  * @property {Listener[]} listeners
  * @property {(ServerName & {cure: string})[]} restored
+ * @property {{warning: string}[]} suspects
+ * @property {Handoff[]} handoffs
  * @property {(Counted & MeterName)[]} routes
  * @property {RouteEvent[]} events
  * @property {Server[]} servers
@@ -375,6 +379,17 @@ function showBacklog({ journal }) {
 }
 
 /** @param {Status} status */
+function showHandoffs({ handoffs }) {
+  const cells = (/** @type {Handoff} */ it) => [
+    it.pool ?? it.listener ?? it.source ?? it.stream ?? "",
+    it.settling ? "settling" : "moved",
+    amount(it.former_owners.length),
+    it.seconds_left === null ? "" : duration(it.seconds_left),
+  ];
+  show("handoffs", table(["Keys of", "State"], ["Former owners", "Time left"], handoffs, cells));
+}
+
+/** @param {Status} status */
 function showReload({ config: { generation, last_reload_at: at, last_reload_error: error } }) {
   const when =
     at === null
@@ -388,7 +403,7 @@ function showReload({ config: { generation, last_reload_at: at, last_reload_erro
 }
 
 /** @param {Status} status */
-function showProblems({ config, discovery, journal }) {
+function showProblems({ config, discovery, journal, suspects }) {
   const problems = config.needs_restart.map((name) => `The change to ${name} needs a restart.`);
   if (config.last_reload_error)
     problems.push("The config file was refused, and an older config is serving.");
@@ -399,6 +414,7 @@ function showProblems({ config, discovery, journal }) {
   for (const { pool, name, error } of discovery) {
     if (error) problems.push(`Pool ${pool} keeps its last good servers. ${name}: ${error}`);
   }
+  problems.push(...suspects.map(({ warning }) => `The ${warning}.`));
   show("problems", ...problems.map((problem) => element("p", "", problem)));
 }
 
@@ -456,7 +472,7 @@ async function refresh() {
   samples = [...samples.slice(-WINDOW), new Sample(status)];
   const interval = new Interval(samples[0], samples[samples.length - 1]);
   [showTotals, showServers, showEvents, ...tree.updates].forEach((update) => update(interval));
-  [showBacklog, showReload, showProblems].forEach((update) => update(status));
+  [showBacklog, showHandoffs, showReload, showProblems].forEach((update) => update(status));
   await showHotKeys();
 }
 

@@ -162,7 +162,7 @@ impl ControlConnection {
 
     /// What [`open_known`](super::open_known) has found out about the server's process.
     pub fn sighting(&self) -> Option<&Sighting> {
-        self.identity.sighting.as_ref()
+        self.identity.sighting.as_deref()
     }
 
     pub fn client_id(&self) -> Option<i64> {
