@@ -30,6 +30,7 @@ pub const EXCUSES: &[(&str, Excuse)] = &[
     ("background writes", background_writes),
     ("noreply at a crash", noreply_at_crash),
     ("a stream's timer at a crash", stream_timer_at_crash),
+    ("a flush in a fleet while keys move", flush_during_move_in_fleet),
     ("a return that was warned of", warned_return),
     ("a restored server with warn", restored_with_warn),
 ];
@@ -139,6 +140,12 @@ fn noreply_at_crash(case: &Case) -> bool {
 fn stream_timer_at_crash(case: &Case) -> bool {
     let syncs_on_timer = case.scenario.facts.remote.is_some_and(|remote| remote.syncs_on_timer);
     case.read.is_none() && syncs_on_timer && case.exits().next().is_some()
+}
+
+/// Only the flush's own proxy knows that a former or upcoming owner has missed it.
+fn flush_during_move_in_fleet(case: &Case) -> bool {
+    let has_moved = case.history.moves.first().is_some_and(|at| *at <= case.missed.ended());
+    case.missed.is_flush() && has_moved && case.involves_another_proxy()
 }
 
 /// Keys have moved back after their hand-off was over, and the proxy has said so.

@@ -6,7 +6,8 @@ use std::time::Duration;
 use fastrand::Rng;
 use tokio::time::{Instant, sleep};
 
-use super::World;
+use super::proxy::Proxy;
+use super::{World, tasks};
 use crate::random::{one_in, up_to};
 
 impl World {
@@ -34,18 +35,22 @@ impl World {
             }
             let mut proxies = self.proxies.clone();
             random.shuffle(&mut proxies);
-            let longest_pause = moves.settle / 2 / proxies.len() as u32;
-            for (index, proxy) in proxies.iter().enumerate() {
-                sleep(if index == 0 { Duration::ZERO } else { up_to(&mut random, longest_pause) })
-                    .await;
-                if let Some(process) = proxy.process() {
-                    process.reload();
-                }
-            }
+            // A task of its own, so that every proxy hears of the last change too.
+            let _ = tasks::spawn(roll_out(proxies, moves.settle / 2, random.fork())).await;
         }
     }
 
     fn count_move(&self, what: &'static str) {
         self.log.history().counts.add("moves", what, 1);
+    }
+}
+
+async fn roll_out(proxies: Vec<Rc<Proxy>>, within: Duration, mut random: Rng) {
+    let longest_pause = within / proxies.len() as u32;
+    for (index, proxy) in proxies.iter().enumerate() {
+        sleep(if index == 0 { Duration::ZERO } else { up_to(&mut random, longest_pause) }).await;
+        if let Some(process) = proxy.process() {
+            process.reload();
+        }
     }
 }

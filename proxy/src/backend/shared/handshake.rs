@@ -71,7 +71,7 @@ pub(super) async fn open_identified(node: &Node) -> Result<(ControlConnection, P
     connection.stay = visit.arrive(&connection.identity)?;
     node.knowledge().learn(&node.address, &profile);
     if let Some((backend, asking)) = backend.zip(asking) {
-        backend.take_in(node, &asking, connection.identity.sighting.take().as_deref());
+        backend.take_in(node, &asking, connection.sighting());
     }
     Ok((connection, profile))
 }
