@@ -49,12 +49,13 @@ impl Proxy {
 
     /// What an operator does for the servers that are out until they are flushed.
     pub fn flush_overflowed(&self) {
-        for (_, endpoint) in self.0.shared.current.load().distinct_endpoints() {
+        let generation = self.0.shared.current.load();
+        for backend in generation.restored_and_out() {
+            let backend = backend.clone();
+            tokio::task::spawn_local(async move { backend.flush_restored().await });
+        }
+        for (_, endpoint) in generation.distinct_endpoints() {
             let backend = endpoint.backend.clone();
-            if backend.awaits_flush_of_restored() {
-                let backend = backend.clone();
-                tokio::task::spawn_local(async move { backend.flush_restored().await });
-            }
             if backend.backlog.summary().flush.is_some() {
                 tokio::task::spawn_local(async move {
                     let _turn = backend.backlog.replay_turn().await;

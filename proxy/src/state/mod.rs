@@ -86,14 +86,12 @@ impl Shared {
     /// The backlog of each server in the config, and of each removed one that is owed something or drained.
     pub fn backlogs(&self) -> impl Iterator<Item = (String, Summary)> {
         let generation = self.current.load();
-        let mut configured = HashSet::new();
-        let mut restored = HashSet::new();
-        for (endpoint, state) in generation.distinct_endpoints() {
-            configured.insert(endpoint.location.to_string());
-            if state.backend.awaits_flush_of_restored() {
-                restored.insert(endpoint.location.to_string());
-            }
-        }
+        let configured: HashSet<String> = generation
+            .distinct_endpoints()
+            .map(|(endpoint, _)| endpoint.location.to_string())
+            .collect();
+        let restored: HashSet<String> =
+            generation.restored_and_out().map(|backend| backend.location().to_string()).collect();
         let mut summaries = self.journal.summaries();
         // To an operator, a restored server that is kept out is as one whose backlog has overflowed.
         for (_, summary) in summaries.iter_mut().filter(|(server, _)| restored.contains(server)) {

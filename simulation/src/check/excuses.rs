@@ -142,10 +142,16 @@ fn stream_timer_at_crash(case: &Case) -> bool {
     case.read.is_none() && syncs_on_timer && case.exits().next().is_some()
 }
 
-/// Only the flush's own proxy knows that a former or upcoming owner has missed it.
+/// A former owner misses a flush. Only the flush's own proxy knows that, and it stops clearing the server.
 fn flush_during_move_in_fleet(case: &Case) -> bool {
-    let has_moved = case.history.moves.first().is_some_and(|at| *at <= case.missed.ended());
-    case.missed.is_flush() && has_moved && case.involves_another_proxy()
+    let Some(first_move) = case.history.moves.first() else { return false };
+    let is_own_flush = |it: &Operation| {
+        it.is_flush()
+            && it.proxy == case.missed.proxy
+            && it.started <= case.missed.ended()
+            && it.ended() >= *first_move
+    };
+    case.involves_another_proxy() && case.history.operations.iter().any(is_own_flush)
 }
 
 /// Keys have moved back after their hand-off was over, and the proxy has said so.

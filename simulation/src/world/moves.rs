@@ -6,14 +6,22 @@ use std::time::Duration;
 use fastrand::Rng;
 use tokio::time::{Instant, sleep};
 
-use super::proxy::Proxy;
+use super::proxy::{Phase, Proxy};
 use super::{World, tasks};
-use crate::random::{one_in, up_to};
+use crate::random::{milliseconds, one_in, up_to};
 
 impl World {
     /// Runs until it is aborted.
     pub async fn keep_moving_keys(self: Rc<Self>, mut random: Rng) {
         let Some(moves) = self.scenario.facts.moves else { return };
+        // Proxies that first start with different configs know nothing of each other's placements.
+        while self
+            .proxies
+            .iter()
+            .any(|it| it.process().is_none_or(|it| it.phase() != Phase::Serving))
+        {
+            sleep(milliseconds(1)).await;
+        }
         loop {
             sleep(up_to(&mut random, moves.gap)).await;
             let layout = random.u64(..moves.layouts);
