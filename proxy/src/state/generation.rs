@@ -186,6 +186,12 @@ impl Generation {
         self.tree.meters().iter().zip(&self.tallies)
     }
 
+    /// The present and former owners that have restarted with older data, and are out until a flush.
+    pub fn restored_and_out(&self) -> impl Iterator<Item = &Arc<Backend>> {
+        let backends = self.endpoints.iter().map(|endpoint| &endpoint.backend);
+        backends.filter(|backend| backend.awaits_flush_of_restored())
+    }
+
     pub fn streams(&self) -> impl Iterator<Item = (&Stream, &StreamState)> {
         self.tree.streams().iter().zip(&self.streams)
     }

@@ -102,7 +102,15 @@ impl Tree {
                 above,
                 below: self.stretch(Target::new(Hop::Route(node), None)),
             };
-            roots.into_iter().map(site).collect()
+            roots.into_iter().map(site).filter(|site| !self.merges_names(&site.below)).collect()
+        })
+    }
+
+    /// A listed key then doesn't show which key it is. A copy under a name that no client writes would
+    /// never be replaced, and could be copied back.
+    fn merges_names(&self, stretch: &Stretch) -> bool {
+        stretch.routes.iter().any(|&node| {
+            matches!(&self.nodes[node as usize].logic, Logic::Route(route) if route.merges_names())
         })
     }
 

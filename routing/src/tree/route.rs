@@ -49,6 +49,11 @@ pub(crate) trait Route: Send + Sync {
         vec![name.to_vec()]
     }
 
+    /// Whether it can give two keys one name.
+    fn merges_names(&self) -> bool {
+        false
+    }
+
     /// Itself, if its copies are refilled in the background.
     fn copy_set(&self) -> Option<&dyn CopySet> {
         None

@@ -158,9 +158,7 @@ fn flush_during_move_in_fleet(case: &Case) -> bool {
 fn warned_return(case: &Case) -> bool {
     let is_warned =
         |read: &Operation| case.history.first_warning.is_some_and(|at| at <= read.ended());
-    std::env::var_os("SIM_STRICT").is_none()
-        && case.scenario.facts.moves.is_some()
-        && case.read.is_some_and(is_warned)
+    case.scenario.facts.moves.is_some() && case.read.is_some_and(is_warned)
 }
 
 /// With `when_restored: warn`, a server's older data is served.

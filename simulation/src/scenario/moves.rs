@@ -30,8 +30,7 @@ impl Moves {
 
     pub fn draw(shape: u64, proxies: usize) -> Option<Moves> {
         let mut random = Rng::with_seed(!shape);
-        let always = std::env::var_os("SIM_MOVES").is_some();
-        if !one_in(&mut random, 3) && !always {
+        if !one_in(&mut random, 3) {
             return None;
         }
         let settles = proxies > 1 || one_in(&mut random, 4);

@@ -65,6 +65,8 @@ pub struct Process {
     threads: RefCell<Vec<Thread>>,
     listener: RefCell<Option<mpsc::UnboundedSender<DuplexStream>>>,
     orders: mpsc::UnboundedSender<Order>,
+    /// Signals that come while one is pending count as one.
+    is_reload_pending: Cell<bool>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -158,6 +160,7 @@ impl Proxy {
                 threads: RefCell::default(),
                 listener: RefCell::default(),
                 orders: orders.clone(),
+                is_reload_pending: Cell::new(false),
             });
             process.spawn_thread(Box::pin(process.clone().control(inbox)));
             self.process.replace(Some(process));
@@ -189,7 +192,9 @@ impl Process {
     }
 
     pub fn reload(&self) {
-        let _ = self.orders.send(Order::Reload);
+        if !self.is_reload_pending.replace(true) {
+            let _ = self.orders.send(Order::Reload);
+        }
     }
 
     pub fn order(&self, chore: Chore) {
@@ -303,6 +308,7 @@ impl Process {
         while let Some(order) = running.run_until(orders.recv()).await {
             match order {
                 Order::Reload => {
+                    self.is_reload_pending.set(false);
                     if let Err(error) = running.reload().await {
                         log.report(
                             Kind::NoRecovery,

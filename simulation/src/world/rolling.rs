@@ -1,9 +1,9 @@
 //! What a rolling restart does to the servers, and sees of them.
 
 use fastrand::Rng;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep_until};
 
-use super::World;
+use super::{World, tasks};
 use crate::random::milliseconds;
 use crate::servers::MemcachedRelease;
 
@@ -27,6 +27,13 @@ impl World {
         if random.bool() {
             self.log.fault("rolling restart", format!("server {server} restarts"));
             self.kill_server(server, until, random);
+            // A machine that is back knows none of its earlier connections.
+            let paths: Vec<_> =
+                self.paths().filter(|it| it.server.index == server).cloned().collect();
+            tasks::spawn(async move {
+                sleep_until(until).await;
+                paths.iter().for_each(|path| path.close_all(None));
+            });
         } else {
             self.log.fault("rolling restart", format!("server {server} is cut off"));
             for path in self.paths().filter(|path| path.server.index == server) {

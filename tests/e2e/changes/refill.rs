@@ -12,6 +12,7 @@ use cacheway_tests::{
 };
 use serde_json::Value;
 
+use super::operator::{self, reload};
 use crate::lab::{Lab, Site, call, ok, set_for, set_option, set_route, texts};
 use crate::redis::cluster_lab::Cluster;
 use crate::redis::sentinel_lab::{Sentinel, monitor};
@@ -30,6 +31,8 @@ for_both_protocols!(
     a_refill_undoes_no_write_delete_or_flush,
     only_the_keys_of_the_route_are_copied_and_under_their_names,
     no_server_is_whole_while_a_source_is_down,
+    a_copy_that_gives_two_keys_one_name_is_not_refilled,
+    a_drained_copy_is_left_alone_and_is_whole_after_its_return,
 );
 
 const IN_POOL: &str = "{replicate: {pool: main, copies: 2, repair: true}}";
@@ -60,11 +63,6 @@ fn copies(proxy: &Proxy, pool: &str) -> Value {
 
 fn count(proxy: &Proxy, what: &str) -> usize {
     proxy.admin().metric(&format!("cacheway_refill_{what}_keys_total"), &[]) as usize
-}
-
-fn reload(proxy: &Proxy) {
-    proxy.save_config();
-    assert_eq!(proxy.admin().post("/reload", "").0, 200);
 }
 
 /// Restarts each server, writes further keys while it is out, and returns how many keys are gone.
@@ -344,6 +342,31 @@ fn only_the_keys_of_the_route_are_copied_and_under_their_names(protocol: Protoco
     lab.server_mut("a").restart();
     wait_until_whole(&lab.proxy);
     assert_eq!((lab.value("a", "y:1"), lab.value("a", "y:2")), (Some("copied".into()), None));
+}
+
+/// `k` on `b` may be a client's `k` or its `x:k`. A copy under the wrong one would never be replaced.
+fn a_copy_that_gives_two_keys_one_name_is_not_refilled(protocol: Protocol) {
+    let route =
+        r#"{replicate: {repair: true, to: [a, {rewrite: {route: b, strip_prefix: "x:"}}]}}"#;
+    let lab = Lab::start(protocol, &["a", "b"], route);
+    assert_eq!(lab.proxy.admin().get("/whole").0, 404);
+}
+
+fn a_drained_copy_is_left_alone_and_is_whole_after_its_return(protocol: Protocol) {
+    let mut lab = Lab::start(protocol, &["a", "b"], TWO);
+    let mut client = lab.client();
+    client.set("before", "v").unwrap();
+    wait_until_whole(&lab.proxy);
+    let server = lab.relay("b").address().to_string();
+    operator::run(&lab.proxy, "drain", &server);
+    assert!(!is_whole(&lab.proxy));
+    lab.server_mut("b").restart();
+    client.set("meanwhile", "v").unwrap();
+    assert!(!is_whole(&lab.proxy));
+    assert_eq!(["before", "meanwhile"].map(|key| lab.value("b", key)), [None, None]);
+    operator::run(&lab.proxy, "undrain", &server);
+    wait_until_whole(&lab.proxy);
+    assert!(["before", "meanwhile"].iter().all(|key| lab.value("b", key).is_some()));
 }
 
 fn no_server_is_whole_while_a_source_is_down(protocol: Protocol) {

@@ -84,6 +84,10 @@ impl Route for Rewrite {
         }
     }
 
+    fn merges_names(&self) -> bool {
+        !self.strip.is_empty()
+    }
+
     fn names_before(&self, name: &[u8]) -> Vec<Vec<u8>> {
         let Some(rest) = name.strip_prefix(&self.add[..]) else { return Vec::new() };
         vec![rest.to_vec(), [&self.strip, rest].concat()]

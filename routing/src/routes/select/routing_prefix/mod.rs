@@ -201,6 +201,10 @@ impl Route for RoutingPrefix {
         Box::pin(self.write_all(router, request))
     }
 
+    fn merges_names(&self) -> bool {
+        !self.aliases.keep
+    }
+
     fn names_before(&self, name: &[u8]) -> Vec<Vec<u8>> {
         let aliased = self.aliases.routes.keys().map(|alias| [alias, name].concat());
         [name.to_vec()].into_iter().chain(aliased).collect()
