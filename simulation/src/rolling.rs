@@ -83,6 +83,8 @@ async fn roll(world: &Rc<World>, random: &mut Rng) -> Option<()> {
 }
 
 async fn until_whole(world: &World) -> Option<()> {
+    // Virtual time can stand still, and a look from the same instant may be from before the restart.
+    sleep(Duration::from_millis(1)).await;
     let deadline = Instant::now() + PATIENCE;
     while !world.proxies[0].process()?.is_whole().await? {
         if Instant::now() >= deadline {

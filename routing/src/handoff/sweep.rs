@@ -135,6 +135,17 @@ impl Ownership {
         Ok(swept)
     }
 
+    /// Whether a key of the pool may be left from routes that named it otherwise. Nothing shows which, and
+    /// a copy could take it to a server that those routes no longer clear.
+    fn may_hold_former_names(&self, pool: usize) -> bool {
+        self.moving.iter().any(|forms| {
+            forms.others.iter().any(|form| {
+                form.pools.contains(&Some(pool))
+                    && (form.layout.renames() || forms.current.layout.renames())
+            })
+        })
+    }
+
     /// `None` if the key belongs on `server`. Otherwise the places of the listeners that may copy it
     /// from there, each with that one.
     fn ways_out(
@@ -184,6 +195,7 @@ impl Ownership {
                     .iter()
                     .find(|place| place.server == server && is_here(place))
                     .cloned()
+                && !self.may_hold_former_names(from.pool)
             {
                 ways.push((places, from));
             }

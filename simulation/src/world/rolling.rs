@@ -32,7 +32,9 @@ impl World {
                 self.paths().filter(|it| it.server.index == server).cloned().collect();
             tasks::spawn(async move {
                 sleep_until(until).await;
-                paths.iter().for_each(|path| path.close_all(None));
+                for path in paths {
+                    path.close_all(None);
+                }
             });
         } else {
             self.log.fault("rolling restart", format!("server {server} is cut off"));
