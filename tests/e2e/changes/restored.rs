@@ -23,6 +23,7 @@ for_both_protocols! {
     a_restart_while_the_proxy_is_stopped_is_noticed,
     a_reload_to_flush_empties_a_server_that_was_warned_of,
     an_empty_restart_costs_nothing,
+    a_former_owner_is_neither_read_nor_flushed,
     a_server_that_is_seen_for_the_first_time_is_not_restored,
 }
 
@@ -165,6 +166,20 @@ fn warn_serves_the_old_values_and_names_the_cure(protocol: Protocol) {
     assert_eq!(case.flush(""), 200);
     assert_eq!((case.old_values(), case.metric("server_restored")), (0, 0));
     assert_eq!(case.flush(""), 409);
+}
+
+fn a_former_owner_is_neither_read_nor_flushed(protocol: Protocol) {
+    let mut case = Case::start(Release::Default(protocol), "flush");
+    let successor = Server::start(protocol);
+    case.proxy.config.pools = config(protocol, &successor, "flush").pools;
+    set_option(&mut case.proxy.config, "a", "handoff", "{warm: true}");
+    // Or the hand-off would find it empty, and end.
+    case.server.client().set("other", "v").unwrap();
+    super::operator::reload(&case.proxy);
+    case.restore();
+    assert_eq!(case.old_values(), 0);
+    case.proxy.admin().wait_for_metric("cacheway_journal_needs_flush", &[], 1);
+    assert_eq!(case.server.holds(&case.keys).len(), 200);
 }
 
 fn flush_serves_none_and_fails_no_read(protocol: Protocol) {

@@ -26,6 +26,7 @@ for_both_protocols!(
     a_sweep_starts_over_when_keys_move_again,
     a_sweep_waits_until_a_change_has_settled_and_can_be_stopped,
     both_copies_of_a_key_stay,
+    a_key_of_a_former_name_is_not_moved,
     a_memory_pool_is_swept_into_its_successor,
 );
 
@@ -219,6 +220,17 @@ fn a_sweep_waits_until_a_change_has_settled_and_can_be_stopped(protocol: Protoco
     assert_eq!(sweep(&farm.proxy)["state"], "stopped");
     farm.proxy.restart();
     assert_ne!(sweep(&farm.proxy)["state"], "sweeping");
+}
+
+/// The new server has been empty, so writes may have stopped clearing the former names there.
+fn a_key_of_a_former_name_is_not_moved(protocol: Protocol) {
+    let mut farm = Farm::start(protocol, "{warm: true, sweep: true}");
+    let all = filled(&farm, 200);
+    set_route(&mut farm.proxy.config, "{rewrite: {route: main, add_prefix: 'v2:'}}");
+    farm.change_to(&[0, 1, 2, 3]);
+    wait_until("the sweep is done", || sweep(&farm.proxy)["state"] == "done");
+    assert!(swept(&farm.proxy, "removed") > 0);
+    assert_eq!(held(&farm.servers[3..], &all), 0);
 }
 
 fn both_copies_of_a_key_stay(protocol: Protocol) {

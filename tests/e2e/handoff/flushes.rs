@@ -4,12 +4,13 @@ use cacheway_tests::Protocol::{self, Memcached, Redis};
 use cacheway_tests::{Client, Listener, wait_until};
 
 use super::{Farm, count, fill, pool, reload};
-use crate::lab::{call, ok, set_route};
+use crate::lab::{call, ok, set_option, set_route};
 
 for_both_protocols!(
     a_server_that_has_left_is_flushed_only_when_it_returns,
     a_pool_that_serves_others_is_not_flushed_and_becomes_suspect,
     a_prefix_is_removed_from_former_owners,
+    a_former_owner_that_cannot_list_a_prefix_is_not_read_again,
 );
 
 fn flush(protocol: Protocol, client: &mut Client) {
@@ -66,6 +67,23 @@ fn a_prefix_is_removed_from_former_owners(protocol: Protocol) {
         (count(&mut client, &keys, "old"), count(&mut client, &["other".into()], "old")),
         (0, 1)
     );
+}
+
+fn a_former_owner_that_cannot_list_a_prefix_is_not_read_again(protocol: Protocol) {
+    let mut farm = Farm::start_with(protocol, "{warm: true}", |config, _| {
+        set_option(config, "main", "timeout", "2s");
+    });
+    let mut client = farm.client();
+    let keys = fill(&mut client, 200);
+    farm.change_to(&[0, 1]);
+    farm.servers[2].process.freeze();
+    let (status, answer) = farm.proxy.admin().post("/invalidate", r#"{"prefix": "key:"}"#);
+    assert!(status == 200 && !answer.contains("error\":\""), "{answer}");
+    farm.servers[2].process.thaw();
+    assert_eq!(count(&mut client, &keys, "old"), 0);
+    let answer = farm.change_to(&[0, 1, 2]);
+    let warning = format!("server {} is out until it is emptied", farm.name(2));
+    assert!(answer.contains(&warning), "{answer}");
 }
 
 #[test]
