@@ -30,6 +30,9 @@ const LONGEST_IDLE: Duration = Duration::from_millis(2500);
 /// How long a proxy goes by its last lookup, be that a failed one.
 const LOOKUP_PAUSE: Duration = Duration::from_millis(200);
 
+/// How long a write waits for its key's lock.
+const LONGEST_LOCK_WAIT: Duration = Duration::from_secs(10);
+
 /// The highest `failures` of any pool.
 const MOST_FAILURES: u32 = 10;
 
@@ -56,7 +59,10 @@ pub fn bound(scenario: &Scenario) -> Duration {
         Duration::ZERO
     };
     let changing = facts.moves.map_or(Duration::ZERO, |moves| moves.longest_change(scenario));
-    noticing + changing + failing + waiting + returning
+    // A change waits for earlier writes, and a shadow's can queue for their keys' locks far behind the clients.
+    let has_queue = facts.moves.is_some() && facts.routes.contains(&"shadow");
+    let queueing = if has_queue { LONGEST_LOCK_WAIT } else { Duration::ZERO };
+    noticing + changing + queueing + failing + waiting + returning
 }
 
 pub async fn check(world: &Rc<World>, random: &mut Rng) {

@@ -1,7 +1,7 @@
 //! The backlogs of servers that have left the config, and `cacheway forget`.
 
 use cacheway_tests::Protocol::Memcached;
-use cacheway_tests::{Protocol, Proxy, hit};
+use cacheway_tests::{Protocol, Proxy, hit, wait_until};
 
 use super::operator::{assert_refuses, run};
 use crate::lab::{Lab, set_route};
@@ -55,6 +55,7 @@ fn a_departed_backlog_never_costs_a_live_server_its_own(protocol: Protocol) {
     lab.put("b", "kept", "warm");
     owe(&lab, "a", 50);
     replace_a_with_b(&mut lab);
+    wait_until("the deletes have followed their keys", || lab.backlog("b") == 0);
     owe(&lab, "b", 120);
     assert_eq!(lab.journal("b", "needs_flush"), 0);
     assert_eq!(lab.backlog("b"), 120);
