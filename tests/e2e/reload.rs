@@ -124,14 +124,15 @@ fn a_bad_file_changes_nothing_and_says_why() {
 #[test]
 fn a_request_in_flight_finishes_on_the_old_tree_and_its_server_then_closes() {
     let mut lab = two_pools();
+    // A former owner would keep its connection, for the deletes that it is sent.
+    crate::lab::turn_handoffs_off(&mut lab.proxy.config);
+    lab.reload();
     let mut client = lab.client();
     let connections = |lab: &Lab| lab.server("a").stat("curr_connections");
     lab.relay("a").stall(Direction::Replies);
     client.send("get k\r\n");
     wait_until("the request is in flight", || lab.server("a").hits() == 1);
     set_route(&mut lab.proxy.config, "b");
-    // A former owner would keep its connection, for the deletes that it is sent.
-    crate::lab::turn_handoffs_off(&mut lab.proxy.config);
     lab.reload();
     client.send("get k\r\n");
     lab.relay("a").heal();

@@ -1,7 +1,7 @@
 //! Reading a server's replies, and checking that each fits its request.
 
 use super::line::{self, Fields};
-use super::{BAD_FORMAT, END, fence, meta, raw_key, tokens};
+use super::{BAD_FORMAT, END, fence, key, meta, raw_key, tokens};
 use crate::codec::{Desync, Input, ReplyLimits, parse_length};
 use crate::command::Syntax;
 use crate::request::{Cause, Failure, Frame, Outcome, Reply, Request, Shape, Status};
@@ -121,7 +121,12 @@ impl Decoder {
 #[inline]
 fn names_another_request(request: &Request, line: &[u8]) -> bool {
     let mut words = line.split(|&byte| byte == b' ');
-    let is_other_key = |key: &[u8]| !line::has_binary_key(request) && key != request.key();
+    // An item that was stored with `b` is named in base64, however it is asked for.
+    let is_other_key = |name: &[u8]| {
+        !line::has_binary_key(request)
+            && name != request.key()
+            && name != key::encode(request.key())
+    };
     match words.next() {
         Some(b"ME") => words.next().is_none_or(is_other_key),
         Some([_, _]) => words.any(|word| match word {

@@ -134,6 +134,19 @@ fn a_copy_has_the_remaining_time_and_the_flags(protocol: Protocol) {
     }
 }
 
+/// memcached names such an item in base64, though the refill asks for it by its plain name.
+#[test]
+fn a_key_that_was_stored_in_base64_is_refilled() {
+    let mut lab = Lab::start(Memcached, &["a", "b"], TWO);
+    lab.client().exchange("ms MQ== 1 b q\r\nv\r\nmn\r\n", "MN\r\n");
+    lab.server_mut("b").restart();
+    wait_until_whole(&lab.proxy);
+    assert_eq!(lab.value("b", "1").as_deref(), Some("v"));
+    lab.server_mut("a").restart();
+    wait_until_whole(&lab.proxy);
+    assert!(!lab.proxy.process.log().contains("doesn't fit the request"));
+}
+
 fn what_a_server_missed_while_it_was_cut_off_is_refilled_without_a_walk(protocol: Protocol) {
     let lab = Lab::start(protocol, &["a", "b"], TWO);
     let all = keys("k", 500);

@@ -75,10 +75,11 @@ fn the_write_is_not_acknowledged_before_the_spare_is_clear(protocol: Protocol) {
 
 fn a_write_that_reaches_the_spare_meanwhile_is_cleared_too(protocol: Protocol) {
     let mut lab = start(protocol, "a");
+    crate::lab::turn_handoffs_off(&mut lab.proxy.config);
+    lab.reload();
     set_while_stalled(&mut lab, "a", |lab| {
         wait_until_the_spare_is_clear(lab);
         set_route(&mut lab.proxy.config, &gutter_over("dead"));
-        crate::lab::turn_handoffs_off(&mut lab.proxy.config);
         lab.reload();
         lab.client().set("k", "overlapping").unwrap();
         assert_eq!(lab.value("spare", "k").as_deref(), Some("overlapping"));

@@ -15,6 +15,7 @@ fn identical_reads_share_one_request_but_not_across_a_write(protocol: Protocol) 
         &mut lab.proxy.config,
         "{coalesce: {route: {by_command: {read: a, default: direct}}}}",
     );
+    crate::lab::turn_handoffs_off(&mut lab.proxy.config);
     lab.reload();
     lab.relay("a").stall(Direction::Replies);
     let mut readers = Vec::new();

@@ -85,6 +85,7 @@ fn a_read_in_flight_cannot_put_the_older_value_back(protocol: Protocol) {
         &mut lab.proxy.config,
         &format!("{{by_command: {{read: {LASTING}, default: direct}}}}"),
     );
+    crate::lab::turn_handoffs_off(&mut lab.proxy.config);
     lab.reload();
     lab.put("a", "k", "old");
     lab.relay("a").stall(Direction::Replies);
