@@ -151,7 +151,8 @@ fn flush_during_move_in_fleet(case: &Case) -> bool {
             && it.started <= case.missed.ended()
             && it.ended() >= *first_move
     };
-    case.involves_another_proxy() && case.history.operations.iter().any(is_own_flush)
+    // Another proxy's sweep can copy the value without any request of a client.
+    case.scenario.proxies > 1 && case.history.operations.iter().any(is_own_flush)
 }
 
 /// Keys have moved back after their hand-off was over, and the proxy has said so.
