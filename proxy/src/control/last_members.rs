@@ -5,7 +5,7 @@ use std::sync::Arc;
 use cacheway_routing::config::{Discovered, Discovery, Found};
 use serde::{Deserialize, Serialize};
 
-use crate::journal::Journal;
+use crate::journal::{Journal, read_note};
 
 const PREFIX: &str = "discovered/";
 const VERSION: u32 = 1;
@@ -37,7 +37,7 @@ pub fn keep(journal: &Arc<Journal>, discovered: &Discovered) {
     }
     for (name, servers) in notes {
         let note = Note { version: VERSION, servers: servers.clone() };
-        journal.keep_note(&name, &serde_json::to_vec(&note).unwrap_or_default());
+        journal.keep_json_note(&name, &note);
     }
 }
 
@@ -47,8 +47,8 @@ fn note_name(discovery: &Discovery) -> String {
 }
 
 fn parse(content: &[u8]) -> Option<Vec<Found>> {
-    let note: Note = serde_json::from_slice(content).ok()?;
-    (note.version == VERSION && !note.servers.is_empty()).then_some(note.servers)
+    let note: Note = read_note(content, VERSION)?;
+    (!note.servers.is_empty()).then_some(note.servers)
 }
 
 #[cfg(test)]

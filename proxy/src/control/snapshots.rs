@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::disk::LOCK;
-use crate::journal::Journal;
+use crate::journal::{Journal, read_note};
 use crate::memory::Memory;
 use crate::memory::snapshot::{Moved, Snapshot};
 use crate::state::Generation;
@@ -40,7 +40,7 @@ struct Note {
 
 impl Note {
     fn read(bytes: &[u8]) -> Option<Note> {
-        serde_json::from_slice(bytes).ok().filter(|note: &Note| note.version == NOTE_VERSION)
+        read_note(bytes, NOTE_VERSION)
     }
 }
 
@@ -158,9 +158,7 @@ pub async fn save(folder: &Path, journal: &Arc<Journal>, generation: &Generation
         }
         note.pools.push(pool.to_owned());
     }
-    if let Ok(bytes) = serde_json::to_vec(&note) {
-        journal.keep_note(NOTE, &bytes);
-    }
+    journal.keep_json_note(NOTE, &note);
 }
 
 #[cfg(test)]

@@ -36,6 +36,7 @@ pub use drains::{Drain, DrainedBy, InUse};
 pub use file::{OpenError, WhenDamaged};
 pub use holds::{LateWrite, WriteInFlight};
 pub use keys::{StoredKey, StoredKeys, key_of, stored_key};
+pub use notes::read_note;
 pub use pacing::{Delivery, Pacer, Timing};
 pub use progress::{Commit, Progress};
 pub use state::Flush;

@@ -5,8 +5,21 @@
 
 use std::sync::Arc;
 
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
 use super::format::Record;
 use super::{Commit, Journal};
+
+/// `None` if the note is damaged, or has another version.
+pub fn read_note<T: DeserializeOwned>(content: &[u8], version: u32) -> Option<T> {
+    #[derive(Deserialize)]
+    struct Header {
+        version: u32,
+    }
+    serde_json::from_slice(content).ok().filter(|header: &Header| header.version == version)?;
+    serde_json::from_slice(content).ok()
+}
 
 impl Journal {
     pub fn note(&self, name: &str) -> Option<Arc<[u8]>> {
@@ -27,6 +40,10 @@ impl Journal {
             state.restore(name, Record::Note(content));
         }
         self.commit(&mut state)
+    }
+
+    pub fn keep_json_note(self: &Arc<Self>, name: &str, note: &impl Serialize) -> Commit {
+        self.keep_note(name, &serde_json::to_vec(note).unwrap_or_default())
     }
 
     pub fn remove_note(self: &Arc<Self>, name: &str) -> Commit {

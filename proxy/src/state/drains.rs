@@ -5,12 +5,10 @@ use std::time::Duration;
 
 use cacheway_routing::config::Address;
 use cacheway_routing::tree::{Endpoint, Location};
-use futures_util::future::join_all;
 use indexmap::IndexSet;
-use tokio::sync::oneshot;
 use tokio::time::sleep;
 
-use super::{Generation, Message, Shared, WorkerHandle};
+use super::{Generation, Message, Shared};
 use crate::backend::shared::{Backend, NodeStatus};
 use crate::counters::sum;
 
@@ -84,12 +82,7 @@ impl Shared {
         let wait = async {
             self.until(|generation| generation.backends_of(server).iter().all(is_out)).await;
             // A worker may have seen the server up just before. Its answer shows that it is past that.
-            let tell = |worker: &WorkerHandle| {
-                let (done, is_done) = oneshot::channel();
-                let _ = worker.inbox.send(Message::ServerDrained(done));
-                is_done
-            };
-            join_all(self.workers.iter().map(tell)).await;
+            self.tell_workers(Message::ServerDrained).await;
             drop(backlog.replay_turn().await);
             self.until(|generation| generation.in_flight_at(server) == 0).await;
             self.until(|_| !drain.is_in_use()).await;

@@ -16,6 +16,7 @@ use std::time::{Instant, SystemTime};
 
 use arc_swap::ArcSwap;
 use cacheway_routing::tree::Lasting;
+use futures_util::future::join_all;
 use tokio::sync::{mpsc, oneshot};
 
 pub use budget::{Budget, Grant};
@@ -67,6 +68,16 @@ pub struct ReloadStatus {
 }
 
 impl Shared {
+    /// Completes when every worker has taken the message in.
+    pub async fn tell_workers(&self, message: fn(oneshot::Sender<()>) -> Message) {
+        let tell = |worker: &WorkerHandle| {
+            let (done, is_done) = oneshot::channel();
+            let _ = worker.inbox.send(message(done));
+            is_done
+        };
+        join_all(self.workers.iter().map(tell)).await;
+    }
+
     /// Drops all that a server which has left the config is owed, and ends its part in any hand-off.
     /// Returns what it was owed.
     pub async fn forget(&self, server: &str) -> Result<(Summary, Commit), CannotForget> {

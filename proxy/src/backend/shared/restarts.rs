@@ -25,7 +25,7 @@ use super::duty::Duty;
 use super::node::Node;
 use super::process::{Databases, Process, Sighting, Succession};
 use crate::clock;
-use crate::journal::Journal;
+use crate::journal::{Journal, read_note};
 use crate::sync::lock;
 
 const NOTE_PREFIX: &str = "process/";
@@ -123,9 +123,7 @@ impl Restarts {
 
     /// Nobody waits for the disk. Until the note is there, the one before shows the same restore.
     fn save(&self, note: &Note) {
-        if let Ok(bytes) = serde_json::to_vec(note) {
-            self.journal.keep_note(&self.note_name, &bytes);
-        }
+        self.journal.keep_json_note(&self.note_name, note);
     }
 
     pub(super) fn databases(&self) -> Databases {
@@ -175,7 +173,7 @@ impl Restarts {
 
 impl Note {
     fn read(bytes: &[u8]) -> Option<Note> {
-        serde_json::from_slice(bytes).ok().filter(|note: &Note| note.version == NOTE_VERSION)
+        read_note(bytes, NOTE_VERSION)
     }
 }
 

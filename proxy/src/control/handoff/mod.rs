@@ -23,7 +23,6 @@ use cacheway_routing::config::{Config, Loaded};
 use cacheway_routing::handoff::History;
 use cacheway_routing::tree::Tree;
 use futures_util::future::join_all;
-use tokio::sync::oneshot;
 use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
 
@@ -31,9 +30,7 @@ use super::journal_settings::{add_upcoming, journal_settings};
 use super::supervisors::Supervisors;
 use super::{WARM_UP, is_settled, until};
 use crate::journal::Journal;
-use crate::state::{
-    Generation, Handoffs, MISSED_FLUSH, Message, News, Placed, Shared, WorkerHandle, suspicion,
-};
+use crate::state::{Generation, Handoffs, MISSED_FLUSH, Message, News, Placed, Shared, suspicion};
 use crate::threads;
 
 /// The journal's note that holds the history.
@@ -312,12 +309,7 @@ impl Publisher {
 
     /// Completes when every worker follows the current generation, and counts all its work as old.
     async fn tell_workers(&self) {
-        let tell = |worker: &WorkerHandle| {
-            let (done, is_done) = oneshot::channel();
-            let _ = worker.inbox.send(Message::Reload(done));
-            is_done
-        };
-        join_all(self.shared.workers.iter().map(tell)).await;
+        self.shared.tell_workers(Message::Reload).await;
     }
 
     /// Returns a warning if some are left.

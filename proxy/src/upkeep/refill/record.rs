@@ -7,7 +7,7 @@ use cacheway_routing::tree::Location;
 use serde::{Deserialize, Serialize};
 
 use super::shape::Plan;
-use crate::journal::Journal;
+use crate::journal::{Journal, read_note};
 use crate::state::{CopyProgress, CopyState, Life};
 
 const PREFIX: &str = "refill/";
@@ -24,7 +24,7 @@ struct Note {
 
 impl Note {
     fn read(content: &[u8]) -> Option<Note> {
-        serde_json::from_slice(content).ok().filter(|note: &Note| note.version == VERSION)
+        read_note(content, VERSION)
     }
 }
 
@@ -78,7 +78,7 @@ pub fn save(journal: &Arc<Journal>, copy: &CopyState) {
     }
     drop(progress);
     let name = format!("{PREFIX}{}", copy.backend.location());
-    journal.keep_note(&name, &serde_json::to_vec(&note).unwrap_or_default());
+    journal.keep_json_note(&name, &note);
 }
 
 pub fn start_over(journal: &Arc<Journal>, copy: &CopyState, why: &str) {

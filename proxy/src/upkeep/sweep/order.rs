@@ -8,7 +8,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::targets;
-use crate::journal::Commit;
+use crate::journal::{Commit, read_note};
 use crate::state::{Shared, SweepOrder, SweepStage, SweepState};
 
 const PREFIX: &str = "sweep/";
@@ -24,7 +24,7 @@ struct Note {
 
 impl Note {
     fn read(content: &[u8]) -> Option<Note> {
-        serde_json::from_slice(content).ok().filter(|note: &Note| note.version == VERSION)
+        read_note(content, VERSION)
     }
 }
 
@@ -84,7 +84,7 @@ pub fn save(shared: &Shared, state: &SweepState) -> Commit {
         return shared.journal.remove_note(&name);
     };
     let note = Note { version: VERSION, order, epoch: progress.epoch, done: progress.done.clone() };
-    shared.journal.keep_note(&name, &serde_json::to_vec(&note).unwrap_or_default())
+    shared.journal.keep_json_note(&name, &note)
 }
 
 pub fn resume(shared: &Shared) {
